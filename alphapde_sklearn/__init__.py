@@ -1,0 +1,23 @@
+"""Estimate parameters from simulations with the alphaPDE method, in scikit-learn's style."""
+
+from . import datasets
+from ._base import LeadingEvents
+from ._posterior.posterior import Posterior
+from ._regressor import AlphaPDERegressor
+from ._scoring import log_posterior_scorer, predict_posterior
+from ._warnings import AlphaPDEWarning, BandwidthWarning, ExtrapolationWarning, OutlierWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AlphaPDERegressor",
+    "AlphaPDEWarning",
+    "BandwidthWarning",
+    "ExtrapolationWarning",
+    "LeadingEvents",
+    "OutlierWarning",
+    "Posterior",
+    "datasets",
+    "log_posterior_scorer",
+    "predict_posterior",
+]

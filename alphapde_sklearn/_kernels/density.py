@@ -1,0 +1,135 @@
+"""The kernel density of (x, alpha), and its marginals and slices."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._storage import Record
+from .._sums.choice import KernelSum
+from .._sums.gaussians import Gaussians, transposed
+from .._sums.tiles import MEMORY_TILE, blocks, exp_below_peak
+from .._typing import Array, Index
+from .mixtures import MixtureTiles
+from .whitening import Frame, lower_root
+
+
+@dataclass(frozen=True, eq=False)
+class Density(Record, ABC):
+    """Kernels in a frame. Queries come as u, parameters and densities in the user's units.
+
+    `load` is the number of points in the whole job, of which a call may be a part.
+    """
+
+    frame: Frame
+    kernels: Gaussians
+    algorithm: int
+    rtol: float
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.frame.y_mean)
+
+    @cached_property
+    def joint_sum(self) -> KernelSum:
+        return KernelSum(self.kernels, self.algorithm, self.rtol, self.n_parameters)
+
+    @cached_property
+    def observable_sum(self) -> KernelSum:
+        rows = np.eye(self.frame.n_observables, self.kernels.ndim)
+        return KernelSum(self.kernels.project(rows), self.algorithm, self.rtol)
+
+    @cached_property
+    def _parameter_sum(self) -> tuple[KernelSum, Array]:
+        """Appendix B's analytic marginal, and the factor that whitens alpha for it."""
+        matrix = self.frame.to_parameters
+        factor = lower_root(matrix.T)
+        rows = solve_triangular(factor, matrix, lower=True)
+        return KernelSum(self.kernels.project(rows), self.algorithm, self.rtol), factor
+
+    def widened(self, factor: float) -> "Density":
+        """Return the density with its bandwidth multiplied."""
+        return replace(self, kernels=self.kernels.widened(factor))
+
+    def marginal(self, j: int) -> "Density":
+        """Return the density of x and parameter j alone."""
+        frame, rows = self.frame.marginal(j)
+        return replace(self, frame=frame, kernels=self.kernels.project(rows))
+
+    def parameter_widths(self) -> Array:
+        """Return each kernel's standard deviation along each parameter, (N or 1, k)."""
+        factors = self.kernels.factors_of(np.arange(len(self.kernels)))
+        return np.linalg.norm(self.frame.to_parameters @ factors, axis=2)
+
+    def log_joint(self, u: Array, y: Array, load: int, floor: Array | None = None) -> Array:
+        """Return log p(x, alpha), within rtol of itself or of exp(floor), (n,)."""
+        log_volume = self.frame.log_x_volume + self.frame.log_y_volume
+        floor = None if floor is None else floor + log_volume
+        return self.joint_sum.engine(load).log_sum(self.frame.joint(u, y), floor) - log_volume
+
+    def log_evidence(self, u: Array, load: int) -> Array:
+        """Return log p(x), (n,)."""
+        return self.observable_sum.engine(load).log_sum(u) - self.frame.log_x_volume
+
+    def log_training_prior(self, y: Array, load: int) -> Array:
+        """Return log p(alpha), the joint density integrated over x, (n,)."""
+        total, factor = self._parameter_sum
+        z = solve_triangular(factor, (y - self.frame.y_mean).T, lower=True).T
+        return total.engine(load).log_sum(np.ascontiguousarray(z)) - np.log(np.diag(factor)).sum()
+
+    def log_joint_grid(self, u: Array, grid: Array, load: int) -> Array:
+        """Return log p(x, alpha) for every query at every grid point, (n, G)."""
+        result = np.full((len(u), len(grid)), np.nan)
+        self._fill_pointwise(result, u, grid, load * len(grid))
+        return result
+
+    def log_likelihood_grid(self, u: Array, grid: Array, load: int) -> Array:
+        """Return log p(x | alpha) for every query at every grid point, (n, G)."""
+        return self.log_joint_grid(u, grid, load) - self.log_training_prior(grid, len(grid))
+
+    def log_likelihood(self, u: Array, y: Array, load: int) -> Array:
+        """Return log p(x | alpha) of row i at y[i], (n,)."""
+        return self.log_joint(u, y, load) - self.log_training_prior(y, load)
+
+    def event_weights(
+        self, u: Array, tolerance: float, load: int
+    ) -> Iterator[tuple[Index, Index, Array]]:
+        """Yield rows, the events near them, and those events' weights w_i(x), (q, m)."""
+        for rows, index, weights in self.observable_sum.direct(load).neighbours(u, tolerance):
+            exp_below_peak(weights)
+            weights /= weights.sum(1, keepdims=True)
+            yield rows, index, weights
+
+    def simulate(self, y: Array, size: int, rng: np.random.Generator) -> Array:
+        """Return draws of u from p(x | alpha) at one value of the parameters, (size, d1)."""
+        total, factor = self._parameter_sum
+        target = solve_triangular(factor, y - self.frame.y_mean, lower=True)
+        weights = total.gaussians.exponents(target[None], slice(None))[0]
+        exp_below_peak(weights)
+        index = rng.choice(len(weights), size, p=weights / weights.sum())
+        # Draw from each whole kernel, then remove the part of the noise that moved alpha.
+        roots = self.kernels.factors_of(index)
+        rows = solve_triangular(factor, self.frame.to_parameters, lower=True)
+        seen, centres = rows @ roots, self.kernels.centres[index]
+        noise = rng.standard_normal((size, self.kernels.ndim, 1))
+        miss = (target - centres @ rows.T)[..., None] - seen @ noise
+        noise += transposed(seen) @ np.linalg.solve(seen @ transposed(seen), miss)
+        return (centres + (roots @ noise)[..., 0])[:, : self.frame.n_observables]
+
+    @abstractmethod
+    def mixtures(self, u: Array, tolerance: float, load: int) -> MixtureTiles:
+        """Yield the posteriors, each with all but `tolerance` of its mass."""
+
+    @abstractmethod
+    def mean(self, u: Array, load: int) -> Array:
+        """Return the posterior means, (n, k)."""
+
+    def _fill_pointwise(self, result: Array, u: Array, grid: Array, load: int) -> None:
+        """Compute the entries of a (n, G) table of log p(x, alpha) that are still NaN."""
+        rows, columns = np.nonzero(np.isnan(result))
+        for part in blocks(len(rows), MEMORY_TILE / self.kernels.ndim):
+            i, j = rows[part], columns[part]
+            result[i, j] = self.log_joint(u[i], grid[j], load)

@@ -1,0 +1,164 @@
+"""The paper's kernels: one shape, h^2 Sigma, for every event."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._sums.choice import Algorithm
+from .._sums.gaussians import Spheres
+from .._sums.grid import shifted_grid_sum
+from .._sums.lattice import LatticeSum
+from .._sums.tiles import CACHE_TILE, MEMORY_TILE, blocks, nearby_groups
+from .._typing import Array, Index
+from .density import Density
+from .mixtures import Mixtures, MixtureTiles, heaviest
+
+# One parameter's components are merged onto nodes this far apart, in kernel widths. As on the
+# lattice, the relative error is 2 exp(-pi^2 / (2 spacing^2)) = 5e-11; the margin adds e^-50.
+_NODE_SPACING, _NODE_MARGIN, _NODE_ERROR = 0.45, 7.0, 1e-10
+_MOST_NODES = 600
+# Nanoseconds for an event in a tile of weights, and for each grid point that it is paired with.
+_WEIGHT_COST, _PRODUCT_COST = 6.0, 0.1
+# A mixture built from events costs about this many times the plain sum over them.
+_MIXTURE_COST = 8.0
+_GRID_ROWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class GlobalDensity(Density):
+    """p(alpha | x) = sum_i w_i(x) Normal(alpha; alpha_i + B (x - x_i), h^2 S)."""
+
+    kernels: Spheres
+
+    @property
+    def _residuals(self) -> Array:
+        return self.kernels.centres[:, self.frame.n_observables :]
+
+    def mean(self, u: Array, load: int) -> Array:
+        result = np.empty((len(u), self.n_parameters))
+        rest = np.ones(len(u), bool)
+        for rows, tile in self._from_lattice(u, self.rtol, load):
+            result[rows], rest[rows] = tile.offsets + tile.weights @ tile.means[0], False
+        left = np.flatnonzero(rest)
+        for rows, index, weights in (
+            self.event_weights(u[left], self.rtol, load) if len(left) else ()
+        ):
+            shift = weights @ self._residuals[index] @ self.frame.y_factor.T
+            result[left[rows]] = self.frame.regression(u[left[rows]]) + shift
+        return result
+
+    def mixtures(self, u: Array, tolerance: float, load: int) -> MixtureTiles:
+        rest = np.ones(len(u), bool)
+        for rows, tile in self._from_lattice(u, tolerance, load):
+            rest[rows] = False
+            yield rows, tile
+        left = np.flatnonzero(rest)
+        if len(left):
+            for rows, tile in self._from_events(u[left], tolerance, load):
+                yield left[rows], tile
+
+    def log_joint_grid(self, u: Array, grid: Array, load: int) -> Array:
+        if self.algorithm == Algorithm.BRUTE:
+            return super().log_joint_grid(u, grid, load)
+        frame, width = self.frame, self.kernels.width
+        shifts = frame.in_residual_units(u @ frame.slope.T) / width
+        points = frame.in_residual_units(grid - frame.y_mean) / width
+        result = np.full((len(u), len(grid)), np.nan)
+        by_events = load * len(self.kernels) * (_WEIGHT_COST + _PRODUCT_COST * len(grid))
+        if lattice := self.joint_sum.lattice(load, by_events):
+            self._fill_from_lattice(result, lattice, u, shifts, points)
+        self._fill_from_events(result, u, shifts, points)
+        result -= frame.log_x_volume + frame.log_y_volume
+        self._fill_pointwise(result, u, grid, load)
+        return result
+
+    def _tile(self, u: Array, weights: Array, centres: Array, width: float) -> Mixtures:
+        factor = self.frame.y_factor
+        means = (centres @ factor.T)[None]
+        return Mixtures(weights, self.frame.regression(u), means, width * factor[None, None])
+
+    def _from_lattice(self, u: Array, tolerance: float, load: int) -> MixtureTiles:
+        """Yield the posteriors that the lattice knows to the tolerance."""
+        rival = _MIXTURE_COST * self.observable_sum.direct_cost(load)
+        lattice = self.joint_sum.lattice(load, rival)
+        if lattice is None:
+            return
+        width = self.kernels.width
+        for rows, nodes, weights in lattice.slices(u):
+            total = weights.sum(1)
+            known = 2.0**self.n_parameters * lattice.error <= tolerance / 2 * total
+            if known.any():
+                weights = weights[known] / total[known, None]
+                used = weights.max(0) > tolerance / 4 / len(nodes)
+                rows, nodes = rows[known], nodes[used] * width
+                yield rows, self._tile(u[rows], weights[:, used], nodes, width / np.sqrt(2))
+
+    def _from_events(self, u: Array, tolerance: float, load: int) -> MixtureTiles:
+        width = self.kernels.width
+        pruning = tolerance * self.observable_sum.direct(load).pruning
+        for rows, index, weights in self.event_weights(u, tolerance, load):
+            used = weights.max(0) >= pruning / 2 / len(index)
+            if used.mean() < 0.7:
+                index, weights = index[used], weights[:, used]
+            centres = self._residuals[index]
+            span = np.ptp(centres) / width + 2 * _NODE_MARGIN
+            few_nodes = span / _NODE_SPACING < min(_MOST_NODES, len(index) / 3)
+            if self.n_parameters == 1 and few_nodes and tolerance > _NODE_ERROR:
+                weights, nodes = _merge_onto_nodes(weights, centres[:, 0] / width)
+                yield rows, self._tile(u[rows], weights, nodes[:, None] * width, width / np.sqrt(2))
+                continue
+            for part in blocks(len(rows), MEMORY_TILE / 4 / centres.size):
+                tile = self._tile(u[rows[part]], weights[part], centres, width)
+                chosen = heaviest(tile.weights, pruning / 2)
+                yield rows[part], tile.components(chosen) if chosen.shape[1] < len(index) else tile
+
+    def _fill_from_lattice(
+        self, result: Array, lattice: LatticeSum, u: Array, shifts: Array, points: Array
+    ) -> None:
+        root2 = np.sqrt(2)  # a node's Gaussian has half the variance of a kernel
+        for rows, nodes, weights in lattice.slices(u):
+            values, trusted = shifted_grid_sum(
+                np.log(weights + np.finfo(float).tiny),
+                nodes * root2,
+                shifts[rows] * root2,
+                points * root2,
+            )
+            known = values > np.maximum(trusted, np.log(lattice.smallest_sum))
+            result[rows] = np.where(known, values + lattice.log_scale, np.nan)
+
+    def _fill_from_events(self, result: Array, u: Array, shifts: Array, points: Array) -> None:
+        """Pair every event with the rows that still have gaps, so that tails are exact."""
+        observed = self.observable_sum.gaussians
+        centres = self._residuals / self.kernels.width
+        log_norm = self.kernels.log_heights[0] - observed.log_heights[0]
+        waiting = np.flatnonzero(np.isnan(result).any(1))
+        for group in nearby_groups(shifts[waiting], _GRID_ROWS):
+            rows: Index = waiting[group]
+            columns = np.flatnonzero(np.isnan(result[rows]).any(0))
+            total, trusted = np.full((2, len(rows), len(columns)), -np.inf)
+            for part in blocks(len(centres), max(4 * CACHE_TILE / len(rows), 2048)):
+                values, level = shifted_grid_sum(
+                    observed.exponents(u[rows], part), centres[part], shifts[rows], points[columns]
+                )
+                total, trusted = np.logaddexp(total, values), np.maximum(trusted, level)
+            # Far-flung shifts cancel to fewer digits than rtol asks for.
+            precise = np.abs(shifts[rows]).max() ** 2 * np.finfo(float).eps < self.rtol / 100
+            found = np.where((total > trusted) & precise, total + log_norm, np.nan)
+            entries = np.ix_(rows, columns)
+            result[entries] = np.where(np.isnan(result[entries]), found, result[entries])
+
+
+def _merge_onto_nodes(weights: Array, centres: Array) -> tuple[Array, Array]:
+    """Rewrite mixtures of unit Gaussians as mixtures of half the variance on a regular grid."""
+    first = np.floor((centres.min() - _NODE_MARGIN) / _NODE_SPACING)
+    nodes = np.arange(first, (centres.max() + _NODE_MARGIN) / _NODE_SPACING + 1) * _NODE_SPACING
+    merged = np.zeros((len(weights), len(nodes)))
+    # In order of position, a block of events touches only a band of the nodes.
+    order = np.argsort(centres)
+    for part in blocks(len(order), 1024):
+        index = order[part]
+        near = centres[index]
+        band = slice(*np.searchsorted(nodes, [near[0] - _NODE_MARGIN, near[-1] + _NODE_MARGIN]))
+        spread = np.minimum((near[:, None] - nodes[band]) ** 2, 2 * _NODE_MARGIN**2)
+        merged[:, band] += weights.take(index, axis=1) @ np.exp(-spread)
+    return merged / merged.sum(1, keepdims=True), nodes

@@ -1,0 +1,165 @@
+"""The mean and covariance of each event's nearest neighbours: the local kernel shapes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._parallel import Runner
+from .._sums.gaussians import Ellipsoids, invert_lower, transposed
+from .._sums.leaves import Leaves
+from .._sums.tiles import CACHE_TILE, MEMORY_TILE, blocks
+from .._typing import Array, Index
+
+# Neighbours are re-selected among this many times as many candidates.
+_CANDIDATE_FACTOR = 4
+# No kernel is thinner than this variance, relative to its widest direction or to the sample.
+# Tied values would otherwise give it no thickness at all.
+_THINNEST_RELATIVE, _THINNEST = 1e-6, 1e-8
+_TASK_VALUES = 2e7  # coordinates gathered by one task: a fraction of a second
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhoods:
+    """The moments of every event's neighbours."""
+
+    means: Array  # (N, d)
+    factors: Array  # (N, d, d) lower Cholesky factors
+
+    def kernels(self, points: Array, weights: Array, shifts: Array) -> Ellipsoids:
+        """Return kernels with h = 1, each moved by its share (N,) of the way to the mean."""
+        centres = points + shifts[:, None] * (self.means - points)
+        return Ellipsoids(centres, np.log(weights), self.factors)
+
+
+def find_neighbourhoods(
+    points: Array,
+    weights: Array,
+    identities: Array,
+    tie_covariance: Array,
+    settings: Sequence[tuple[int, int]],
+    runner: Runner,
+) -> list[Neighbourhoods]:
+    """Return the neighbourhoods for each (n_neighbors, n_refinements), from one search.
+
+    Events with equal `identities` rows count as one event with their summed weight, which
+    makes weights act like repeats. Sorting them also makes the result ignore the row order.
+    """
+    _, first, inverse = np.unique(identities, axis=0, return_index=True, return_inverse=True)
+    inverse = inverse.ravel()
+    points, weights = points[first], np.bincount(inverse, weights)
+    n_events, ndim = points.shape
+    # Fewer than d + 1 neighbours have no covariance.
+    settings = [(max(size, ndim + 1), rounds) for size, rounds in settings]
+    partial_settings = [setting for setting in settings if setting[0] < n_events]
+    found: dict[tuple[int, int], tuple[Array, Array]] = {}
+    if partial_settings:
+        search = _Search(points, weights, tie_covariance, partial_settings)
+        leaves = np.arange(len(search.leaves.radii))
+        per_leaf = search.leaves.members.shape[1] * (search.n_candidates * ndim + n_events / 4)
+        tasks = [leaves[part] for part in blocks(len(leaves), _TASK_VALUES / per_leaf)]
+        parts = runner.map(partial(_Search.moments, search), tasks, "local kernels")
+        position = np.argsort(search.leaves.members_of(leaves))[inverse]
+        for setting in partial_settings:
+            means, factors = zip(*(tile for part in parts for tile in part[setting]), strict=True)
+            found[setting] = np.concatenate(means)[position], np.concatenate(factors)[position]
+    mean, covariance = _moments(points[None], weights[None])
+    whole = (
+        np.repeat(mean, len(inverse), axis=0),
+        np.repeat(_thickened_factors(covariance + tie_covariance), len(inverse), axis=0),
+    )
+    return [Neighbourhoods(*found.get(setting, whole)) for setting in settings]
+
+
+def _moments(clouds: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the weighted means (q, d) and covariances (q, d, d) of clouds (q, n, d)."""
+    weights = (weights / weights.sum(1, keepdims=True))[:, None]
+    means = weights @ clouds
+    return means[:, 0], (transposed(clouds) * weights) @ clouds - transposed(means) @ means
+
+
+def _thickened_factors(covariances: Array) -> Array:
+    trace = np.einsum("qii->q", covariances)
+    floor = _THINNEST + _THINNEST_RELATIVE * trace / covariances.shape[1]
+    return np.linalg.cholesky(covariances + floor[:, None, None] * np.eye(covariances.shape[1]))
+
+
+class _Search:
+    """Exact nearest neighbours for a BallTree leaf at a time, then their refinement."""
+
+    def __init__(
+        self,
+        points: Array,
+        weights: Array,
+        tie_covariance: Array,
+        settings: Sequence[tuple[int, int]],
+    ) -> None:
+        self.points, self.weights, self.tie_covariance = points, weights, tie_covariance
+        self.settings = set(settings)
+        self.leaves = Leaves(points)
+        self.n_candidates = max(self._pool(size, rounds) for size, rounds in settings)
+
+    def moments(self, leaves: Index) -> dict[tuple[int, int], list[tuple[Array, Array]]]:
+        """Return, for each setting, tiles of means and factors for the members of the leaves."""
+        found: dict[tuple[int, int], list[tuple[Array, Array]]] = {s: [] for s in self.settings}
+        for leaf in leaves:
+            queries = self.points[self.leaves.members_of(leaf[None])]
+            candidates = self._nearest(queries)
+            for part in blocks(
+                len(queries), 4 * CACHE_TILE / candidates[0].size / queries.shape[1]
+            ):
+                clouds = self.points.take(candidates[part], axis=0) - queries[part, None]
+                weights = self.weights[candidates[part]]
+                for size in {size for size, _ in self.settings}:
+                    most = max(rounds for other, rounds in self.settings if other == size)
+                    pool = self._pool(size, most)
+                    steps = self._refine(clouds[:, :pool], weights[:, :pool], size, most)
+                    for rounds, (means, factors) in enumerate(steps):
+                        if (size, rounds) in found:
+                            found[size, rounds].append((queries[part] + means, factors))
+        return found
+
+    def _pool(self, size: int, rounds: int) -> int:
+        return min(size * (_CANDIDATE_FACTOR if rounds else 1), len(self.points))
+
+    def _nearest(self, queries: Array) -> Index:
+        """Return each query's nearest events, nearest first, (q, n_candidates)."""
+        count, leaves = self.n_candidates, self.leaves
+        gaps, nearness = leaves.squared_gaps(queries)
+        # The closest leaves bound the radius; only leaves within it can hold a neighbour.
+        n_leaves = 2 * count // max(leaves.members.shape[1] - 1, 1) + 2
+        closest = leaves.members_of(np.argsort(nearness.mean(0))[:n_leaves])
+        radii = np.partition(self._squared_distances(queries, closest), count - 1)[:, [count - 1]]
+        index = leaves.members_of(np.flatnonzero((gaps <= radii * (1 + 1e-9) + 1e-12).any(0)))
+        nearest = np.empty((len(queries), count), np.intp)
+        for part in blocks(len(queries), MEMORY_TILE / len(index)):
+            distances = self._squared_distances(queries[part], index)
+            chosen = np.argpartition(distances, count - 1)[:, :count]
+            order = np.take_along_axis(distances, chosen, 1).argsort()
+            nearest[part] = index[np.take_along_axis(chosen, order, 1)]
+        return nearest
+
+    def _squared_distances(self, queries: Array, index: Index) -> Array:
+        a, b = queries - queries[0], self.points.take(index, axis=0) - queries[0]
+        left = np.column_stack([-2 * a, np.einsum("nd,nd->n", a, a), np.ones(len(a))])
+        right = np.column_stack([b, np.ones(len(b)), np.einsum("nd,nd->n", b, b)])
+        return left @ right.T
+
+    def _refine(
+        self, clouds: Array, weights: Array, size: int, rounds: int
+    ) -> list[tuple[Array, Array]]:
+        """Return the moments of the nearest `size`, then after each re-selection."""
+        chosen, chosen_weights = clouds[:, :size], weights[:, :size]
+        rows = np.arange(len(clouds))[:, None]
+        steps = []
+        while True:
+            means, covariances = _moments(chosen, chosen_weights)
+            factors = _thickened_factors(covariances + self.tie_covariance)
+            steps.append((means, factors))
+            if len(steps) > rounds:
+                return steps
+            whitened = clouds @ transposed(invert_lower(factors))
+            distances = np.einsum("qnd,qnd->qn", whitened, whitened)
+            nearest = np.argpartition(distances, size - 1)[:, :size]
+            chosen, chosen_weights = clouds[rows, nearest], weights[rows, nearest]

@@ -1,0 +1,54 @@
+"""A fitted model: everything that answers queries, and all that is stored."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._features import FAR, Features, Territory
+from ._posterior.kernel_source import KernelSource
+from ._posterior.table_sources import PriorSource
+from ._storage import Record
+from ._typing import Array, Index
+from ._warnings import ExtrapolationWarning, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Record):
+    """The path from the user's observables to posteriors."""
+
+    territory: Territory
+    features: Features
+    source: KernelSource | PriorSource
+    simulated: Array  # (2, k): the range of the training parameters
+    rows: Index  # where each event stood in the user's arrays
+    flat: bool
+    names: tuple[str, ...]
+
+    def whiten(self, X: Array) -> Array:
+        """Return the queries u."""
+        return self.source.density.frame.observables(self.features.transform(X))
+
+    def queries(self, X: Array) -> Array:
+        """Return the queries u, with a warning about rows unlike any simulated event."""
+        far = self.territory.far_rows(X)
+        if len(far):
+            warn(
+                f"{len(far)} row(s) of X lie over {FAR:g} training standard deviations from every "
+                f"simulated event (the first is row {far[0]}), so their results are extrapolated. "
+                "Check their units, or simulate events like them.",
+                ExtrapolationWarning,
+            )
+        return self.whiten(X)
+
+    def leading_events(self, u: Array, count: int) -> tuple[Index, Array, Array]:
+        """Return the heaviest events of each query, their weights, and the effective number."""
+        density = self.source.density
+        indices, weights = np.empty((len(u), count), np.intp), np.empty((len(u), count))
+        sizes = np.empty(len(u))
+        # No truncation, so that there are enough events to name even where one dominates.
+        for rows, index, shares in density.event_weights(u, 0.0, 0):
+            top = np.argpartition(-shares, count - 1)[:, :count]
+            top = np.take_along_axis(top, np.argsort(-np.take_along_axis(shares, top, 1)), 1)
+            indices[rows], weights[rows] = self.rows[index[top]], np.take_along_axis(shares, top, 1)
+            sizes[rows] = 1 / (shares**2).sum(1)
+        return indices, weights, sizes

@@ -1,0 +1,77 @@
+"""One-dimensional densities that are linear between knots: their CDFs and level sets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array
+
+_BISECTIONS = 36
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """q densities, which need not be normalised."""
+
+    knots: Array  # (q, G), increasing
+    heights: Array  # (q, G)
+
+    @cached_property
+    def _cumulative(self) -> Array:
+        areas = np.diff(self.knots) * (self.heights[:, 1:] + self.heights[:, :-1]) / 2
+        return np.pad(areas.cumsum(1), ((0, 0), (1, 0)))
+
+    @cached_property
+    def _segments(self) -> tuple[Array, Array, Array]:
+        left, right = self.heights[:, :-1], self.heights[:, 1:]
+        return np.minimum(left, right), np.maximum(left, right), np.diff(self.knots)
+
+    def cdf(self, points: Array) -> Array:
+        """Return the mass below each row's own points, (q, S)."""
+        points = np.clip(points, self.knots[:, :1], self.knots[:, -1:])
+        start, width, below, height, slope = self._segment_at(self.knots, points)
+        t = np.minimum(points - start, width)
+        return np.clip((below + t * (height + slope * t / 2)) / self._cumulative[:, -1:], 0, 1)
+
+    def ppf(self, levels: Array) -> Array:
+        """Return the quantiles at levels that broadcast to (q, S)."""
+        masses = levels * self._cumulative[:, -1:]
+        start, width, below, height, slope = self._segment_at(self._cumulative, masses)
+        # The root of height t + slope t^2 / 2 = rest, in the form that does not cancel.
+        rest = masses - below
+        scale = height + np.sqrt(np.maximum(height**2 + 2 * slope * rest, 0))
+        return start + np.clip(2 * rest / np.where(scale > 0, scale, np.inf), 0, width)
+
+    def mass_above(self, thresholds: Array) -> Array:
+        """Return the mass where the density exceeds each row's threshold, (q,)."""
+        low, high, widths = self._segments
+        cut = np.clip(thresholds[:, None], low, high)
+        rise = high - low
+        share = np.divide(high - cut, rise, out=1.0 * (low > thresholds[:, None]), where=rise > 0)
+        return np.clip((share * widths * (high + cut)).sum(1) / 2 / self._cumulative[:, -1], 0, 1)
+
+    def hpd(self, level: float) -> list[Array]:
+        """Return each row's highest-density region as (pieces, 2)."""
+        low, high = np.zeros(len(self.knots)), self.heights.max(1)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            enough = self.mass_above(middle) >= level
+            low, high = np.where(enough, middle, low), np.where(enough, high, middle)
+        regions = []
+        for knots, excess in zip(self.knots, self.heights - low[:, None], strict=True):
+            inside = excess > 0
+            i = np.flatnonzero(inside[1:] != inside[:-1])
+            ends = knots[i] + (knots[i + 1] - knots[i]) * excess[i] / (excess[i] - excess[i + 1])
+            ends = np.concatenate([knots[:1][inside[:1]], ends, knots[-1:][inside[-1:]]])
+            regions.append(ends.reshape(-1, 2))
+        return regions
+
+    def _segment_at(self, keys: Array, targets: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Return start, width, mass below, height and slope where `keys` reach the targets."""
+        found = np.array([np.searchsorted(*pair) for pair in zip(keys, targets, strict=True)])
+        rows, i = np.arange(len(keys))[:, None], np.clip(found - 1, 0, keys.shape[1] - 2)
+        start, height = self.knots[rows, i], self.heights[rows, i]
+        width = self.knots[rows, i + 1] - start
+        slope = (self.heights[rows, i + 1] - height) / np.where(width > 0, width, np.inf)
+        return start, width, self._cumulative[rows, i], height, slope

@@ -1,0 +1,93 @@
+"""What stands behind a `Posterior`: a rule that turns queries into tiles of distributions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._storage import Record
+from .._typing import Array, Index
+from .curves import Curves
+
+
+class Tile(Protocol):
+    """A few distributions of k parameters, spelled out."""
+
+    def mean(self) -> Array: ...  # (q, k)
+    def cov(self) -> Array: ...  # (q, k, k)
+    def mode(self) -> Array: ...  # (q, k)
+    def cdf(self, y: Array) -> Array: ...  # (q, k)
+    def ppf(self, levels: Array) -> Array: ...  # (q, k, Q)
+    def sample(self, size: int, rng: np.random.Generator) -> Array: ...  # (q, size, k)
+    def credibility(self, y: Array) -> Array: ...  # (q,)
+    def curves(self) -> Curves: ...  # one parameter only
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Record, ABC):
+    """Posteriors as a function of queries u. `load` is the number of rows in the whole job."""
+
+    @property
+    @abstractmethod
+    def support(self) -> tuple[Array, Array]:
+        """The lowest and highest value of each parameter."""
+
+    @abstractmethod
+    def cost(self, load: int) -> float:
+        """Return roughly how many nanoseconds one density takes, to size tasks by."""
+
+    @abstractmethod
+    def marginal(self, j: int) -> "Source":
+        """Return the source of parameter j alone."""
+
+    @abstractmethod
+    def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
+        """Yield rows and their distributions, accurate down to a tail probability."""
+
+    @abstractmethod
+    def logpdf(self, u: Array, y: Array, load: int) -> Array:
+        """Return the log density of row i at y[i], (n,)."""
+
+    @abstractmethod
+    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
+        """Return the log density of every row at every point, (n, G)."""
+
+    def collect(
+        self, u: Array, load: int, ask: Callable[[Index, Tile], Array], tail: float = 1.0
+    ) -> Array:
+        """Ask each tile, and return the answers in the order of the rows."""
+        rows, answers = zip(*((i, ask(i, t)) for i, t in self.tiles(u, load, tail)), strict=True)
+        return np.concatenate(answers)[np.argsort(np.concatenate(rows))]
+
+    def mean(self, u: Array, load: int) -> Array:
+        return self.collect(u, load, lambda _, tile: tile.mean())
+
+    def cov(self, u: Array, load: int) -> Array:
+        return self.collect(u, load, lambda _, tile: tile.cov())
+
+    def mode(self, u: Array, load: int) -> Array:
+        return self.collect(u, load, lambda _, tile: tile.mode())
+
+    def cdf(self, u: Array, y: Array, load: int) -> Array:
+        return self.collect(u, load, lambda rows, tile: tile.cdf(y[rows]))
+
+    def ppf(self, u: Array, levels: Array, load: int) -> Array:
+        tail = min(20 * np.minimum(levels, 1 - levels).min(), 1.0)
+        return self.collect(u, load, lambda _, tile: tile.ppf(levels), tail)
+
+    def credibility(self, u: Array, y: Array, load: int) -> Array:
+        return self.collect(u, load, lambda rows, tile: tile.credibility(y[rows]))
+
+    def sample(self, u: Array, seeds: Index, size: int, load: int) -> Array:
+        rng = np.random.default_rng(seeds[0])
+        return self.collect(u, load, lambda _, tile: tile.sample(size, rng))
+
+    def hpd(self, u: Array, level: float, load: int) -> Array:
+        """Return an object array of each row's pieces."""
+
+        def regions(rows: Index, tile: Tile) -> Array:
+            return np.fromiter(tile.curves().hpd(level), object, len(rows))
+
+        return self.collect(u, load, regions)

@@ -1,0 +1,1 @@
+"""Add Gaussians fast, on plain arrays."""

@@ -1,0 +1,148 @@
+"""Choose among the algorithms by estimated cost, and build each at most once."""
+
+import enum
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .ball_tree import TreeSum
+from .brute import BruteSum
+from .cells import MAX_DIMENSIONS, Layout
+from .gaussians import Gaussians, Spheres
+from .lattice import LatticeSum
+
+T = TypeVar("T")
+
+
+class Algorithm(enum.IntEnum):
+    """The values are part of the stored format."""
+
+    AUTO = 0
+    BRUTE = 1
+    BALL_TREE = 2
+    LATTICE = 3
+
+
+# Costs are in nanoseconds, as fitted to benchmarks/auto_choice.py. Only their ratios matter.
+_EXACT_PAIRS = 2e6  # a problem up to this size is summed exactly, whatever else would save
+_TREE_BUILD, _TREE_QUERY, _TREE_LEAF = 45.0, 6e3, 6.0
+_LATTICE_CELL, _LATTICE_NODE, _LATTICE_PRODUCT = 1.2e5, 3.0, 0.07
+# Below this rtol a lattice needs windows so wide that it cannot pay.
+_LATTICE_RTOL = 1e-12
+
+
+def lattice_applies(gaussians: Gaussians) -> bool:
+    """Return whether a lattice can hold these terms."""
+    return isinstance(gaussians, Spheres) and gaussians.ndim <= MAX_DIMENSIONS
+
+
+class KernelSum:
+    """One set of Gaussians, with the engines that can sum it.
+
+    The choice depends only on the terms and on `load`, the number of points in the whole job,
+    never on what is already built: the same call always gives the same digits.
+    """
+
+    def __init__(self, gaussians: Gaussians, algorithm: int, rtol: float, n_free: int = 0) -> None:
+        self.gaussians, self.algorithm, self.rtol = gaussians, algorithm, rtol
+        self._n_free = n_free
+        self._built: dict[str, Any] = {}
+        self._locks = {name: threading.Lock() for name in ("tree", "layout", "lattice", "reach")}
+
+    def engine(self, load: int) -> BruteSum | TreeSum | LatticeSum:
+        """Return the best engine for sums at `load` points."""
+        return self.lattice(load) or self.direct(load)
+
+    def direct(self, load: int) -> BruteSum | TreeSum:
+        """Return the better of the engines that visit the events themselves."""
+        if self.algorithm == Algorithm.AUTO:
+            exact = self._is_small(load) or self._brute_cost(load) <= self._tree_cost(load)
+        else:
+            exact = self.algorithm == Algorithm.BRUTE
+        return BruteSum(self.gaussians) if exact else self._tree()
+
+    def lattice(self, load: int, rival_cost: float | None = None) -> LatticeSum | None:
+        """Return the lattice if it was asked for, or beats direct sums or a given cost."""
+        spheres = self.gaussians
+        if not self._wants_lattice(load, rival_cost) or not isinstance(spheres, Spheres):
+            return None
+        return self._once(
+            "lattice", lambda: LatticeSum(spheres, self._layout(), self.rtol, self._tree)
+        )
+
+    def cost(self, load: int) -> float:
+        """Return the estimated cost of one point in a job of `load` points, set-up aside."""
+        if self._wants_lattice(load):
+            return self._lattice_point_cost()
+        if self.algorithm == Algorithm.BRUTE or self._is_small(load):
+            return self._brute_cost(1)
+        return self._tree_cost(1) - self._tree_cost(0)
+
+    def direct_cost(self, load: int) -> float:
+        """Return the estimated cost of `load` points without a lattice, set-up included."""
+        if self._is_small(load):
+            return self._brute_cost(load)
+        return min(self._brute_cost(load), self._tree_cost(load))
+
+    def _is_small(self, load: int) -> bool:
+        return load * len(self.gaussians) <= _EXACT_PAIRS
+
+    def _wants_lattice(self, load: int, rival_cost: float | None = None) -> bool:
+        if not lattice_applies(self.gaussians) or self.rtol < _LATTICE_RTOL:
+            return False
+        if self.algorithm != Algorithm.AUTO or self._is_small(load):
+            return self.algorithm == Algorithm.LATTICE
+        rival = self.direct_cost(load) if rival_cost is None else rival_cost
+        points = (len(self.gaussians) + load) * self._lattice_point_cost()
+        if points > rival:
+            return False
+        layout = self._layout()
+        cell = _LATTICE_CELL + _LATTICE_NODE * (3 * layout.side) ** layout.ndim
+        visits = len(layout.sources) + min(load, len(layout.sources))
+        unserved = self._tree_cost(0) + (1 - layout.served_share) * rival
+        return points + visits * cell + unserved < rival
+
+    def _lattice_point_cost(self) -> float:
+        ndim, window = self.gaussians.ndim, 30
+        return 130.0 * ndim + window ** ((ndim + 1) // 2) * 1.5 + _LATTICE_PRODUCT * window**ndim
+
+    def _brute_cost(self, load: int) -> float:
+        per_axis = 0.45 if isinstance(self.gaussians, Spheres) else 1.5
+        return load * len(self.gaussians) * (3.0 + per_axis * self.gaussians.ndim)
+
+    def _tree_cost(self, load: int) -> float:
+        n_terms, ndim = self.gaussians.centres.shape
+        n_features = self.gaussians.features(self.gaussians.centres[:1]).shape[1]
+        build = 1e6 + n_terms * (_TREE_BUILD * np.log2(n_terms) + 30.0 * n_features)
+        pairs = n_terms * self._once("reach", self._share_in_reach) * (1.0 + 0.06 * n_features)
+        leaves = 4 * np.sqrt(n_terms) * _TREE_LEAF * min(ndim, 2)
+        return float(build + load * (_TREE_QUERY + leaves + pairs))
+
+    def _share_in_reach(self) -> float:
+        """Estimate the share of terms that the tree keeps for a typical query."""
+        centres = self.gaussians.centres
+        if not isinstance(self.gaussians, Spheres):
+            return 1.0
+        distances = cdist(centres[:: len(centres) // 32 + 1], centres[:: len(centres) // 512 + 1])
+        # A tile and a leaf both have a size, which widens the search beyond the kernels' reach.
+        reach = np.sqrt(16 - 2 * np.log(self.rtol)) * self.gaussians.width
+        return float(np.mean(distances < reach + 2 * np.quantile(distances, 0.01)))
+
+    def _tree(self) -> TreeSum:
+        return self._once("tree", lambda: TreeSum(self.gaussians, self.rtol))
+
+    def _layout(self) -> Layout:
+        def plan() -> Layout:
+            points = self.gaussians.centres / self.gaussians.widths()[:, None]
+            return Layout(points, self._n_free, self.rtol)
+
+        return self._once("layout", plan)
+
+    def _once(self, name: str, build: Callable[[], T]) -> T:
+        with self._locks[name]:
+            if name not in self._built:
+                self._built[name] = build()
+            return self._built[name]

@@ -1,0 +1,177 @@
+"""Check an estimator's data, before anything about the estimator changes."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array
+from sklearn.utils.validation import validate_data
+
+from ._checks import LARGEST_VALUE, MOST_OBSERVABLES, MOST_PARAMETERS, as_numbers
+from ._scaling import robust_location_scale
+from ._typing import Array, Index
+from ._warnings import OutlierWarning, warn
+
+# A value is a sentinel if it lies this many robust deviations out, and this many times farther
+# than any smaller one. A heavy tail has no such gap.
+_SENTINEL_DISTANCE, _SENTINEL_GAP = 50.0, 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """Checked training events. Those of zero weight are gone, and the weights sum to one."""
+
+    X: Array  # (N, d1)
+    y: Array  # (N, k)
+    weights: Array
+    rows: Index  # where each event stood in the user's arrays
+    flat: bool  # whether y was one-dimensional
+    names: tuple[str, ...]  # of the parameters
+    attributes: dict[str, Any]  # scikit-learn's record of the columns
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def subset(self, index: Index) -> "Events":
+        weights = self.weights[index] / self.weights[index].sum()
+        return replace(
+            self, X=self.X[index], y=self.y[index], weights=weights, rows=self.rows[index]
+        )
+
+
+def check_events(estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any) -> Events:
+    """Return checked copies of the training data."""
+    if y is None:
+        raise ValueError(
+            f"{type(estimator).__name__} requires y to be passed, but the target y is None. "
+            "Pass the simulated parameters."
+        )
+    _check_columns(X, MOST_OBSERVABLES, "X", "observables", "Reduce them first, for example by PCA")
+    _check_columns(y, MOST_PARAMETERS, "y", "parameters", "Fit them in groups")
+    # validate_data records the columns on the estimator, so let it write on a stand-in.
+    stand_in = type(estimator).__new__(type(estimator))
+    stand_in.__dict__.update(estimator.get_params(deep=False))
+    before = set(stand_in.__dict__)
+    array = _check_observables(stand_in, X, reset=True, ensure_min_samples=2)
+    attributes = {key: value for key, value in stand_in.__dict__.items() if key not in before}
+    values = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
+    if len(values) != len(array):
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X has {len(array)} rows and y has "
+            f"{len(values)}. Pass one row of each for every event."
+        )
+    parameters = as_numbers(values, "y").reshape(len(array), -1)
+    weights = check_weights(sample_weight, len(array), "sample_weight")
+    rows = np.flatnonzero(weights)
+    if len(rows) < 2:
+        raise ValueError(
+            "Only 1 sample has a weight above zero. A kernel density needs at least two events."
+        )
+    names = _parameter_names(y, parameters.shape[1])
+    return Events(
+        array[rows], parameters[rows], weights[rows], rows, values.ndim == 1, names, attributes
+    )
+
+
+def check_queries(estimator: BaseEstimator, X: Any) -> Array:
+    """Return observables as float64, if their columns are those of the training data."""
+    return _check_observables(estimator, X, reset=False)
+
+
+def check_weights(sample_weight: Any, n_rows: int, name: str) -> Array:
+    """Return weights that sum to one."""
+    if sample_weight is None:
+        return np.full(n_rows, 1 / n_rows)
+    weights = as_numbers(np.asarray(sample_weight), name)
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(
+            f"{name} has shape {weights.shape}, but there are {n_rows} events. Pass one weight "
+            "for each."
+        )
+    negative = np.flatnonzero(weights < 0)
+    if len(negative):
+        raise ValueError(
+            f"{name} has {len(negative)} negative values (the first in row {negative[0]}). A "
+            "kernel density needs non-negative weights; resample or drop those events."
+        )
+    if not weights.any():
+        raise ValueError(f"All weights in {name} are zero. Give some events a positive weight.")
+    weights = weights / weights.max()
+    return weights / weights.sum()
+
+
+def find_sentinels(X: Array, weights: Array) -> list[tuple[Index, int]]:
+    """Return the rows and the column of values that stand far apart from all the others."""
+    if len(X) < 20:
+        return []
+    step = len(X) // 20_000 + 1
+    location, scale = robust_location_scale(X[::step], weights[::step])
+    found = []
+    for j, column in enumerate(X.T):
+        distances = np.abs(column - location[j]) / scale[j]
+        if distances.max() < _SENTINEL_DISTANCE:
+            continue
+        outer = np.concatenate([[1.0], np.unique(distances[distances > 1])])
+        jumps = (outer[1:] > _SENTINEL_GAP * outer[:-1]) & (outer[1:] > _SENTINEL_DISTANCE)
+        if jumps.any():
+            found.append((np.flatnonzero(distances >= outer[1:][jumps][0]), j))
+    return found
+
+
+def warn_about_sentinels(events: Events, observables: bool) -> None:
+    """Warn about extreme parameters, and about extreme observables if nothing will tame them."""
+    columns = events.attributes.get("feature_names_in_")
+    checks = [("y", events.y, events.names, "Drop or correct those events")]
+    if observables:
+        checks.append(
+            ("X", events.X, columns, "Drop or impute those values, or pass scaling='rank'")
+        )
+    for name, values, labels, remedy in checks:
+        for rows, j in find_sentinels(values, events.weights):
+            label = "" if labels is None else f" ({labels[j]!r})"
+            warn(
+                f"{name} has {len(rows)} extreme value(s) in column {j}{label}; the first is "
+                f"{values[rows[0], j]:g} in row {events.rows[rows[0]]}. Such outliers, often codes "
+                f"for missing data, inflate the covariance and widen every kernel. {remedy}.",
+                OutlierWarning,
+            )
+
+
+def replace_fit(estimator: BaseEstimator, attributes: dict[str, Any]) -> None:
+    """Swap in a finished fit at once, so that a refused or interrupted one changes nothing."""
+    state = {key: value for key, value in estimator.__dict__.items() if key != "feature_names_in_"}
+    estimator.__dict__ = {**state, **attributes}
+
+
+def resolve_target(y: Any, alpha: Any) -> Any:
+    """Return the parameters, under whichever of their two names they came."""
+    if y is not None and alpha is not None:
+        raise ValueError("fit got both y and alpha, two names for the parameters. Pass only one.")
+    return alpha if y is None else y
+
+
+def _check_observables(estimator: BaseEstimator, X: Any, **options: Any) -> Array:
+    array = validate_data(estimator, X, dtype=np.float64, order="C", **options)
+    if max(array.max(), -array.min()) > LARGEST_VALUE:
+        raise ValueError(
+            f"X has values beyond {LARGEST_VALUE:g}, whose squares would overflow. Rescale them."
+        )
+    return np.asarray(array)
+
+
+def _check_columns(values: Any, most: int, name: str, kind: str, remedy: str) -> None:
+    shape = getattr(values, "shape", None)
+    if shape is None and isinstance(values, list | tuple) and values:
+        shape = (len(values), *np.shape(values[0]))
+    if shape is not None and len(shape) == 2 and shape[1] > most:
+        raise ValueError(f"{name} has {shape[1]:,} {kind}, above the limit of {most:,}. {remedy}.")
+
+
+def _parameter_names(y: Any, k: int) -> tuple[str, ...]:
+    names = list(getattr(y, "columns", [getattr(y, "name", None)]))
+    if len(names) == k and all(isinstance(name, str) and name for name in names):
+        return tuple(names)
+    return ("alpha",) if k == 1 else tuple(f"alpha{j}" for j in range(k))

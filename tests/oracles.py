@@ -1,0 +1,58 @@
+"""The paper's equations, written out literally, and the toy data that most tests use."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+ALGORITHMS = ["brute", "ball_tree", "lattice", "auto"]
+# Every way to sum every kernel shape.
+VARIANTS = [{"algorithm": name} for name in ALGORITHMS[:3]] + [
+    {"algorithm": name, "covariance": "local"} for name in ALGORITHMS[:2]
+]
+
+
+def variant_id(options):
+    return "-".join(map(str, options.values()))
+
+
+def toy(n=400, k=1, seed=0, noise=1.0):
+    """Return X = [y + noise, noise], with y uniform on 0 to 10 and flat if k is 1."""
+    rng = np.random.default_rng(seed)
+    y = rng.uniform(0, 10, (n, k))
+    X = np.hstack([y + noise * rng.normal(size=(n, k)), rng.normal(size=(n, 1))])
+    return X, y[:, 0] if k == 1 else y
+
+
+def log_kernel_density(training, points, h, weights=None):
+    """Return log p(v) = log sum_i K(v - v_i) / N, with the Gaussian K of Appendix A."""
+    training = np.reshape(training, (len(training), -1))
+    points = np.reshape(points, (len(points), -1))
+    weights = np.ones(len(training)) if weights is None else weights
+    sigma = np.atleast_2d(np.cov(training.T, aweights=weights, bias=True))
+    inverse = np.linalg.inv(sigma)
+    log_norm = len(sigma) * np.log(np.sqrt(2 * np.pi) * h) + np.linalg.slogdet(sigma)[1] / 2
+    result = []
+    for point in points:
+        v = point - training
+        exponents = -((v @ inverse) * v).sum(1) / (2 * h**2)
+        result.append(logsumexp(exponents, b=weights / weights.sum()) - log_norm)
+    return np.array(result)
+
+
+def log_posterior(X, y, X_query, y_query, h, weights=None):
+    joint = log_kernel_density(
+        np.column_stack([X, y]), np.column_stack([X_query, y_query]), h, weights
+    )
+    return joint - log_kernel_density(X, X_query, h, weights)
+
+
+def log_likelihood(X, y, X_query, grid, h):
+    """Return Appendix B's xi(x, alpha) over its integral in x, (n, G)."""
+    training = np.column_stack([X, y])
+    rows = [np.column_stack([np.tile(x, (len(grid), 1)), grid]) for x in X_query]
+    joint = np.array([log_kernel_density(training, points, h) for points in rows])
+    return joint - log_kernel_density(y, grid, h)
+
+
+def integral(values, grid):
+    """Return the trapezoid rule along the last axis."""
+    return ((values[..., 1:] + values[..., :-1]) * np.diff(grid)).sum(-1) / 2
