@@ -5,12 +5,14 @@ from ._base import LeadingEvents
 from ._posterior.posterior import Posterior
 from ._regressor import AlphaPDERegressor
 from ._scoring import log_posterior_scorer, predict_posterior
+from ._search.estimator import AlphaPDERegressorCV
 from ._warnings import AlphaPDEWarning, BandwidthWarning, ExtrapolationWarning, OutlierWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AlphaPDERegressor",
+    "AlphaPDERegressorCV",
     "AlphaPDEWarning",
     "BandwidthWarning",
     "ExtrapolationWarning",

@@ -62,7 +62,7 @@ def train_network(
 
     units = _WIDE_UNITS if targets.shape[1] > 3 else _UNITS
     model = MLPRegressor(
-        (units, units),
+        hidden_layer_sizes=(units, units),
         alpha=1e-2,
         learning_rate_init=_LEARNING_RATE,
         shuffle=False,

@@ -109,7 +109,7 @@ def check_distribution(distribution: Any, name: str) -> None:
         )
 
 
-def resolve_prior(prior: Any, events: Events, low: Array, high: Array) -> Prior | None:
+def resolve_prior(prior: Any, events: Events, low: Array, high: Array, quiet: bool = False) -> Prior | None:
     """Return the prior inside the bounds, if there is one and it meets the simulated range."""
     if prior is None:
         return None
@@ -136,6 +136,8 @@ def resolve_prior(prior: Any, events: Events, low: Array, high: Array) -> Prior 
             raise ValueError(
                 f"The prior does not overlap {simulated}. Check its units, or simulate there."
             )
+        if quiet:
+            continue
         warn(
             f"The prior has {1 - inside[j]:.0%} of its mass outside {simulated}, where the "
             "likelihood is extrapolated. Simulate a wider range, or pass bounds.",

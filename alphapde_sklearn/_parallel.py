@@ -49,15 +49,24 @@ class _BlasLimit:
 single_threaded_blas = _BlasLimit()
 
 
-class _Parcel:
+class Shipped:
+    """An argument that many tasks share."""
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument once, not once a task, if it looks large.
+        return 1 << 20
+
+
+class _Parcel(Shipped):
     """The function of a batch of tasks, with the object that they share."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
 
-    def __sizeof__(self) -> int:
-        # joblib's Dask backend sends an argument once, not once a task, if it looks large.
-        return 1 << 20
+
+def threads_by_default() -> Any:
+    """Return a context in which joblib uses threads, unless the user has chosen a backend."""
+    return parallel_config(prefer="threads")
 
 
 def _run_one(parcel: _Parcel, task: Any) -> Any:

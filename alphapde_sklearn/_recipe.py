@@ -86,7 +86,7 @@ class Sample:
         self, shapes: Neighbourhoods, center_shift: float, algorithm: int, rtol: float
     ) -> Density:
         """Return the density of local kernels with h = 1."""
-        shifts = np.full(len(self.z), center_shift)
+        shifts = np.full(len(self.z), center_shift, float)
         if isinstance(self.boundary, Folding):
             widths = np.linalg.norm(self.frame.to_parameters @ shapes.factors, axis=2)
             room = np.minimum(self.z - self.boundary.low, self.boundary.high - self.z)

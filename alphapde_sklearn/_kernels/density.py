@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import logsumexp
 
 from .._storage import Record
 from .._sums.choice import KernelSum
@@ -50,6 +51,13 @@ class Density(Record, ABC):
         rows = solve_triangular(factor, matrix, lower=True)
         return KernelSum(self.kernels.project(rows), self.algorithm, self.rtol), factor
 
+    @cached_property
+    def _extent(self) -> tuple[Array, Array, Array, float]:
+        """The range of the centres' parameters, the widest kernels, and the log of all heights."""
+        centres = self.frame.y_mean + self.kernels.centres @ self.frame.to_parameters.T
+        log_total = float(logsumexp(self.kernels.log_heights))
+        return centres.min(0), centres.max(0), self.parameter_widths().max(0), log_total
+
     def widened(self, factor: float) -> "Density":
         """Return the density with its bandwidth multiplied."""
         return replace(self, kernels=self.kernels.widened(factor))
@@ -67,8 +75,16 @@ class Density(Record, ABC):
     def log_joint(self, u: Array, y: Array, load: int, floor: Array | None = None) -> Array:
         """Return log p(x, alpha), within rtol of itself or of exp(floor), (n,)."""
         log_volume = self.frame.log_x_volume + self.frame.log_y_volume
-        floor = None if floor is None else floor + log_volume
-        return self.joint_sum.engine(load).log_sum(self.frame.joint(u, y), floor) - log_volume
+        engine, points = self.joint_sum.engine(load), self.frame.joint(u, y)
+        if floor is None:
+            return engine.log_sum(points) - log_volume
+        # Far beyond all centres, not even the widest kernel can reach the floor.
+        low, high, widest, log_total = self._extent
+        ceiling = log_total - (((y - np.clip(y, low, high)) / widest) ** 2).max(1) / 2
+        rows = ceiling > floor + log_volume + np.log(self.rtol / 2)
+        result = np.full(len(u), -np.inf)
+        result[rows] = engine.log_sum(points[rows], floor[rows] + log_volume) - log_volume
+        return result
 
     def log_evidence(self, u: Array, load: int) -> Array:
         """Return log p(x), (n,)."""

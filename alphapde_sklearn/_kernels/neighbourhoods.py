@@ -79,6 +79,20 @@ def _moments(clouds: Array, weights: Array) -> tuple[Array, Array]:
     return means[:, 0], (transposed(clouds) * weights) @ clouds - transposed(means) @ means
 
 
+def _smallest(squares: Array, count: int) -> Index:
+    """Return the columns of each row's smallest values, in order; overwrites the values.
+
+    Non-negative floats sort like their bits, so the column can ride in the last few of them.
+    Partitioning such keys is several times faster than `argpartition`.
+    """
+    mask = (1 << squares.shape[1].bit_length()) - 1
+    keys = squares.view(np.int64)
+    keys &= np.iinfo(np.int64).max - mask  # also drops a sign left by rounding
+    keys |= np.arange(squares.shape[1])
+    keys.partition(count - 1)
+    return np.sort(keys[:, :count]) & mask
+
+
 def _thickened_factors(covariances: Array) -> Array:
     trace = np.einsum("qii->q", covariances)
     floor = _THINNEST + _THINNEST_RELATIVE * trace / covariances.shape[1]
@@ -135,9 +149,7 @@ class _Search:
         nearest = np.empty((len(queries), count), np.intp)
         for part in blocks(len(queries), MEMORY_TILE / len(index)):
             distances = self._squared_distances(queries[part], index)
-            chosen = np.argpartition(distances, count - 1)[:, :count]
-            order = np.take_along_axis(distances, chosen, 1).argsort()
-            nearest[part] = index[np.take_along_axis(chosen, order, 1)]
+            nearest[part] = index[_smallest(distances, count)]
         return nearest
 
     def _squared_distances(self, queries: Array, index: Index) -> Array:
@@ -161,5 +173,5 @@ class _Search:
                 return steps
             whitened = clouds @ transposed(invert_lower(factors))
             distances = np.einsum("qnd,qnd->qn", whitened, whitened)
-            nearest = np.argpartition(distances, size - 1)[:, :size]
+            nearest = _smallest(distances, size)
             chosen, chosen_weights = clouds[rows, nearest], weights[rows, nearest]

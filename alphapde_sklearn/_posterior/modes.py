@@ -4,20 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.mixtures import Mixtures
+from .._kernels.mixtures import Mixtures, heaviest
 from .._sums.gaussians import invert_lower, transposed
 from .._sums.tiles import CACHE_TILE, blocks, exp_below_peak
 from .._typing import Array, Index
 from .quantiles import pick_components
 
-# Candidates are the tallest components, for spikes, and components drawn by weight, for bulk.
-_TALLEST, _BY_WEIGHT = 24, 40
+# Candidates are the tallest components, for spikes, and components drawn by weight, for the
+# bulk: this many for each kernel's worth of a posterior's volume, within limits.
+_TALLEST, _PER_KERNEL, _FEWEST, _MOST = 16, 16, 32, 512
 # Up to this many components that all rows share are all candidates, in one matrix product.
 _ALL_SHARED = 700
-_MOST_STARTS = 6
-# A candidate this far below the best, in log density for each parameter, cannot overtake it.
-_HOPELESS = 0.25
-_MOST_STEPS, _CONVERGED = 200, 1e-6
+# The search ignores components this much lighter and lower than typical; the last climb does not.
+_MINOR = 3e-3
+_MOST_STARTS = 16
+# How far below the best, in log density, a candidate or a rough peak can still overtake it.
+_CANDIDATE_MARGIN, _PEAK_MARGIN = 0.2, 0.05
+_MOST_STEPS, _ROUGH, _CONVERGED = 200, 0.05, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,65 +38,91 @@ class Tilt:
 
 def find_modes(mixtures: Mixtures, tilt: Tilt | None = None) -> Array:
     """Return where each row's density, times the tilt if there is one, is highest, (q, k)."""
-    rows, starts = _starts(mixtures, tilt)
-    values = np.empty(len(rows))
+    (q, m), k = mixtures.weights.shape, mixtures.offsets.shape[1]
+    all_shared = len(mixtures.means) == 1 and mixtures.factors.shape[:2] == (1, 1)
+    if all_shared and k == 1 and m <= _ALL_SHARED and tilt is None:
+        z = mixtures.means[0] / mixtures.factors[0, 0]
+        overlaps = np.exp(-0.5 * np.minimum((z - z.T) ** 2, 200.0))
+        points, factors = mixtures.centres, np.broadcast_to(mixtures.factors, (q, m, 1, 1))
+        values, margin = np.log(mixtures.weights @ overlaps + 1e-300), _CANDIDATE_MARGIN
+    else:
+        points, values, factors = _rough_peaks(mixtures, tilt)
+        margin = _PEAK_MARGIN * k
+    rows, columns = _distinct_leaders(points, values, factors, margin, 0.5 if k > 1 else 1.0)
+    peaks, heights = _climb_all(mixtures, rows, points[rows, columns], tilt, _CONVERGED)
+    order = np.lexsort((-heights, rows))
+    return peaks[order[np.searchsorted(rows[order], np.arange(q))]]
+
+
+def _rough_peaks(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Array, Array, Array]:
+    """Return points (q, C, k), log densities that are -inf except at peaks, and kernel shapes."""
+    k = mixtures.offsets.shape[1]
+    heights = mixtures.log_heights()
+    if tilt is not None:
+        heights = heights + tilt(np.clip(mixtures.centres, tilt.low, tilt.high))
+    weights = mixtures.weights / mixtures.weights.sum(1, keepdims=True)
+    importance = np.maximum(
+        weights / (weights**2).sum(1, keepdims=True),
+        np.exp(np.maximum(heights - heights.max(1, keepdims=True), -50.0)),
+    )
+    kept = heaviest(importance, _MINOR * weights.shape[1])
+    major = mixtures.components(kept)
+
+    count = int(np.clip(_PER_KERNEL * _volume_in_kernels(major), _FEWEST, _MOST))
+    chosen = major
+    if kept.shape[1] > _TALLEST + count:
+        tallest = np.argpartition(-np.take_along_axis(heights, kept, 1), _TALLEST)[:, :_TALLEST]
+        drawn = pick_components(major.weights, (np.arange(count) + 0.5) / count)
+        chosen = major.components(np.hstack([tallest, drawn]))
+    points = chosen.centres if tilt is None else np.clip(chosen.centres, tilt.low, tilt.high)
+    values = major.logpdf(points) + (0.0 if tilt is None else tilt(points))
+    factors = np.broadcast_to(chosen.factors, (*values.shape, k, k))
+    rows, columns = _distinct_leaders(points, values, factors, _CANDIDATE_MARGIN * k**2, 1.0)
+    values = np.full(values.shape, -np.inf)
+    climbed = _climb_all(major, rows, points[rows, columns], tilt, _ROUGH)
+    points[rows, columns], values[rows, columns] = climbed
+    return points, values, factors
+
+
+def _volume_in_kernels(mixtures: Mixtures) -> float:
+    """Return about how many typical kernels it takes to cover the widest of the posteriors."""
+    weights = mixtures.weights / mixtures.weights.sum(1, keepdims=True)
+    centred = mixtures.means - weights[:, None] @ mixtures.means
+    typical = np.einsum("qm,qmij->qij", weights, mixtures.factors)
+    z = centred @ transposed(invert_lower(typical))
+    spread = transposed(z * weights[..., None]) @ z + np.eye(z.shape[2])
+    return float(np.exp(min(np.linalg.slogdet(spread)[1].max() / 2, 20.0)))
+
+
+def _distinct_leaders(
+    points: Array, values: Array, factors: Array, margin: float, apart: float
+) -> tuple[Index, Index]:
+    """Return rows and columns of the points near each row's best, some kernel widths apart."""
+    values, hopeless = values.copy(), values.max(1) - margin
+    rows = np.arange(len(values))
+    found = []
+    while len(rows) and len(found) < _MOST_STARTS:
+        best = values[rows].argmax(1)
+        found.append([rows, best])
+        whiteners = transposed(invert_lower(factors[rows, best]))
+        z = (points[rows] - points[rows, best, None]) @ whiteners
+        values[rows] = np.where(np.einsum("qck,qck->qc", z, z) < apart**2, -np.inf, values[rows])
+        rows = rows[values[rows].max(1) > hopeless[rows]]
+    rows, columns = np.hstack(found)
+    return rows, columns
+
+
+def _climb_all(
+    mixtures: Mixtures, rows: Index, starts: Array, tilt: Tilt | None, precision: float
+) -> tuple[Array, Array]:
+    peaks, values = np.empty(starts.shape), np.empty(len(rows))
     size = max(mixtures.means[0].size, mixtures.factors[0].size)
     for part in blocks(len(rows), CACHE_TILE / size):
-        starts[part], values[part] = _climb(mixtures[rows[part]], starts[part], tilt)
-    order = np.lexsort((-values, rows))
-    return starts[order[np.searchsorted(rows[order], np.arange(len(mixtures)))]]
+        peaks[part], values[part] = _climb(mixtures[rows[part]], starts[part], tilt, precision)
+    return peaks, values
 
 
-def _candidates(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Mixtures, Array, Array]:
-    """Return some components of each row, where they are, and the log density there."""
-    m = mixtures.weights.shape[1]
-    all_shared = len(mixtures.means) == 1 and mixtures.factors.shape[:2] == (1, 1)
-    if all_shared and m <= _ALL_SHARED and tilt is None:
-        z = mixtures.means[0] @ invert_lower(mixtures.factors[0, 0]).T
-        overlaps = np.exp(-0.5 * np.minimum(((z[:, None] - z) ** 2).sum(-1), 200.0))
-        return mixtures, mixtures.centres, np.log(mixtures.weights @ overlaps + 1e-300)
-    chosen = mixtures
-    if m > _TALLEST + _BY_WEIGHT:
-        heights = mixtures.log_heights()
-        if tilt is not None:
-            heights = heights + tilt(np.clip(mixtures.centres, tilt.low, tilt.high))
-        tallest = np.argpartition(heights, m - _TALLEST)[:, m - _TALLEST :]
-        drawn = pick_components(mixtures.weights, (np.arange(_BY_WEIGHT) + 0.5) / _BY_WEIGHT)
-        chosen = mixtures.components(np.hstack([tallest, drawn]))
-    points = chosen.centres
-    if tilt is None:
-        return chosen, points, mixtures.logpdf(points)
-    points = np.clip(points, tilt.low, tilt.high)
-    return chosen, points, mixtures.logpdf(points) + tilt(points)
-
-
-def _starts(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Index, Array]:
-    """Return the best candidates that are a kernel width apart, with the row of each."""
-    chosen, points, values = _candidates(mixtures, tilt)
-    k = points.shape[2]
-    factors = np.broadcast_to(chosen.factors, (*values.shape, k, k))
-    hopeless = values.max(1) - _HOPELESS * k**2
-    rows = np.arange(len(mixtures))
-    found_rows, found_points = [], []
-    if k > 1:  # with several parameters the peak can lie far from every component
-        found_rows.append(rows)
-        found_points.append(np.einsum("qm,qmk->qk", mixtures.weights, mixtures.centres))
-        found_points[0] /= mixtures.weights.sum(1, keepdims=True)
-    for _ in range(_MOST_STARTS):
-        best = values[rows].argmax(1)
-        found_rows.append(rows)
-        found_points.append(points[rows, best])
-        z = (points[rows] - points[rows, best, None]) @ transposed(
-            invert_lower(factors[rows, best])
-        )
-        values[rows] = np.where(np.einsum("qck,qck->qc", z, z) < 2.0, -np.inf, values[rows])
-        rows = rows[values[rows].max(1) > hopeless[rows]]
-        if not len(rows):
-            break
-    return np.concatenate(found_rows), np.concatenate(found_points)
-
-
-def _climb(mixtures: Mixtures, starts: Array, tilt: Tilt | None) -> tuple[Array, Array]:
+def _climb(mixtures: Mixtures, starts: Array, tilt: Tilt | None, precision: float) -> tuple[Array, Array]:
     """Climb from one point a row by Newton steps in a trust region; return points and values."""
     whiteners = np.ascontiguousarray(np.moveaxis(invert_lower(mixtures.factors), 1, -1))
     precisions = np.einsum("qlim,qljm->qijm", whiteners, whiteners)
@@ -128,9 +157,9 @@ def _climb(mixtures: Mixtures, starts: Array, tilt: Tilt | None) -> tuple[Array,
         points[rows] = best[rows] + np.where(better[:, None], step, (points - best)[rows] / 4)
         if tilt is not None:
             points[rows] = np.clip(points[rows], tilt.low, tilt.high)
-        done = better & (length < _CONVERGED)
+        done = better & (length < precision)
         best[rows[done]] = points[rows[done]]
-        rows = rows[~done & (radius[rows] > _CONVERGED)]
+        rows = rows[~done & (radius[rows] > precision)]
         if not len(rows):
             break
     return best, values

@@ -111,6 +111,10 @@ class Ellipsoids(Gaussians):
     factors: Array  # (N, d, d) lower Cholesky factors
 
     @cached_property
+    def _pairs(self) -> tuple[Index, ...]:
+        return np.triu_indices(self.ndim)
+
+    @cached_property
     def whiteners(self) -> Array:
         return invert_lower(self.factors)
 
@@ -134,13 +138,13 @@ class Ellipsoids(Gaussians):
         return result
 
     def features(self, points: Array) -> Array:
-        a, b = np.triu_indices(self.ndim)
+        a, b = self._pairs
         n = len(points)
         return np.column_stack([points[:, a] * points[:, b], points, np.ones(n), np.zeros(n)])
 
     def coefficients(self) -> Array:
         # -(z - c)' P (z - c) / 2 = -z' P z / 2 + z' P c - c' P c / 2
-        a, b = np.triu_indices(self.ndim)
+        a, b = self._pairs
         precisions = transposed(self.whiteners) @ self.whiteners
         linear = np.einsum("nij,nj->ni", precisions, self.centres)
         constant = self.log_heights - 0.5 * (linear * self.centres).sum(1)

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.neighbors import BallTree
 
-from .._typing import Array
+from .._typing import Array, Index
 
 # Small leaves truncate tightly, but every query is compared with every leaf.
-_SMALLEST_LEAF, _LEAVES_PER_ROOT_N = 24, 5
+_SMALLEST_LEAF, _LEAVES_PER_ROOT_N = 48, 4
 # Up to here a leaf's bounding box is tighter than its ball, by enough to pay for its cost.
 _BOX_DIMENSIONS = 4
 
@@ -46,6 +46,6 @@ class Leaves:
             total += gap
         return total, total
 
-    def members_of(self, chosen: np.ndarray) -> np.ndarray:
+    def members_of(self, chosen: Index) -> Index:
         """Return the indices of the points in the chosen leaves."""
         return self.members[chosen][self.filled[chosen]]

@@ -1,0 +1,1 @@
+"""Choose the options by held-out log posterior."""

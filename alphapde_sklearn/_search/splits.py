@@ -1,0 +1,65 @@
+"""Held-out events that say how a model will do on new ones."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import check_cv
+
+from .._checks import check_count
+from .._kernels.ties import SMOOTH_WIDTH, spacings
+from .._posterior.boundary import Folding
+from .._typing import Array, Index
+from .._validation import Events
+
+Split = tuple[Index, Index]
+
+# More held-out events than this would not change the choice, only the time that it takes.
+_HELD_OUT = 4000
+# Events that share their parameters stay together, if there are this many such groups.
+_FEWEST_GROUPS = 30
+
+
+def make_splits(cv: Any, events: Events, X: Any, y: Any, rng: np.random.Generator) -> list[Split]:
+    """Return (training, held-out) positions in `events`."""
+    if not isinstance(cv, numbers.Integral):
+        splits = [
+            (np.flatnonzero(np.isin(events.rows, train)), np.flatnonzero(np.isin(events.rows, test)))
+            for train, test in check_cv(cv).split(X, y)
+        ]
+    else:
+        groups = _groups(events)
+        folds = rng.permutation(groups.max() + 1)[groups] % check_count(cv, "cv", 2)
+        splits, held_out = [], 0
+        for fold in np.unique(folds):
+            if held_out < 0.95 * _HELD_OUT:
+                test = rng.permutation(np.flatnonzero(folds == fold))[:_HELD_OUT]
+                splits.append((np.flatnonzero(folds != fold), np.sort(test)))
+                held_out += len(test)
+    splits = [(train, test) for train, test in splits if len(train) > 1 and len(test)]
+    if not splits:
+        raise ValueError(
+            f"cv leaves no split with two training events and a held-out one (n_samples="
+            f"{len(events)}). Simulate more events, or use AlphaPDERegressor."
+        )
+    return splits
+
+
+def held_out_parameters(events: Events, low: Array, high: Array, rng: np.random.Generator) -> Array:
+    """Return y, spread over the gaps wherever it takes only a few values.
+
+    Scored at exactly the simulated values, ever narrower kernels would do ever better.
+    """
+    noise = SMOOTH_WIDTH * spacings(events.y) * rng.standard_normal(events.y.shape)
+    return Folding(low, high).outer(events.y + noise)
+
+
+def _groups(events: Events) -> Index:
+    """Label the events so that no label is split between training and held-out ones."""
+    labels = np.arange(len(events))
+    for key in (np.hstack([events.X, events.y]), events.y):
+        _, inverse, counts = np.unique(key, axis=0, return_inverse=True, return_counts=True)
+        inverse = inverse.ravel()
+        small = counts[inverse] <= max(len(events) / _FEWEST_GROUPS, 1)
+        labels = np.where(small, labels.max() + 1 + inverse, labels)
+    return np.unique(labels, return_inverse=True)[1]

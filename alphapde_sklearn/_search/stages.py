@@ -1,0 +1,95 @@
+"""Which candidates to try next. Only held-out scores decide."""
+
+import numpy as np
+
+from .._checks import MOST_VALUES
+from .trials import Candidate, Trials, View
+
+_FEWEST_LOCAL = 50  # training events below which local shapes are not worth trying
+_NEIGHBOURS_PER_DIMENSION, _MOST_NEIGHBOURS = 10, 1600
+_MOST_LOCAL_DIMENSIONS = 40  # beyond this the shapes cost too much; a summary serves instead
+_GLOBAL_STEP, _LOCAL_STEP = 1.6, 1.18
+# Limits on h, in units of the rule of thumb for global kernels, and as it is for local ones.
+_GLOBAL_RANGE, _LOCAL_RANGE = (1e-3, 8.0), (0.4, 4.0)
+_WORTHWHILE = 1e-3  # a smaller gain in mean log posterior is not pursued
+
+
+def survey(trials: Trials, view: View, stage: str) -> None:
+    """Find a fair score for global and for local kernels in one view."""
+    sample = trials.folds[view][0].sample
+    n_events, ndim = sample.points.shape
+    tune_bandwidth(trials, Candidate(view, _rounded(sample.rule_of_thumb())), stage)
+    too_large = ndim > _MOST_LOCAL_DIMENSIONS or 8 * n_events * ndim**2 > MOST_VALUES
+    if n_events < _FEWEST_LOCAL or too_large:
+        return
+    size = min(_NEIGHBOURS_PER_DIMENSION * ndim, n_events // 2)
+    start = trials.run(stage, [Candidate(view, 1.0, size, 2, shift) for shift in (0.5, 1.0)])
+    tune_bandwidth(trials, start, stage)
+    # With all events as neighbours and the full shift, the mixture is one Gaussian.
+    trials.run(stage, [Candidate(view, 1.0, 2 * n_events, 0, 1.0)])
+
+
+def tune_bandwidth(trials: Trials, start: Candidate, stage: str) -> Candidate:
+    """Step h up or down for as long as the score improves."""
+    step, (low, high) = _LOCAL_STEP, _LOCAL_RANGE
+    if not start.n_neighbors:
+        rule = trials.folds[start.view][0].sample.rule_of_thumb()
+        step, (low, high) = _GLOBAL_STEP, rule * np.array(_GLOBAL_RANGE)
+    best = trials.run(stage, [start])
+    for direction in (1, -1):
+        for power in range(1, 100):
+            h = _rounded(start.bandwidth * step ** (direction * power))
+            if not low <= h <= high:
+                break
+            trial = trials.run(stage, [start._replace(bandwidth=h)])
+            if not _gains(trials, trial, best):
+                break
+            best = trial
+        if best != start:
+            break
+    return best
+
+
+def leading_local(trials: Trials, view: View) -> Candidate | None:
+    """Return the view's best candidate with truly local shapes."""
+    n_events = len(trials.folds[view][0].sample.points)
+    local = [c for c in trials.scores if c.view == view and 0 < c.n_neighbors < n_events]
+    return trials.best(local) if local else None
+
+
+def tune_neighbours(trials: Trials, start: Candidate) -> Candidate:
+    """Double or halve the number of neighbours for as long as the score improves."""
+    n_events, ndim = trials.folds[start.view][0].sample.points.shape
+    best = start
+    for factor in (2.0, 0.5):
+        while 2 * ndim <= (size := round(best.n_neighbors * factor)) <= min(_MOST_NEIGHBOURS, n_events - 1):
+            trial = tune_bandwidth(trials, best._replace(n_neighbors=size), "neighbours")
+            improved = _gains(trials, trial, best)
+            best = trial if improved else best
+            trials.forget_shapes([best])
+            if not improved:
+                break
+        if best != start:
+            break
+    return best
+
+
+def tune_shape(trials: Trials, start: Candidate) -> Candidate:
+    """Try the other centre shifts, and no refinement."""
+    shifts = [start._replace(center_shift=shift) for shift in (0.0, 0.5, 0.75, 1.0)]
+    best = tune_bandwidth(trials, trials.run("shape", shifts), "shape")
+    return trials.best([best, tune_bandwidth(trials, best._replace(n_refinements=0), "shape")])
+
+
+def final_bandwidths(candidate: Candidate) -> list[float]:
+    """Return a fine grid of h around the candidate's."""
+    step = _LOCAL_STEP if candidate.n_neighbors else _GLOBAL_STEP
+    return [_rounded(candidate.bandwidth * step**power) for power in (-1, -0.6, -0.3, 0, 0.3, 0.6, 1)]
+
+
+def _gains(trials: Trials, trial: Candidate, best: Candidate) -> bool:
+    return trials.scores[trial] > trials.scores[best] + _WORTHWHILE
+
+
+def _rounded(bandwidth: float) -> float:
+    return float(f"{bandwidth:.3g}")

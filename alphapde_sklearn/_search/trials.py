@@ -1,0 +1,183 @@
+"""Score candidates on held-out events, sharing summaries and neighbour searches among them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.model_selection import GridSearchCV
+
+from .._kernels.neighbourhoods import Neighbourhoods
+from .._parallel import Runner, Shipped, retry_on_lost_worker, threads_by_default
+from .._posterior.boundary import Boundary
+from .._posterior.kernel_source import KernelSource
+from .._recipe import Sample
+from .._sums.choice import Algorithm
+from .._typing import Array
+from .._validation import Events
+from .splits import Split
+
+_RTOL = 1e-3  # far below the noise of a held-out mean
+
+
+class View(NamedTuple):
+    """How the observables reach the kernels."""
+
+    scaling: str | None
+    summary: str | None
+
+
+class Candidate(NamedTuple):
+    """One choice of options. Global kernels have no neighbours."""
+
+    view: View
+    bandwidth: float
+    n_neighbors: int = 0
+    n_refinements: int = 0
+    center_shift: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_neighbors, self.n_refinements
+
+    def params(self) -> dict[str, Any]:
+        """Return the arguments of `AlphaPDERegressor`."""
+        params = {"bandwidth": self.bandwidth, **self.view._asdict(), "covariance": "global"}
+        if self.n_neighbors:
+            params.update(
+                covariance="local",
+                n_neighbors=self.n_neighbors,
+                n_refinements=self.n_refinements,
+                center_shift=self.center_shift,
+            )
+        return params
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """One split of one view, with the local shapes found so far."""
+
+    sample: Sample
+    u: Array
+    y: Array
+    weights: Array
+    shapes: dict[tuple[int, int], Neighbourhoods]
+
+    def score(self, candidate: Candidate) -> float:
+        """Return the mean log posterior of the held-out events."""
+        if candidate.n_neighbors:
+            shapes, shift = self.shapes[candidate.shape], candidate.center_shift
+            density = self.sample.local_density(shapes, shift, Algorithm.AUTO, _RTOL)
+        else:
+            density = self.sample.global_density(Algorithm.AUTO, _RTOL)
+        source = KernelSource(density.widened(candidate.bandwidth), self.sample.boundary)
+        return float(self.weights @ source.logpdf(self.u, self.y, len(self.u)))
+
+
+class _Folds(Shipped):
+    """The folds as the rows of a data set, for `GridSearchCV` to index."""
+
+    def __init__(self, folds: Sequence[Fold]) -> None:
+        self._folds = folds
+
+    def __len__(self) -> int:
+        return len(self._folds)
+
+    def __getitem__(self, i: int) -> Fold:
+        return self._folds[i]
+
+
+class _Bandwidth(BaseEstimator):
+    """A candidate whose fit is already done, up to h: the shapes do not depend on it."""
+
+    def __init__(self, options: dict[str, Any], bandwidth: float = 1.0) -> None:
+        self.options = options
+        self.bandwidth = bandwidth
+
+    def fit(self, folds: Sequence[Fold], y: None = None) -> "_Bandwidth":
+        return self
+
+    def score(self, folds: Sequence[Fold], y: None = None) -> float:
+        options = dict(self.options)
+        view = View(options.pop("scaling"), options.pop("summary"))
+        return folds[0].score(Candidate(view, self.bandwidth, **options))
+
+
+class Trials:
+    """The scores of all candidates tried on one set of splits."""
+
+    def __init__(
+        self, events: Events, targets: Array, splits: list[Split], boundary: Boundary, runner: Runner
+    ) -> None:
+        self._events, self._targets, self._splits = events, targets, splits
+        self._boundary, self._runner = boundary, runner
+        self.folds: dict[View, list[Fold]] = {}
+        self.scores: dict[Candidate, float] = {}
+        self.log: list[tuple[str, Candidate, Array]] = []  # stage, candidate, scores of the splits
+
+    def add_view(self, view: View, x: Array) -> None:
+        events, self.folds[view] = self._events, []
+        for train, test in self._splits:
+            weights = [events.weights[rows] / events.weights[rows].sum() for rows in (train, test)]
+            sample = Sample.of(x[train], events.y[train], weights[0], self._boundary)
+            u = sample.frame.observables(x[test])
+            self.folds[view].append(Fold(sample, u, self._targets[test], weights[1], {}))
+
+    def best(self, among: Iterable[Candidate] | None = None) -> Candidate:
+        return max(self.scores if among is None else among, key=self.scores.__getitem__)
+
+    def run(self, stage: str, candidates: Sequence[Candidate]) -> Candidate:
+        """Score the candidates, which share a view, and return the best of them."""
+        new = [c for c in dict.fromkeys(candidates) if c not in self.scores]
+        if new:
+            folds = self._prepare(new)
+            tasks = [(i, candidate) for candidate in new for i in range(len(folds))]
+            scores = self._runner.map(partial(_score, folds), tasks, stage)
+            self._record(stage, new, np.reshape(scores, (len(new), -1)))
+        return self.best(candidates)
+
+    def settle_bandwidth(self, candidate: Candidate, bandwidths: list[float]) -> Candidate:
+        """Return the candidate with the h that `GridSearchCV` finds best."""
+        folds = _Folds(self._prepare([candidate]))
+        options = {k: v for k, v in candidate.params().items() if k not in ("bandwidth", "covariance")}
+        search = GridSearchCV(
+            _Bandwidth(options),
+            {"bandwidth": bandwidths},
+            cv=[(np.array([i]),) * 2 for i in range(len(folds))],
+            n_jobs=self._runner.n_jobs,
+            refit=False,
+            error_score="raise",
+        )
+        with threads_by_default():
+            retry_on_lost_worker(lambda: search.fit(folds))
+        scores = [search.cv_results_[f"split{i}_test_score"] for i in range(len(folds))]
+        candidates = [candidate._replace(bandwidth=h) for h in bandwidths]
+        self._record("bandwidth", candidates, np.transpose(scores))
+        return candidates[search.best_index_]
+
+    def forget_shapes(self, keep: Sequence[Candidate]) -> None:
+        """Free the local shapes that no longer matter."""
+        wanted = {(candidate.view, candidate.shape) for candidate in keep}
+        for view, folds in self.folds.items():
+            for fold in folds:
+                for shape in [shape for shape in fold.shapes if (view, shape) not in wanted]:
+                    del fold.shapes[shape]
+
+    def _prepare(self, candidates: Sequence[Candidate]) -> list[Fold]:
+        folds = self.folds[candidates[0].view]
+        for fold in folds:
+            missing = sorted({c.shape for c in candidates if c.n_neighbors} - set(fold.shapes))
+            if missing:
+                fold.shapes.update(zip(missing, fold.sample.neighbourhoods(missing, self._runner), strict=True))
+        return folds
+
+    def _record(self, stage: str, candidates: Sequence[Candidate], scores: Array) -> None:
+        for candidate, row in zip(candidates, scores, strict=True):
+            self.scores[candidate] = float(row.mean())
+            self.log.append((stage, candidate, row))
+
+
+def _score(folds: Sequence[Fold], task: tuple[int, Candidate]) -> float:
+    return folds[task[0]].score(task[1])
