@@ -1,6 +1,10 @@
 """Estimate parameters from simulations with the alphaPDE method, in scikit-learn's style."""
 
 from . import datasets
+from ._analysis.belt import ConfidenceBelt
+from ._analysis.ensemble import EnsembleAnalysis
+from ._analysis.measurement import Measurement
+from ._analysis.studies import Study, pseudo_experiments
 from ._base import LeadingEvents
 from ._posterior.posterior import Posterior
 from ._regressor import AlphaPDERegressor
@@ -15,11 +19,16 @@ __all__ = [
     "AlphaPDERegressorCV",
     "AlphaPDEWarning",
     "BandwidthWarning",
+    "ConfidenceBelt",
+    "EnsembleAnalysis",
     "ExtrapolationWarning",
     "LeadingEvents",
+    "Measurement",
     "OutlierWarning",
     "Posterior",
+    "Study",
     "datasets",
     "log_posterior_scorer",
     "predict_posterior",
+    "pseudo_experiments",
 ]

@@ -68,12 +68,12 @@ def as_numbers(values: Any, name: str, *, infinite: bool = False) -> Array:
     return array
 
 
-def check_grid(grid: Any, n_parameters: int, n_rows: int) -> Array:
+def check_grid(grid: Any, n_parameters: int, n_rows: int, most: int = MOST_GRID_POINTS) -> Array:
     """Return a grid as (G, k), if a table of it for `n_rows` rows is within the limits."""
     size = len(grid) if hasattr(grid, "__len__") and getattr(grid, "ndim", 1) else 1
-    if size > MOST_GRID_POINTS:
+    if size > most:
         raise ValueError(
-            f"grid has {size:,} points, above the limit of {MOST_GRID_POINTS:,}. Use a coarser one."
+            f"grid has {size:,} points, above the limit of {most:,}. Use a coarser one."
         )
     check_size(n_rows * size, "The table", "Use fewer rows or grid points at a time")
     points = as_numbers(grid, "grid")

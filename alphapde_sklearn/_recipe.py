@@ -77,9 +77,9 @@ class Sample:
         z = np.vstack([np.repeat(origin[1], len(x_steps) + 1, axis=0), z_steps])
         moved = frame.joint(frame.observables(x), z)
         steps = moved[1:] - moved[0]
-        identities = np.hstack([self.x[:, frame.columns], self.z])
+        columns = np.hstack([self.x[:, frame.columns], self.z])
         return find_neighbourhoods(
-            self.points, self.weights, identities, steps.T @ steps, settings, runner
+            self.points, self.weights, columns, steps.T @ steps, settings, runner
         )
 
     def local_density(

@@ -11,6 +11,7 @@ from .._sums.gaussians import Ellipsoids, invert_lower, transposed
 from .._sums.leaves import Leaves
 from .._sums.tiles import CACHE_TILE, MEMORY_TILE, blocks
 from .._typing import Array, Index
+from .whitening import standardize
 
 # Neighbours are re-selected among this many times as many candidates.
 _CANDIDATE_FACTOR = 4
@@ -36,17 +37,18 @@ class Neighbourhoods:
 def find_neighbourhoods(
     points: Array,
     weights: Array,
-    identities: Array,
+    columns: Array,
     tie_covariance: Array,
     settings: Sequence[tuple[int, int]],
     runner: Runner,
 ) -> list[Neighbourhoods]:
     """Return the neighbourhoods for each (n_neighbors, n_refinements), from one search.
 
-    Events with equal `identities` rows count as one event with their summed weight, which
-    makes weights act like repeats. Sorting them also makes the result ignore the row order.
+    The first neighbours are the nearest in `columns`, z-scored, which on real catalogues beats
+    the whitened `points`. Equal rows count as one event with their summed weight, so that
+    weights act like repeats; sorting them also makes the result ignore the order of the rows.
     """
-    _, first, inverse = np.unique(identities, axis=0, return_index=True, return_inverse=True)
+    _, first, inverse = np.unique(columns, axis=0, return_index=True, return_inverse=True)
     inverse = inverse.ravel()
     points, weights = points[first], np.bincount(inverse, weights)
     n_events, ndim = points.shape
@@ -55,7 +57,7 @@ def find_neighbourhoods(
     partial_settings = [setting for setting in settings if setting[0] < n_events]
     found: dict[tuple[int, int], tuple[Array, Array]] = {}
     if partial_settings:
-        search = _Search(points, weights, tie_covariance, partial_settings)
+        search = _Search(points, standardize(columns[first], weights), weights, tie_covariance, partial_settings)
         leaves = np.arange(len(search.leaves.radii))
         per_leaf = search.leaves.members.shape[1] * (search.n_candidates * ndim + n_events / 4)
         tasks = [leaves[part] for part in blocks(len(leaves), _TASK_VALUES / per_leaf)]
@@ -105,21 +107,22 @@ class _Search:
     def __init__(
         self,
         points: Array,
+        scores: Array,
         weights: Array,
         tie_covariance: Array,
         settings: Sequence[tuple[int, int]],
     ) -> None:
         self.points, self.weights, self.tie_covariance = points, weights, tie_covariance
         self.settings = set(settings)
-        self.leaves = Leaves(points)
+        self.scores, self.leaves = scores, Leaves(scores)
         self.n_candidates = max(self._pool(size, rounds) for size, rounds in settings)
 
     def moments(self, leaves: Index) -> dict[tuple[int, int], list[tuple[Array, Array]]]:
         """Return, for each setting, tiles of means and factors for the members of the leaves."""
         found: dict[tuple[int, int], list[tuple[Array, Array]]] = {s: [] for s in self.settings}
         for leaf in leaves:
-            queries = self.points[self.leaves.members_of(leaf[None])]
-            candidates = self._nearest(queries)
+            members = self.leaves.members_of(leaf[None])
+            queries, candidates = self.points[members], self._nearest(self.scores[members])
             for part in blocks(
                 len(queries), 4 * CACHE_TILE / candidates[0].size / queries.shape[1]
             ):
@@ -153,7 +156,7 @@ class _Search:
         return nearest
 
     def _squared_distances(self, queries: Array, index: Index) -> Array:
-        a, b = queries - queries[0], self.points.take(index, axis=0) - queries[0]
+        a, b = queries - queries[0], self.scores.take(index, axis=0) - queries[0]
         left = np.column_stack([-2 * a, np.einsum("nd,nd->n", a, a), np.ones(len(a))])
         right = np.column_stack([b, np.ones(len(b)), np.einsum("nd,nd->n", b, b)])
         return left @ right.T

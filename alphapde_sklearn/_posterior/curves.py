@@ -10,6 +10,14 @@ from .._typing import Array
 _BISECTIONS = 36
 
 
+def positive_pieces(knots: Array, values: Array) -> Array:
+    """Return where a piecewise linear function is not negative, (pieces, 2)."""
+    inside = values >= 0
+    i = np.flatnonzero(inside[1:] != inside[:-1])
+    ends = knots[i] + (knots[i + 1] - knots[i]) * (values[i] / (values[i] - values[i + 1]))
+    return np.concatenate([knots[:1][inside[:1]], ends, knots[-1:][inside[-1:]]]).reshape(-1, 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
     """q densities, which need not be normalised."""
@@ -58,14 +66,7 @@ class Curves:
             middle = (low + high) / 2
             enough = self.mass_above(middle) >= level
             low, high = np.where(enough, middle, low), np.where(enough, high, middle)
-        regions = []
-        for knots, excess in zip(self.knots, self.heights - low[:, None], strict=True):
-            inside = excess > 0
-            i = np.flatnonzero(inside[1:] != inside[:-1])
-            ends = knots[i] + (knots[i + 1] - knots[i]) * excess[i] / (excess[i] - excess[i + 1])
-            ends = np.concatenate([knots[:1][inside[:1]], ends, knots[-1:][inside[-1:]]])
-            regions.append(ends.reshape(-1, 2))
-        return regions
+        return list(map(positive_pieces, self.knots, self.heights - low[:, None] - np.finfo(float).tiny))
 
     def _segment_at(self, keys: Array, targets: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return start, width, mass below, height and slope where `keys` reach the targets."""

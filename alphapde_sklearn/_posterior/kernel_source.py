@@ -65,12 +65,12 @@ class KernelSource(Source):
         return result
 
     def logpdf(self, u: Array, y: Array, load: int) -> Array:
-        z = self._inner(y)
+        z = self.inner(y)
         result = self._log_conditional(u, z, self._pull(u, load), load)
         return np.where(self.boundary.contains(y), result + self.boundary.log_jacobian(z), -np.inf)
 
     def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
-        z, pull = self._inner(grid), self._pull(u, load)
+        z, pull = self.inner(grid), self._pull(u, load)
         evidence = self.density.log_evidence(u, load)
         result = np.empty((len(u), len(grid)))
         plain = ~pull.any(1) & (np.abs(evidence) < _CANCELLING)
@@ -90,10 +90,10 @@ class KernelSource(Source):
 
     def log_likelihood(self, u: Array, y: Array, load: int) -> Array:
         """Return log p(x | alpha) of row i at y[i]. As a ratio, it needs no folding."""
-        return self.density.log_likelihood(u, self._inner(y), load)
+        return self.density.log_likelihood(u, self.inner(y), load)
 
     def log_likelihood_grid(self, u: Array, grid: Array, load: int) -> Array:
-        result = self.density.log_likelihood_grid(u, self._inner(grid), load)
+        result = self.density.log_likelihood_grid(u, self.inner(grid), load)
         return np.where(self.boundary.contains(grid), result, -np.inf)
 
     def log_evidence(self, u: Array, load: int) -> Array:
@@ -104,7 +104,8 @@ class KernelSource(Source):
             return self.logpdf(u, y, load) + self.log_evidence(u, load)
         return self.density.log_joint(u, y, load)
 
-    def _inner(self, y: Array) -> Array:
+    def inner(self, y: Array) -> Array:
+        """Return the kernels' coordinates of parameters, or of the nearest inside the bounds."""
         return self.boundary.inner(np.clip(y, self.boundary.low, self.boundary.high))
 
     def _pull(self, u: Array, load: int) -> Array:

@@ -26,8 +26,8 @@ from .trials import Candidate, Trials, View
 _FEWEST_TO_SCALE, _FEWEST_TO_SUMMARISE = 50, 200
 # The early stages train on at most this many events; the last one, on all.
 _EARLY_EVENTS = 20_000
-# A view this far behind the best, in mean log posterior for each parameter, is not tuned further.
-_CONTENDER = 0.03
+# A view this far behind the best, in mean log posterior over root k, is not tuned further.
+_CONTENDER = 0.02
 
 
 class AlphaPDERegressorCV(PosteriorRegressor):
@@ -176,6 +176,7 @@ class _Search:
         self._events, self._estimator = events, estimator.set_params(verbose=0)
         self._runner = Runner(estimator.n_jobs)
         self._features: dict[View, tuple[Features, Array]] = {}
+        self._starts: dict[View, Candidate] = {}  # the first local kernels of each view
         self._n_distinct = len(np.unique(np.hstack([events.X, events.y]), axis=0))
         self._final = self._early = Trials(events, targets, splits, boundary, self._runner)
         self._growth = max(len(splits[0][0]) / _EARLY_EVENTS, 1.0)
@@ -199,18 +200,18 @@ class _Search:
         estimator = self._estimator.set_params(**view._asdict())
         self._features[view] = estimator._fit_features(self._events, self._runner)
         self._early.add_view(view, self._features[view][1])
-        stages.survey(self._early, view, stage)
+        if start := stages.survey(self._early, view, stage):
+            self._starts[view] = start
 
     def _tune(self, summary: str | None) -> None:
         """Tune the best local kernels with this summary, if they stand a chance."""
         trials = self._early
-        views = [view for view in trials.folds if view.summary == summary]
-        starts = [start for view in views if (start := stages.leading_local(trials, view))]
+        starts = [start for view, start in self._starts.items() if view.summary == summary]
         if not starts:
             return
         start = trials.best(starts)
-        rivals = [score for candidate, score in trials.scores.items() if candidate.n_refinements]
-        if trials.scores[start] > max(rivals) - _CONTENDER * self._events.y.shape[1]:
+        rival = max(trials.scores[candidate] for candidate in self._starts.values())
+        if trials.scores[start] > rival - _CONTENDER * np.sqrt(self._events.y.shape[1]):
             stages.tune_shape(trials, stages.tune_neighbours(trials, start))
 
     def _settle(self) -> None:

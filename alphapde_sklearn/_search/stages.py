@@ -14,19 +14,20 @@ _GLOBAL_RANGE, _LOCAL_RANGE = (1e-3, 8.0), (0.4, 4.0)
 _WORTHWHILE = 1e-3  # a smaller gain in mean log posterior is not pursued
 
 
-def survey(trials: Trials, view: View, stage: str) -> None:
-    """Find a fair score for global and for local kernels in one view."""
+def survey(trials: Trials, view: View, stage: str) -> Candidate | None:
+    """Find a fair score for global and for local kernels in one view; return the local ones."""
     sample = trials.folds[view][0].sample
     n_events, ndim = sample.points.shape
     tune_bandwidth(trials, Candidate(view, _rounded(sample.rule_of_thumb())), stage)
     too_large = ndim > _MOST_LOCAL_DIMENSIONS or 8 * n_events * ndim**2 > MOST_VALUES
     if n_events < _FEWEST_LOCAL or too_large:
-        return
+        return None
     size = min(_NEIGHBOURS_PER_DIMENSION * ndim, n_events // 2)
-    start = trials.run(stage, [Candidate(view, 1.0, size, 2, shift) for shift in (0.5, 1.0)])
-    tune_bandwidth(trials, start, stage)
+    shapes = [(2, 0.5), (2, 1.0), (0, 0.5), (0, 1.0)]
+    start = trials.run(stage, [Candidate(view, 1.0, size, *shape) for shape in shapes])
     # With all events as neighbours and the full shift, the mixture is one Gaussian.
     trials.run(stage, [Candidate(view, 1.0, 2 * n_events, 0, 1.0)])
+    return tune_bandwidth(trials, start, stage)
 
 
 def tune_bandwidth(trials: Trials, start: Candidate, stage: str) -> Candidate:
@@ -50,13 +51,6 @@ def tune_bandwidth(trials: Trials, start: Candidate, stage: str) -> Candidate:
     return best
 
 
-def leading_local(trials: Trials, view: View) -> Candidate | None:
-    """Return the view's best candidate with truly local shapes."""
-    n_events = len(trials.folds[view][0].sample.points)
-    local = [c for c in trials.scores if c.view == view and 0 < c.n_neighbors < n_events]
-    return trials.best(local) if local else None
-
-
 def tune_neighbours(trials: Trials, start: Candidate) -> Candidate:
     """Double or halve the number of neighbours for as long as the score improves."""
     n_events, ndim = trials.folds[start.view][0].sample.points.shape
@@ -75,8 +69,8 @@ def tune_neighbours(trials: Trials, start: Candidate) -> Candidate:
 
 
 def tune_shape(trials: Trials, start: Candidate) -> Candidate:
-    """Try the other centre shifts, and no refinement."""
-    shifts = [start._replace(center_shift=shift) for shift in (0.0, 0.5, 0.75, 1.0)]
+    """Try other centre shifts, and no refinement."""
+    shifts = [start._replace(center_shift=shift) for shift in (0.25, 0.5, 0.75, 1.0)]
     best = tune_bandwidth(trials, trials.run("shape", shifts), "shape")
     return trials.best([best, tune_bandwidth(trials, best._replace(n_refinements=0), "shape")])
 

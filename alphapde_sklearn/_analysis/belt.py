@@ -1,0 +1,150 @@
+"""Frequentist confidence regions for single events."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks import check_choice, check_grid, check_number, check_size, draw_seed
+from .._options import check_grid_overlap, resolve_runner
+from .._posterior.curves import positive_pieces
+from .._storage import Stored
+from .._typing import Array, Mask, Seed
+from .._validation import check_events, check_queries, replace_fit
+from .fitting import final_input, fit_with_weights, prepared_clone, take_rows
+from .thresholds import Ordering, held_out_thresholds, kernel_thresholds
+
+_MOST_POINTS = 100_000
+_FEWEST_EVENTS, _MOST_HELD_OUT = 20, 100_000
+
+
+class ConfidenceBelt(Stored, BaseEstimator):
+    """Neyman's construction on the kernel likelihood (the paper's section 3.7).
+
+    For each alpha on a grid, a contour in x holds ``confidence_level`` of the events. An observed
+    event's region is every alpha whose contour holds it; it may be empty, or in pieces.
+
+    Parameters
+    ----------
+    estimator : estimator
+        An `AlphaPDERegressor` or `AlphaPDERegressorCV`, or a pipeline or search that ends in one.
+    grid : array-like of shape (G,) or (G, k)
+        The values of alpha to test.
+    confidence_level : float, default=0.68
+    ordering : {"density", "likelihood_ratio"}, default="density"
+        The paper's contours of least area, or those of Feldman and Cousins.
+    calibrate : bool, default=True
+        True fits on half of the events and sets the contours by the other half, so that they
+        cover. False uses all events and trusts the kernel density, as the paper does.
+    n_jobs : int, default=None
+    verbose : int, default=0
+    random_state : int, RandomState, Generator or None, default=None
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted clone.
+    grid_ : ndarray of shape (G, k)
+    thresholds_ : ndarray of shape (G,)
+        The log likelihood, or log likelihood ratio, on each contour.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only if X had column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from alphapde_sklearn import AlphaPDERegressor, ConfidenceBelt, datasets
+    >>> X, mass = datasets.load_top_flat(return_X_y=True)
+    >>> belt = ConfidenceBelt(AlphaPDERegressor(), np.linspace(150, 200, 51), random_state=0)
+    >>> belt.fit(X[:, [0, 2]], mass).predict([[170.0, 350.0]]).shape
+    (1, 51)
+    """
+
+    estimator_: Any
+    grid_: Array
+    thresholds_: Array
+    _ratio: bool
+
+    def __init__(
+        self,
+        estimator: Any,
+        grid: ArrayLike,
+        *,
+        confidence_level: float = 0.68,
+        ordering: str = "density",
+        calibrate: bool = True,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Seed = None,
+    ) -> None:
+        self.estimator = estimator
+        self.grid = grid
+        self.confidence_level = confidence_level
+        self.ordering = ordering
+        self.calibrate = calibrate
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "ConfidenceBelt":
+        """Build the belt from simulated events; see `AlphaPDERegressor.fit`."""
+        level = check_number(self.confidence_level, "confidence_level", 0, 1)
+        check_choice(self.ordering, "ordering", ("density", "likelihood_ratio"))
+        check_choice(self.calibrate, "calibrate", (True, False))
+        runner, seed = resolve_runner(self.n_jobs, self.verbose), draw_seed(self.random_state)
+        model = prepared_clone(self.estimator, seed, self.n_jobs, self.verbose)
+        training = events = check_events(self, X, y, sample_weight)
+        grid = check_grid(self.grid, len(events.names), 1, _MOST_POINTS)
+        check_grid_overlap(grid, np.array([events.y.min(0), events.y.max(0)]), events.names)
+        rng = np.random.default_rng(seed)
+        if self.calibrate:
+            # Copies of an event stay on one side, or the held-out half would look too easy.
+            labels = np.unique(np.hstack([events.X, events.y]), axis=0, return_inverse=True)[1].ravel()
+            if (distinct := labels.max() + 1) < _FEWEST_EVENTS:
+                raise ValueError(
+                    f"Calibration needs at least {_FEWEST_EVENTS} distinct events, and there are "
+                    f"{distinct}. Simulate more, or pass calibrate=False."
+                )
+            apart = rng.permutation(distinct)[labels] < min(distinct // 2, _MOST_HELD_OUT)
+            training, held_out = (events.subset(np.flatnonzero(side)) for side in (~apart, apart))
+        X_train = take_rows(X, training.rows)
+        fit_with_weights(model, X_train, take_rows(y, training.rows), training.weights)
+        ratio = self.ordering == "likelihood_ratio"
+        if self.calibrate:
+            inner, inputs = final_input(model, take_rows(X, held_out.rows))
+            values = Ordering(inner._model, ratio).at(inner._model.whiten(inputs), held_out.y, runner)
+            thresholds = held_out_thresholds(values, held_out.y, held_out.weights, grid, level, runner)
+        else:
+            ordering = Ordering(final_input(model, X_train)[0]._model, ratio)
+            thresholds = kernel_thresholds(ordering, grid, level, rng, runner)
+        fitted = {"estimator_": model, "grid_": grid, "thresholds_": thresholds, "_ratio": ratio}
+        replace_fit(self, {**events.attributes, **fitted})
+        return self
+
+    def decision_function(self, X: ArrayLike) -> Array:
+        """Return how far inside each contour each event lies, in log likelihood, shape (n, G)."""
+        check_is_fitted(self)
+        check_size(len(check_queries(self, X)) * len(self.grid_), "The table", "Use fewer rows")
+        inner, inputs = final_input(self.estimator_, X)
+        runner, model = resolve_runner(self.n_jobs, self.verbose), inner._model
+        values = Ordering(model, self._ratio).on_grid(model.queries(inputs), self.grid_, runner)
+        return values - self.thresholds_
+
+    def predict(self, X: ArrayLike) -> Mask:
+        """Return whether grid point j is in event i's region, shape (n, G)."""
+        return self.decision_function(X) >= 0
+
+    def intervals(self, X: ArrayLike) -> list[Array]:
+        """Return each event's region of one parameter, as n arrays of shape (pieces, 2).
+
+        The ends are interpolated between grid points. An empty region has no pieces.
+        """
+        check_is_fitted(self)
+        if self.grid_.shape[1] > 1:
+            raise ValueError("intervals needs one parameter. Use predict for joint regions.")
+        order = np.argsort(self.grid_[:, 0])
+        margins = np.maximum(self.decision_function(X)[:, order], -1e300)
+        return [positive_pieces(self.grid_[order, 0], row) for row in margins]

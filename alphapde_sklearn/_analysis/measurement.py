@@ -1,0 +1,57 @@
+"""The result of measuring one ensemble."""
+
+from typing import Any
+
+import numpy as np
+
+from .._posterior.posterior import Posterior, quote
+from .._storage import Stored
+from .._typing import Array, Index
+
+
+class Measurement(Stored):
+    """What `EnsembleAnalysis.measure` returns; it prints as a physicist would quote it.
+
+    Attributes
+    ----------
+    estimate : float or ndarray of shape (k,)
+        The posterior's mode.
+    std : float or ndarray of shape (k,)
+        Its standard deviation. If calibrated, this includes the error from the finite simulation.
+    posterior : Posterior
+        Of length 1.
+    background_posterior : Posterior or None
+        The same for the background fraction; None if that was fixed.
+    n_events : int
+    outliers : ndarray of int
+        Rows that are unlike any simulated event. A calibrated analysis leaves them out.
+    problems : tuple of str
+        Reasons to distrust the result, each with a remedy. Empty if there are none.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        background_posterior: Posterior | None,
+        n_events: int,
+        outliers: Index,
+    ) -> None:
+        self.posterior, self.background_posterior = posterior, background_posterior
+        self.estimate: Any = posterior.mode()[0]
+        self.std: Any = posterior.std()[0]
+        if np.ndim(self.estimate) == 0:
+            self.estimate, self.std = float(self.estimate), float(self.std)
+        self.n_events, self.outliers = n_events, outliers
+        self.problems: tuple[str, ...] = ()
+
+    def interval(self, level: float = 0.68) -> Array:
+        """Return the central interval of each parameter, shape (2,) or (k, 2)."""
+        return self.posterior.interval(level)[0]
+
+    def __repr__(self) -> str:
+        values = map(quote, np.atleast_1d(self.estimate), np.atleast_1d(self.std))
+        lines = [f"Measurement from {self.n_events} events"]
+        lines += [f"  {n} = {v}" for n, v in zip(self.posterior.parameter_names, values, strict=True)]
+        if (fraction := self.background_posterior) is not None:
+            lines.append(f"  background fraction = {quote(fraction.mode()[0], fraction.std()[0])}")
+        return "\n".join(lines + [f"  Problem: {problem}" for problem in self.problems])

@@ -1,0 +1,51 @@
+"""The prior of an ensemble's parameters: the user's, or the training distribution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from .._kernels.density import Density
+from .._kernels.ties import SMOOTH_WIDTH, spacings
+from .._kernels.whitening import effective_size, mean_and_std
+from .._posterior.interpolation import grid_points, resample
+from .._storage import Record
+from .._typing import Array
+
+_BINS = {1: 64, 2: 32, 3: 16}
+
+
+@dataclass(frozen=True, eq=False)
+class KernelPrior(Record):
+    """The paper's p(alpha): the kernel density integrated over x."""
+
+    density: Density
+
+    def on_axes(self, axes: list[Array]) -> Array:
+        points = grid_points(axes)
+        return self.density.log_training_prior(points, len(points)).reshape(*map(len, axes))
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothPrior(Record):
+    """The training distribution, with no sag at its ends and no ridges at discrete values."""
+
+    axes: tuple[Array, ...]
+    values: Array
+
+    @classmethod
+    def of(cls, y: Array, weights: Array) -> "SmoothPrior":
+        k, gaps = y.shape[1], spacings(y)
+        limits = np.transpose([y.min(0) - gaps / 2, y.max(0) + gaps / 2])
+        counts, edges = np.histogramdd(y, _BINS[k], limits, weights=weights)
+        rule = 1.5 * effective_size(weights) ** (-1 / (k + 4)) * mean_and_std(y, weights)[1]
+        widths = np.maximum(rule, 1.5 * SMOOTH_WIDTH * gaps) / np.ptp(limits, axis=1) * _BINS[k]
+        smooth = gaussian_filter(counts, np.maximum(widths, 1.0), mode="reflect")
+        axes = tuple((edge[1:] + edge[:-1]) / 2 for edge in edges)
+        return cls(axes, np.log(smooth + 1e-6 * smooth.max()))
+
+    def on_axes(self, axes: list[Array]) -> Array:
+        values = self.values
+        for j, (knots, points) in enumerate(zip(self.axes, axes, strict=True)):
+            values = resample(values, j, knots, points)
+        return values

@@ -1,0 +1,92 @@
+"""Coverage, error and speed of the top-mass measurement, beside a template fit and a plain mean.
+
+    python benchmarks/ensembles.py [--experiments 1000] [--literal]
+"""
+
+import argparse
+import time
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp
+from sklearn.neural_network import MLPRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from tasks import Array
+
+from alphapde_sklearn import EnsembleAnalysis, datasets, pseudo_experiments
+
+FRACTION = stats.beta(19, 57)
+X, MASS = datasets.load_top_flat(return_X_y=True)
+X_TEST, TRUTH = datasets.load_top_fixed(return_X_y=True)
+# Half of the background trains, and the other half is the test pool.
+BACKGROUND, BACKGROUND_POOL = np.split(datasets.load_top_background().data, 2)
+
+
+class Template:
+    """The peer: a network's output in 20 bins, each bin's probability a quartic in the mass."""
+
+    def __init__(self) -> None:
+        network = MLPRegressor(hidden_layer_sizes=(64, 64), early_stopping=True, random_state=0)
+        self.network = make_pipeline(StandardScaler(), network).fit(X, (MASS - 175) / 15)
+        self.edges = np.quantile(self.network.predict(X), np.arange(1, 20) / 20)
+        self.grid = np.linspace(150, 200, 501)
+        quartics = np.polyfit(MASS - 175, np.eye(20)[self.bins(X)], 4)
+        self.signal = np.maximum(np.vander(self.grid - 175, 5) @ quartics, 1e-6)
+        self.background = np.bincount(self.bins(BACKGROUND), minlength=20) / len(BACKGROUND)
+
+    def bins(self, events: Array) -> Array:
+        return np.searchsorted(self.edges, self.network.predict(events))
+
+    def estimate(self, events: Array, with_background: bool) -> float:
+        b = (FRACTION.ppf((np.arange(40) + 0.5) / 40) if with_background else np.zeros(1))[:, None, None]
+        counts = np.bincount(self.bins(events), minlength=20)
+        log_likelihood = np.log((1 - b) * self.signal + b * self.background) @ counts
+        return self.grid[logsumexp(log_likelihood, axis=0).argmax()]
+
+
+def peer_errors(template: Template, with_background: bool, n_experiments: int) -> None:
+    rng = np.random.default_rng(0)
+    slope, intercept = np.polyfit(MASS, X[:, 0], 1)
+    errors = []
+    for mass in np.unique(TRUTH):
+        pool = X_TEST[mass == TRUTH]
+        for _ in range(n_experiments):
+            b = FRACTION.rvs(random_state=rng) if with_background else 0.0
+            count = rng.binomial(300, b)
+            events = np.vstack([rng.choice(pool, 300 - count, False), rng.choice(BACKGROUND_POOL, count, False)])
+            share = FRACTION.mean() * with_background
+            signal_mean = (events[:, 0].mean() - share * BACKGROUND[:, 0].mean()) / (1 - share)
+            estimates = template.estimate(events, with_background), (signal_mean - intercept) / slope
+            errors.append(np.subtract(estimates, mass))
+    rmse = np.sqrt(np.mean(np.reshape(errors, (3, -1, 2)) ** 2, axis=1)).round(2)
+    print(f"rmse at 300 events: template {rmse[:, 0]}, mean of m_top_reco {rmse[:, 1]}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--experiments", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--literal", action="store_true", help="calibrate=False instead")
+    arguments = parser.parse_args()
+    template = Template()
+    for with_background in (False, True):
+        print("\nWith background" if with_background else "Without background")
+        start = time.perf_counter()
+        analysis = EnsembleAnalysis(
+            background_fraction=FRACTION if with_background else 0.0,
+            calibrate=not arguments.literal,
+            n_jobs=2,
+            random_state=arguments.seed,
+        ).fit(X, MASS, X_background=BACKGROUND)
+        print(f"fit: {time.perf_counter() - start:.0f} s")
+        times = []
+        for events in np.split(X_TEST[TRUTH == 172.5], 10):
+            start = time.perf_counter()
+            analysis.measure(np.vstack([events[:750], BACKGROUND_POOL[:250]]) if with_background else events)
+            times.append(time.perf_counter() - start)
+        print(f"measure, 1,000 events: {1e3 * np.median(times):.1f} ms")
+        for n_events in (100, 300, 1000):
+            options = {"n_events": n_events, "n_experiments": arguments.experiments, "n_jobs": 2}
+            print(pseudo_experiments(analysis, X_TEST, TRUTH, X_background=BACKGROUND_POOL, random_state=0, **options), flush=True)
+        peer_errors(template, with_background, arguments.experiments)

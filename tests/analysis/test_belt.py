@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from alphapde_sklearn import AlphaPDERegressor, ConfidenceBelt, datasets
+
+from ..oracles import toy
+
+ORDERINGS = ["density", "likelihood_ratio"]
+
+
+@pytest.mark.parametrize("ordering", ORDERINGS)
+def test_belts_cover_on_top_events(ordering):
+    X, mass = datasets.load_top_flat(return_X_y=True)
+    X_test, truth = datasets.load_top_fixed(return_X_y=True)
+    grid = np.unique(truth)
+    belt = ConfidenceBelt(AlphaPDERegressor(), grid, ordering=ordering, random_state=0)
+    inside = belt.fit(X[:, [0, 2]], mass).predict(X_test[:, [0, 2]])
+    assert_allclose([inside[truth == m, j].mean() for j, m in enumerate(grid)], 0.68, atol=0.025)
+
+
+@pytest.mark.parametrize("ordering", ORDERINGS)
+@pytest.mark.parametrize("calibrate", [True, False])
+def test_gaussian_belt_is_one_sigma_wide_only_if_calibrated(ordering, calibrate):
+    rng = np.random.default_rng(0)
+    y = rng.normal(0, 4, 20_000)
+    X = (y + rng.normal(size=len(y)))[:, None]
+    belt = ConfidenceBelt(AlphaPDERegressor(0.7), np.linspace(-2, 2, 9), ordering=ordering, calibrate=calibrate, random_state=0)
+    ((pieces),) = belt.fit(X, y).intervals([[0.0]])
+    # Smoothing multiplies the variance by 1 + h^2, and the paper's contours inherit that.
+    half = stats.norm.ppf(0.84) * (1 if calibrate else np.sqrt(1 + 0.7**2))
+    assert_allclose(pieces, [[-half, half]], atol=0.06)
+
+
+def test_regions_may_be_empty_or_in_pieces():
+    rng = np.random.default_rng(0)
+    y = rng.uniform(0, 10, 4000)
+    X = ((y - 5) ** 2 + rng.normal(size=len(y)))[:, None]
+    grid = rng.permutation(np.linspace(0, 10, 101))
+    belt = ConfidenceBelt(AlphaPDERegressor(covariance="local"), grid, random_state=0).fit(X, y)
+    two, none = belt.intervals([[9.0], [-8.0]])
+    assert_allclose(two.mean(1), [2, 8], atol=0.15)
+    assert none.shape == (0, 2)
+    inside = ((grid[:, None] >= two[:, 0]) & (grid[:, None] <= two[:, 1])).any(1)
+    assert_array_equal(belt.predict([[9.0]])[0], inside)
+
+
+@pytest.mark.parametrize("ordering", ORDERINGS)
+def test_two_parameters_cover(ordering):
+    belt = ConfidenceBelt(AlphaPDERegressor(), [[5, 5], [3, 7]], ordering=ordering, confidence_level=0.9, random_state=0)
+    X, y = toy(3000, k=2)
+    events = np.random.default_rng(1).normal([5, 5], 1, (1000, 2))
+    assert belt.fit(X[:, :2], y).predict(events)[:, 0].mean() == pytest.approx(0.9, abs=0.04)
+    with pytest.raises(ValueError, match="one parameter"):
+        belt.intervals(events)
