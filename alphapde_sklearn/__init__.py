@@ -1,6 +1,6 @@
 """Estimate parameters from simulations with the alphaPDE method, in scikit-learn's style."""
 
-from . import datasets
+from . import datasets, diagnostics, plotting
 from ._analysis.belt import ConfidenceBelt
 from ._analysis.ensemble import EnsembleAnalysis
 from ._analysis.measurement import Measurement
@@ -28,7 +28,9 @@ __all__ = [
     "Posterior",
     "Study",
     "datasets",
+    "diagnostics",
     "log_posterior_scorer",
+    "plotting",
     "predict_posterior",
     "pseudo_experiments",
 ]

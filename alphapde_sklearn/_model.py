@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._features import FAR, Features, Territory
+from ._parallel import single_threaded_blas
 from ._posterior.kernel_source import KernelSource
 from ._posterior.table_sources import PriorSource
 from ._storage import Record
@@ -26,7 +27,8 @@ class Model(Record):
 
     def whiten(self, X: Array) -> Array:
         """Return the queries u."""
-        return self.source.density.frame.observables(self.features.transform(X))
+        with single_threaded_blas():  # else the last digit would depend on other threads
+            return self.source.density.frame.observables(self.features.transform(X))
 
     def queries(self, X: Array) -> Array:
         """Return the queries u, with a warning about rows unlike any simulated event."""

@@ -16,6 +16,7 @@ from ._typing import Array
 from ._validation import Events
 from ._warnings import ExtrapolationWarning, warn
 
+METRICS = ("whitened", "standardized")
 ALGORITHMS = {algorithm.name.lower(): int(algorithm) for algorithm in Algorithm}
 _SMALLEST_BANDWIDTH, _LARGEST_BANDWIDTH = 1e-12, 1e6
 # A prior with less mass than this in the simulated range misses it; with less than that, it
@@ -32,6 +33,7 @@ def check_options(estimator: Any) -> None:
     check_choice(estimator.covariance, "covariance", ("global", "local"))
     check_count(estimator.n_neighbors, "n_neighbors", 2)
     check_count(estimator.n_refinements, "n_refinements", 0)
+    check_choice(estimator.neighbor_metric, "neighbor_metric", METRICS)
     check_number(estimator.center_shift, "center_shift", 0, 1, closed=True)
     check_choice(estimator.scaling, "scaling", (None, "rank"))
     check_choice(estimator.estimate, "estimate", ("mode", "mean", "median"))

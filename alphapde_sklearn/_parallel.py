@@ -3,12 +3,13 @@
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController  # installed with scikit-learn
 
 from ._progress import track
@@ -20,48 +21,44 @@ T = TypeVar("T")
 _RESUBMISSIONS = 3
 
 
+def _in_passing_thread(action: Callable[[], T]) -> T:
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(action).result()
+
+
 class _BlasLimit:
-    """Hold BLAS at one thread while any task runs. The setting is process-wide, so count users."""
+    """Hold BLAS at one thread while any task runs.
+
+    Some BLAS libraries keep that setting for each thread, and others for the whole process. For
+    the latter the first user sets it and the last restores it, both from a thread that ends at
+    once, because threadpoolctl ignores other threads while the one that set a limit is alive.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
 
     @functools.cached_property
-    def _controller(self) -> ThreadpoolController:
-        return ThreadpoolController()
+    def _limit(self) -> Callable[[], Any]:
+        return functools.partial(ThreadpoolController().select(user_api="blas").limit, limits=1)
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if self._users == 0:
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
+                self._limiter = _in_passing_thread(self._limit)
             self._users += 1
         try:
-            yield
+            with self._limit():
+                yield
         finally:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    self._limiter.restore_original_limits()
+                    _in_passing_thread(self._limiter.restore_original_limits)
 
 
 single_threaded_blas = _BlasLimit()
-
-
-class Shipped:
-    """An argument that many tasks share."""
-
-    def __sizeof__(self) -> int:
-        # joblib's Dask backend sends an argument once, not once a task, if it looks large.
-        return 1 << 20
-
-
-class _Parcel(Shipped):
-    """The function of a batch of tasks, with the object that they share."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
 
 
 def threads_by_default() -> Any:
@@ -69,9 +66,18 @@ def threads_by_default() -> Any:
     return parallel_config(prefer="threads")
 
 
-def _run_one(parcel: _Parcel, task: Any) -> Any:
+def _broadcast(function: Callable[[Any], Any]) -> Any:
+    """Put a copy on every worker of a Dask cluster, if that is the backend, and refer to it.
+
+    joblib would send it to one worker only, and the tasks would then all queue there.
+    """
+    client = getattr(get_active_backend()[0], "client", None)
+    return function if client is None else client.scatter([function], broadcast=True, hash=False)[0]
+
+
+def _run_one(function: Callable[[Any], Any], task: Any) -> Any:
     with single_threaded_blas(), parallel_config(backend="sequential"):
-        return parcel.function(task)
+        return function(task)
 
 
 def retry_on_lost_worker(work: Callable[[], T]) -> T:
@@ -103,12 +109,13 @@ class Runner(Record):
         n_jobs = effective_n_jobs(self.n_jobs) if len(tasks) > 1 else 1
 
         def finish() -> list[T]:
-            parcel, rest = _Parcel(function), tasks[len(results) :]
+            rest = tasks[len(results) :]
             if n_jobs == 1:
-                stream = (_run_one(parcel, task) for task in rest)
+                stream = (_run_one(function, task) for task in rest)
             else:
                 pool = Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1)
-                stream = pool(delayed(_run_one)(parcel, task) for task in rest)
+                shared = _broadcast(function)
+                stream = pool(delayed(_run_one)(shared, task) for task in rest)
             # One at a time, so that a second attempt keeps what the first one finished.
             for result in track(stream, len(rest), label if self.verbose else None):
                 results.append(result)  # noqa: PERF402

@@ -14,15 +14,12 @@ from ._kernels.neighbourhoods import Neighbourhoods, find_neighbourhoods
 from ._kernels.ties import SMOOTH_WIDTH, spacings
 from ._kernels.whitening import Frame, effective_size, independent_columns, mean_and_std
 from ._parallel import Runner
-from ._posterior.boundary import Boundary, Folding
-from ._sums.gaussians import Spheres
+from ._posterior.boundary import Boundary
+from ._sums.gaussians import Ellipsoids, Spheres
 from ._typing import Array
 
 # A tied observable's kernels are at least this wide, in units of its spacing.
 _TIED_WIDTH = 0.25
-# Within this many kernel widths of a bound, a kernel moves less and less to its neighbours'
-# mean, which lies inwards and would leave the edge bare.
-_EDGE_WIDTHS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,33 +60,30 @@ class Sample:
         return GlobalDensity(self.frame, kernels, algorithm, rtol)
 
     def neighbourhoods(
-        self, settings: Sequence[tuple[int, int]], runner: Runner
+        self, settings: Sequence[tuple[int, int]], whitened: bool, runner: Runner
     ) -> list[Neighbourhoods]:
         """Return the local shapes for each (n_neighbors, n_refinements)."""
         frame, (n_events, ndim) = self.frame, self.points.shape
         remedy = "Compress the observables with summary='mlp', or use covariance='global'"
         check_size(4 * n_events * ndim**2, "The local kernels", remedy)
-        # One step between tied values, along each column, in the coordinates of the frame.
-        x_steps = np.diag(_TIED_WIDTH * spacings(self.x))[frame.columns]
-        z_steps = np.diag(SMOOTH_WIDTH * spacings(self.z))
-        origin = np.zeros((1, self.x.shape[1])), np.zeros((1, self.z.shape[1]))
-        x = np.vstack([origin[0], x_steps, np.repeat(origin[0], len(z_steps), axis=0)])
-        z = np.vstack([np.repeat(origin[1], len(x_steps) + 1, axis=0), z_steps])
-        moved = frame.joint(frame.observables(x), z)
-        steps = moved[1:] - moved[0]
         columns = np.hstack([self.x[:, frame.columns], self.z])
-        return find_neighbourhoods(
-            self.points, self.weights, columns, steps.T @ steps, settings, runner
-        )
+        ties = self._tie_covariance()
+        return find_neighbourhoods(self.points, self.weights, columns, ties, settings, whitened, runner)
+
+    def _tie_covariance(self) -> Array:
+        """Return the least covariance that bridges tied values, in the frame's coordinates."""
+        frame, d1 = self.frame, self.x.shape[1]
+        gaps = np.concatenate([_TIED_WIDTH * spacings(self.x), SMOOTH_WIDTH * spacings(self.z)])
+        steps = np.vstack([np.zeros(len(gaps)), np.diag(gaps)])
+        moved = frame.joint(frame.observables(steps[:, :d1]), steps[:, d1:])
+        covariance = (moved - moved[0]).T @ (moved - moved[0])
+        covariance[0, 0] += not len(frame.columns)  # the stand-in for no observable at all
+        return covariance
 
     def local_density(
         self, shapes: Neighbourhoods, center_shift: float, algorithm: int, rtol: float
     ) -> Density:
         """Return the density of local kernels with h = 1."""
-        shifts = np.full(len(self.z), center_shift, float)
-        if isinstance(self.boundary, Folding):
-            widths = np.linalg.norm(self.frame.to_parameters @ shapes.factors, axis=2)
-            room = np.minimum(self.z - self.boundary.low, self.boundary.high - self.z)
-            shifts *= np.minimum((room / (_EDGE_WIDTHS * widths)).min(1), 1.0)
-        kernels = shapes.kernels(self.points, self.weights, shifts)
+        centres = self.points + center_shift * (shapes.means - self.points)
+        kernels = Ellipsoids(centres, np.log(self.weights), shapes.factors)
         return LocalDensity(self.frame, kernels, algorithm, rtol)

@@ -52,6 +52,9 @@ class AlphaPDERegressor(PosteriorRegressor):
         Distinct events behind each local shape; at least d + 1 and at most N are used.
     n_refinements : int, default=2
         How often those neighbours are selected again under the shape that they gave.
+    neighbor_metric : {"whitened", "standardized"}, default="whitened"
+        Whether the first neighbours are the nearest under the training covariance, or with each
+        column merely z-scored.
     center_shift : float, default=0.5
         How far a local kernel moves to its neighbours' mean, from 0 to 1.
     scaling : {None, "rank"}, default=None
@@ -111,6 +114,7 @@ class AlphaPDERegressor(PosteriorRegressor):
         covariance: str = "global",
         n_neighbors: int = 100,
         n_refinements: int = 2,
+        neighbor_metric: str = "whitened",
         center_shift: float = 0.5,
         scaling: str | None = None,
         summary: Any = None,
@@ -127,6 +131,7 @@ class AlphaPDERegressor(PosteriorRegressor):
         self.covariance = covariance
         self.n_neighbors = n_neighbors
         self.n_refinements = n_refinements
+        self.neighbor_metric = neighbor_metric
         self.center_shift = center_shift
         self.scaling = scaling
         self.summary = summary
@@ -227,7 +232,8 @@ class AlphaPDERegressor(PosteriorRegressor):
         algorithm, rtol = ALGORITHMS[self.algorithm], float(self.rtol)
         if self.covariance == "global":
             return sample.global_density(algorithm, rtol)
-        (shapes,) = sample.neighbourhoods([(self.n_neighbors, self.n_refinements)], runner)
+        setting, whitened = (self.n_neighbors, self.n_refinements), self.neighbor_metric == "whitened"
+        (shapes,) = sample.neighbourhoods([setting], whitened, runner)
         return sample.local_density(shapes, float(self.center_shift), algorithm, rtol)
 
     def _check_density(self, density: Density, sample: Sample, names: tuple[str, ...]) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._parallel import Runner
-from .._sums.gaussians import Ellipsoids, invert_lower, transposed
+from .._sums.gaussians import invert_lower, transposed
 from .._sums.leaves import Leaves
 from .._sums.tiles import CACHE_TILE, MEMORY_TILE, blocks
 from .._typing import Array, Index
@@ -28,11 +28,6 @@ class Neighbourhoods:
     means: Array  # (N, d)
     factors: Array  # (N, d, d) lower Cholesky factors
 
-    def kernels(self, points: Array, weights: Array, shifts: Array) -> Ellipsoids:
-        """Return kernels with h = 1, each moved by its share (N,) of the way to the mean."""
-        centres = points + shifts[:, None] * (self.means - points)
-        return Ellipsoids(centres, np.log(weights), self.factors)
-
 
 def find_neighbourhoods(
     points: Array,
@@ -40,13 +35,14 @@ def find_neighbourhoods(
     columns: Array,
     tie_covariance: Array,
     settings: Sequence[tuple[int, int]],
+    whitened: bool,
     runner: Runner,
 ) -> list[Neighbourhoods]:
     """Return the neighbourhoods for each (n_neighbors, n_refinements), from one search.
 
-    The first neighbours are the nearest in `columns`, z-scored, which on real catalogues beats
-    the whitened `points`. Equal rows count as one event with their summed weight, so that
-    weights act like repeats; sorting them also makes the result ignore the order of the rows.
+    The first neighbours are the nearest in the whitened `points`, or in the z-scored `columns`.
+    Equal rows of the latter count as one event with their summed weight, so that weights act
+    like repeats; sorting them also makes the result ignore the order of the rows.
     """
     _, first, inverse = np.unique(columns, axis=0, return_index=True, return_inverse=True)
     inverse = inverse.ravel()
@@ -57,7 +53,8 @@ def find_neighbourhoods(
     partial_settings = [setting for setting in settings if setting[0] < n_events]
     found: dict[tuple[int, int], tuple[Array, Array]] = {}
     if partial_settings:
-        search = _Search(points, standardize(columns[first], weights), weights, tie_covariance, partial_settings)
+        scores = points if whitened else standardize(columns[first], weights)
+        search = _Search(points, scores, weights, tie_covariance, partial_settings)
         leaves = np.arange(len(search.leaves.radii))
         per_leaf = search.leaves.members.shape[1] * (search.n_candidates * ndim + n_events / 4)
         tasks = [leaves[part] for part in blocks(len(leaves), _TASK_VALUES / per_leaf)]

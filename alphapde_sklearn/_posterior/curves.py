@@ -18,6 +18,10 @@ def positive_pieces(knots: Array, values: Array) -> Array:
     return np.concatenate([knots[:1][inside[:1]], ends, knots[-1:][inside[-1:]]]).reshape(-1, 2)
 
 
+def _mean_square(start: Array, end: Array) -> Array:
+    return (start**2 + start * end + end**2) / 3
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
     """q densities, which need not be normalised."""
@@ -58,6 +62,21 @@ class Curves:
         rise = high - low
         share = np.divide(high - cut, rise, out=1.0 * (low > thresholds[:, None]), where=rise > 0)
         return np.clip((share * widths * (high + cut)).sum(1) / 2 / self._cumulative[:, -1], 0, 1)
+
+    def crps(self, points: Array) -> Array:
+        """Return the integral of (F(t) - [t >= point])^2 for each row's point, (q,)."""
+        cdf = self._cumulative / self._cumulative[:, -1:]
+        left, right, widths = cdf[:, :-1], cdf[:, 1:], np.diff(self.knots)
+        # Split each segment at the point; F is nearly linear on either part.
+        below = np.clip(points[:, None] - self.knots[:, :-1], 0, widths)
+        at = left + (right - left) * below / np.where(widths > 0, widths, np.inf)
+        total = below * _mean_square(left, at) + (widths - below) * _mean_square(1 - at, 1 - right)
+        return total.sum(1) + np.abs(points - np.clip(points, self.knots[:, 0], self.knots[:, -1]))
+
+    def squared_norm(self) -> Array:
+        """Return the integral of the squared density, (q,)."""
+        low, high, widths = self._segments
+        return (widths * _mean_square(low, high)).sum(1) / self._cumulative[:, -1] ** 2
 
     def hpd(self, level: float) -> list[Array]:
         """Return each row's highest-density region as (pieces, 2)."""

@@ -84,6 +84,12 @@ class Source(Record, ABC):
         rng = np.random.default_rng(seeds[0])
         return self.collect(u, load, lambda _, tile: tile.sample(size, rng))
 
+    def crps(self, u: Array, y: Array, load: int) -> Array:
+        return self.collect(u, load, lambda rows, tile: tile.curves().crps(y[rows, 0]))
+
+    def squared_norm(self, u: Array, load: int) -> Array:
+        return self.collect(u, load, lambda _, tile: tile.curves().squared_norm())
+
     def hpd(self, u: Array, level: float, load: int) -> Array:
         """Return an object array of each row's pieces."""
 

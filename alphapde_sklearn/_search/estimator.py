@@ -212,7 +212,7 @@ class _Search:
         start = trials.best(starts)
         rival = max(trials.scores[candidate] for candidate in self._starts.values())
         if trials.scores[start] > rival - _CONTENDER * np.sqrt(self._events.y.shape[1]):
-            stages.tune_shape(trials, stages.tune_neighbours(trials, start))
+            stages.tune_shape(trials, start)
 
     def _settle(self) -> None:
         best, growth = self._early.best(), self._growth

@@ -1,8 +1,11 @@
 """Which candidates to try next. Only held-out scores decide."""
 
+import itertools
+
 import numpy as np
 
 from .._checks import MOST_VALUES
+from .._options import METRICS
 from .trials import Candidate, Trials, View
 
 _FEWEST_LOCAL = 50  # training events below which local shapes are not worth trying
@@ -23,8 +26,8 @@ def survey(trials: Trials, view: View, stage: str) -> Candidate | None:
     if n_events < _FEWEST_LOCAL or too_large:
         return None
     size = min(_NEIGHBOURS_PER_DIMENSION * ndim, n_events // 2)
-    shapes = [(2, 0.5), (2, 1.0), (0, 0.5), (0, 1.0)]
-    start = trials.run(stage, [Candidate(view, 1.0, size, *shape) for shape in shapes])
+    shapes = itertools.product((2, 0), (0.75,), METRICS)
+    start = trials.run(stage, [Candidate(view, 1.1, size, *shape) for shape in shapes])
     # With all events as neighbours and the full shift, the mixture is one Gaussian.
     trials.run(stage, [Candidate(view, 1.0, 2 * n_events, 0, 1.0)])
     return tune_bandwidth(trials, start, stage)
@@ -68,11 +71,26 @@ def tune_neighbours(trials: Trials, start: Candidate) -> Candidate:
     return best
 
 
-def tune_shape(trials: Trials, start: Candidate) -> Candidate:
-    """Try other centre shifts, and no refinement."""
-    shifts = [start._replace(center_shift=shift) for shift in (0.25, 0.5, 0.75, 1.0)]
-    best = tune_bandwidth(trials, trials.run("shape", shifts), "shape")
-    return trials.best([best, tune_bandwidth(trials, best._replace(n_refinements=0), "shape")])
+def tune_shift(trials: Trials, start: Candidate) -> Candidate:
+    """Move the centre shift in quarters, with h, for as long as the score improves."""
+    best = start
+    for direction in (-0.25, 0.25):
+        while 0 <= (shift := best.center_shift + direction) <= 1:
+            trial = tune_bandwidth(trials, best._replace(center_shift=shift), "shape")
+            if not _gains(trials, trial, best):
+                break
+            best = trial
+        if best != start:
+            break
+    return best
+
+
+def tune_shape(trials: Trials, start: Candidate) -> None:
+    """Tune the options of local kernels in turn; each one's optimum moves with the others."""
+    best = tune_neighbours(trials, tune_shift(trials, start))
+    if (shifted := tune_shift(trials, best)) != best:
+        best = tune_neighbours(trials, shifted)
+    tune_bandwidth(trials, best._replace(n_refinements=0), "shape")
 
 
 def final_bandwidths(candidate: Candidate) -> list[float]:

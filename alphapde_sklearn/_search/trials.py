@@ -1,5 +1,6 @@
 """Score candidates on held-out events, sharing summaries and neighbour searches among them."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,8 @@ from sklearn.base import BaseEstimator
 from sklearn.model_selection import GridSearchCV
 
 from .._kernels.neighbourhoods import Neighbourhoods
-from .._parallel import Runner, Shipped, retry_on_lost_worker, threads_by_default
+from .._options import METRICS
+from .._parallel import Runner, retry_on_lost_worker, threads_by_default
 from .._posterior.boundary import Boundary
 from .._posterior.kernel_source import KernelSource
 from .._recipe import Sample
@@ -37,10 +39,11 @@ class Candidate(NamedTuple):
     n_neighbors: int = 0
     n_refinements: int = 0
     center_shift: float = 0.0
+    neighbor_metric: str = "whitened"
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.n_neighbors, self.n_refinements
+    def shape(self) -> tuple[int, int, str]:
+        return self.n_neighbors, self.n_refinements, self.neighbor_metric
 
     def params(self) -> dict[str, Any]:
         """Return the arguments of `AlphaPDERegressor`."""
@@ -50,6 +53,7 @@ class Candidate(NamedTuple):
                 covariance="local",
                 n_neighbors=self.n_neighbors,
                 n_refinements=self.n_refinements,
+                neighbor_metric=self.neighbor_metric,
                 center_shift=self.center_shift,
             )
         return params
@@ -63,7 +67,7 @@ class Fold:
     u: Array
     y: Array
     weights: Array
-    shapes: dict[tuple[int, int], Neighbourhoods]
+    shapes: dict[tuple[int, int, str], Neighbourhoods]
 
     def score(self, candidate: Candidate) -> float:
         """Return the mean log posterior of the held-out events."""
@@ -76,7 +80,7 @@ class Fold:
         return float(self.weights @ source.logpdf(self.u, self.y, len(self.u)))
 
 
-class _Folds(Shipped):
+class _Folds:
     """The folds as the rows of a data set, for `GridSearchCV` to index."""
 
     def __init__(self, folds: Sequence[Fold]) -> None:
@@ -84,6 +88,10 @@ class _Folds(Shipped):
 
     def __len__(self) -> int:
         return len(self._folds)
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument once, not once a task, if it looks large.
+        return 1 << 20
 
     def __getitem__(self, i: int) -> Fold:
         return self._folds[i]
@@ -167,10 +175,12 @@ class Trials:
 
     def _prepare(self, candidates: Sequence[Candidate]) -> list[Fold]:
         folds = self.folds[candidates[0].view]
-        for fold in folds:
-            missing = sorted({c.shape for c in candidates if c.n_neighbors} - set(fold.shapes))
-            if missing:
-                fold.shapes.update(zip(missing, fold.sample.neighbourhoods(missing, self._runner), strict=True))
+        for fold, metric in itertools.product(folds, METRICS):
+            wanted = {c.shape for c in candidates if c.n_neighbors and c.neighbor_metric == metric}
+            if missing := sorted(wanted - set(fold.shapes)):
+                settings = [shape[:2] for shape in missing]
+                found = fold.sample.neighbourhoods(settings, metric == "whitened", self._runner)
+                fold.shapes.update(zip(missing, found, strict=True))
         return folds
 
     def _record(self, stage: str, candidates: Sequence[Candidate], scores: Array) -> None:

@@ -1,0 +1,125 @@
+"""Judge posteriors against the true parameters of held-out events.
+
+The functions take a `Posterior` and the truth, shaped like y. `crps_scorer` and `cde_scorer` are
+the negated mean losses, for ``scoring=``; like ``log_posterior_scorer`` they see through pipelines
+and searches, and take ``sample_weight``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from ._checks import as_numbers, check_choice, check_number
+from ._posterior.posterior import Posterior
+from ._scoring import PosteriorScorer
+from ._typing import Array
+
+__all__ = ["Coverage", "cde_loss", "cde_scorer", "coverage", "crps", "crps_scorer", "pit"]
+
+_NORM_DRAWS = 200  # for the squared norm of a joint density: a few percent an event, unbiased
+
+
+class Coverage(NamedTuple):
+    """How often regions held the truth.
+
+    Attributes
+    ----------
+    levels : ndarray of shape (L,)
+    observed : ndarray of shape (L,), or (L, k) for central intervals of a 2-D y
+    low, high : ndarray, like ``observed``
+        Its Clopper-Pearson error band.
+    """
+
+    levels: Array
+    observed: Array
+    low: Array
+    high: Array
+
+
+def pit(posterior: Posterior, y: ArrayLike) -> Array:
+    """Return the probability integral transform, like y: uniform if the posteriors are right."""
+    return _checked(posterior).cdf(y)
+
+
+def coverage(
+    posterior: Posterior,
+    y: ArrayLike,
+    levels: ArrayLike | None = None,
+    *,
+    region: str = "central",
+    band: float = 0.68,
+) -> Coverage:
+    """Return the share of events whose region holds the truth, at each level.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    y : array-like
+    levels : array-like of shape (L,), default=None
+        None means 0.05, 0.10, ..., 0.95.
+    region : {"central", "hpd"}, default="central"
+        Marginal central intervals, or the joint highest-density region.
+    band : float, default=0.68
+        The confidence level of the error band.
+
+    Returns
+    -------
+    Coverage
+
+    Examples
+    --------
+    >>> from alphapde_sklearn import AlphaPDERegressor, datasets, diagnostics
+    >>> X, mass = datasets.load_top_flat(return_X_y=True)
+    >>> model = AlphaPDERegressor(bounds=(150, 200)).fit(X[2000:, :1], mass[2000:])
+    >>> posterior = model.predict_posterior(X[:2000, :1])
+    >>> diagnostics.coverage(posterior, mass[:2000], [0.5, 0.9]).observed.round(1)
+    array([0.5, 0.9])
+    """
+    check_choice(region, "region", ("central", "hpd"))
+    tail = (1 - check_number(band, "band", 0, 1)) / 2
+    levels = as_numbers(np.arange(1, 20) / 20 if levels is None else levels, "levels").ravel()
+    for level in levels.tolist():
+        check_number(level, "level", 0, 1)
+    if not (n := len(_checked(posterior))):
+        raise ValueError("The posterior has no rows. Pass at least one held-out event.")
+    needed = posterior.credibility(y) if region == "hpd" else np.abs(2 * posterior.cdf(y) - 1)
+    hits = np.array([(needed <= level).sum(0) for level in levels])
+    low = np.where(hits > 0, stats.beta.ppf(tail, np.maximum(hits, 1), n - hits + 1), 0.0)
+    high = np.where(hits < n, stats.beta.isf(tail, hits + 1, np.maximum(n - hits, 1)), 1.0)
+    return Coverage(levels, hits / n, low, high)
+
+
+def crps(posterior: Posterior, y: ArrayLike) -> Array:
+    """Return each marginal's continuous ranked probability score, like y; lower is better."""
+    truth = _checked(posterior)._one_a_row(y)
+    scores = [posterior.marginal(j)._ask("crps", (), truth[:, [j]]) for j in range(truth.shape[1])]
+    return posterior._like_y(np.column_stack(scores))
+
+
+def cde_loss(posterior: Posterior, y: ArrayLike) -> Array:
+    """Return the integral of p^2, less 2 p(y), shape (n,); lower is better.
+
+    Up to a constant, its mean is the integrated squared error of the density. With several
+    parameters the integral is a seeded Monte Carlo estimate.
+    """
+    at_truth = _checked(posterior).pdf(y)
+    if len(posterior.parameter_names) == 1:
+        return posterior._ask("squared_norm", ()) - 2 * at_truth
+    draws = posterior.sample(_NORM_DRAWS, random_state=0)
+    repeated = posterior[np.tile(np.arange(len(posterior)), _NORM_DRAWS)]
+    norms = repeated.pdf(np.concatenate(draws)).reshape(_NORM_DRAWS, -1).mean(0)
+    return norms - 2 * at_truth
+
+
+def _checked(posterior: Posterior) -> Posterior:
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"posterior is a {type(posterior).__name__}. Pass predict_posterior(model, X)."
+        )
+    return posterior
+
+
+crps_scorer = PosteriorScorer("crps_scorer", crps, sign=-1)
+cde_scorer = PosteriorScorer("cde_scorer", cde_loss, sign=-1)

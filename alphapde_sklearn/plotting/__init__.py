@@ -1,0 +1,22 @@
+"""Pictures of densities, posteriors, belts and calibration. Drawing needs matplotlib.
+
+As in scikit-learn, build a display with one of its ``from_...`` methods, which take ``ax=``. It
+keeps its numbers, draws them again with ``plot``, and has ``ax_`` and ``figure_`` afterwards.
+"""
+
+from ._belts import BeltContourDisplay, BeltDisplay
+from ._densities import JointDensityDisplay, LeadingEventsDisplay
+from ._posteriors import CornerDisplay, PosteriorDisplay
+from ._validation import BandwidthDisplay, CalibrationDisplay, PullDisplay
+
+__all__ = [
+    "BandwidthDisplay",
+    "BeltContourDisplay",
+    "BeltDisplay",
+    "CalibrationDisplay",
+    "CornerDisplay",
+    "JointDensityDisplay",
+    "LeadingEventsDisplay",
+    "PosteriorDisplay",
+    "PullDisplay",
+]

@@ -1,0 +1,113 @@
+"""Pictures of a confidence belt."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._analysis.belt import ConfidenceBelt
+from .._scoring import unwrap
+from .._typing import Array
+from ._display import ACCENT, MAIN, Columns, Display, check_one_parameter, pyplot
+
+_LINE_POINTS, _PLANE_POINTS = 300, 70
+
+
+def _parameter_names(belt: ConfidenceBelt, X: Any) -> tuple[str, ...]:
+    return unwrap(belt.estimator_, X)[0]._model.names
+
+
+@dataclass(eq=False, repr=False)
+class BeltDisplay(Display):
+    """The belt in the plane of one observable and the parameter, and one event's region."""
+
+    x: Array
+    alpha: Array
+    margins: Array  # (alpha, x): not negative inside the belt
+    level: float
+    names: tuple[str, str]
+    observed: float | None = None
+    region: Array | None = None
+
+    @classmethod
+    def from_estimator(
+        cls,
+        belt: ConfidenceBelt,
+        X: ArrayLike,
+        *,
+        observable: int | str = 0,
+        observed: ArrayLike | None = None,
+        ax: Any = None,
+    ) -> "BeltDisplay":
+        """Show a fitted belt; the arguments are those of `JointDensityDisplay.from_estimator`."""
+        columns = Columns(X)
+        j, event = columns.index(observable), columns.event(observed)
+        x = columns.span(j, _LINE_POINTS)
+        rows = columns.varied(event, {j: x})
+        margins = belt.decision_function(rows)
+        check_one_parameter(belt.grid_.shape[1], cls)
+        order = np.argsort(belt.grid_[:, 0])
+        names = columns.names[j], _parameter_names(belt, rows)[0]
+        display = cls(x, belt.grid_[order, 0], margins.T[order], belt.confidence_level, names)
+        if observed is not None:
+            display.observed, display.region = event[j], belt.intervals(columns.varied(event, {}))[0]
+        return display.plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        ax.contourf(self.x, self.alpha, np.clip(self.margins, -9, 9), [0, 10], colors=MAIN, alpha=0.35)
+        ax.fill([], [], color=MAIN, alpha=0.35, label=f"{100 * self.level:g}% belt")
+        if self.region is not None:
+            ax.axvline(self.observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
+            ax.vlines([self.observed] * len(self.region), *self.region.T, color=ACCENT, linewidth=4, label="region")
+        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+        ax.legend()
+
+
+@dataclass(eq=False, repr=False)
+class BeltContourDisplay(Display):
+    """The contours of a few values of alpha in the plane of two observables."""
+
+    x: Array
+    y: Array
+    margins: dict[str, Array]  # for each label, (y, x): not negative inside the contour
+    names: tuple[str, str]
+    observed: Array | None = None
+
+    @classmethod
+    def from_estimator(
+        cls,
+        belt: ConfidenceBelt,
+        X: ArrayLike,
+        *,
+        observables: Sequence[int | str] = (0, 1),
+        values: ArrayLike | None = None,
+        observed: ArrayLike | None = None,
+        ax: Any = None,
+    ) -> "BeltContourDisplay":
+        """Show the contours at the grid points nearest to ``values``, or at three of them."""
+        columns = Columns(X)
+        (i, j), event = map(columns.index, observables), columns.event(observed)
+        x, y = columns.span(i, _PLANE_POINTS), columns.span(j, _PLANE_POINTS)
+        across, up = np.meshgrid(x, y)
+        rows = columns.varied(event, {i: across, j: up})
+        table, grid, names = belt.decision_function(rows), belt.grid_, _parameter_names(belt, rows)
+        wanted = np.quantile(grid, [0.1, 0.5, 0.9], axis=0) if values is None else values
+        offsets = np.reshape(wanted, (-1, 1, len(names))) - grid
+        margins = {}
+        for g in np.linalg.norm(offsets / np.maximum(grid.std(0), 1e-300), axis=2).argmin(1):
+            label = ", ".join(f"{name} = {value:g}" for name, value in zip(names, grid[g], strict=True))
+            margins[label] = table[:, g].reshape(up.shape)
+        point = None if observed is None else event[[i, j]]
+        return cls(x, y, margins, (columns.names[i], columns.names[j]), point).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        colours = pyplot().cm.viridis(np.linspace(0, 0.85, len(self.margins)))
+        for colour, (label, margins) in zip(colours, self.margins.items(), strict=True):
+            ax.contour(self.x, self.y, margins, [0], colors=[colour])
+            ax.plot([], [], color=colour, label=label)
+        if self.observed is not None:
+            ax.plot(*self.observed, "*", color=ACCENT, markersize=12, label="observed")
+        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+        ax.legend()

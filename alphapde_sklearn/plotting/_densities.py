@@ -1,0 +1,129 @@
+"""Pictures of the kernel density, and of the events in it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import as_numbers
+from .._scoring import unwrap
+from .._typing import Array
+from ._display import ACCENT, Columns, Display, check_one_parameter, find
+
+_POINTS = 120
+_BACKDROP = 4000  # training events drawn in grey
+
+
+@dataclass(eq=False, repr=False)
+class JointDensityDisplay(Display):
+    """The density p(x, alpha) along one observable, and the slice that is the posterior."""
+
+    x: Array
+    alpha: Array
+    density: Array  # (alpha, x)
+    names: tuple[str, str]
+    observed: float | None = None
+    posterior: Array | None = None
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        *,
+        observable: int | str = 0,
+        observed: ArrayLike | None = None,
+        ax: Any = None,
+    ) -> "JointDensityDisplay":
+        """Show a fitted model of one parameter.
+
+        Parameters
+        ----------
+        estimator : estimator
+        X : array-like of shape (n, n_features)
+            Events that set the range and the labels.
+        observable : int or str, default=0
+        observed : array-like of shape (n_features,), default=None
+            An event to slice at. The other observables are held at its values, or else at
+            their medians.
+        ax : matplotlib axes, default=None
+        """
+        columns = Columns(X)
+        j, event = columns.index(observable), columns.event(observed)
+        inner, query = unwrap(estimator, columns.varied(event, {}))
+        posterior = inner.predict_posterior(query)
+        check_one_parameter(len(posterior.parameter_names), cls)
+        low, high = inner._model.simulated[:, 0]
+        x, alpha = columns.span(j, _POINTS), np.linspace(1.12 * low - 0.12 * high, 1.12 * high - 0.12 * low, _POINTS)
+        across, up = np.meshgrid(x, alpha)
+        rows = unwrap(estimator, columns.varied(event, {j: across}))[1]
+        density = np.exp(inner.log_joint(rows, up.ravel())).reshape(up.shape)
+        display = cls(x, alpha, density, (columns.names[j], posterior.parameter_names[0]))
+        if observed is not None:
+            display.observed, display.posterior = event[j], posterior.pdf_grid(alpha)[0]
+        return display.plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        filled = ax.contourf(self.x, self.alpha, self.density, 16, cmap="Blues")
+        ax.figure.colorbar(filled, ax=ax, label="joint density", ticks=[])
+        if self.observed is not None and self.posterior is not None:
+            # The posterior stands on the slice, and leans to the side with more room.
+            reach = 0.22 * np.ptp(self.x) * (1 if self.observed < self.x.mean() else -1)
+            curve = self.observed + reach * self.posterior / self.posterior.max()
+            ax.axvline(self.observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
+            ax.plot(curve, self.alpha, color=ACCENT, label="posterior")
+            ax.fill_betweenx(self.alpha, self.observed, curve, color=ACCENT, alpha=0.15)
+            ax.legend()
+        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+
+
+@dataclass(eq=False, repr=False)
+class LeadingEventsDisplay(Display):
+    """The training events that contribute most to one posterior, sized by their weight."""
+
+    backdrop: Array  # (B, 2)
+    leaders: Array  # (n_events, 2)
+    weights: Array
+    effective_size: float
+    observed: float
+    names: tuple[str, str]
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        observed: ArrayLike,
+        observable: int | str = 0,
+        parameter: int | str = 0,
+        n_events: int = 100,
+        ax: Any = None,
+    ) -> "LeadingEventsDisplay":
+        """Show the events behind the posterior of ``observed``, in the ``X`` and ``y`` of the fit."""
+        columns = Columns(X)
+        j, event = columns.index(observable), columns.event(observed)
+        inner, query = unwrap(estimator, columns.varied(event, {}))
+        leading, model = inner.leading_events(query, n_events), inner._model
+        if model.rows.max() >= len(columns.values):
+            raise ValueError("X has fewer rows than the model was fitted on. Pass the training events.")
+        i = find(parameter, model.names, "parameter")
+        points = np.column_stack([columns.values[:, j], as_numbers(y, "y").reshape(len(columns.values), -1)[:, i]])
+        return cls(
+            points[:: len(points) // _BACKDROP + 1],
+            points[leading.indices[0]],
+            leading.weights[0],
+            float(leading.effective_size[0]),
+            event[j],
+            (columns.names[j], model.names[i]),
+        ).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        ax.scatter(*self.backdrop.T, s=3, color="0.8", linewidths=0, label="training events")
+        label = f"leading {len(self.weights)} ({self.weights.sum():.0%} of the weight)"
+        ax.scatter(*self.leaders.T, s=5 + 60 * self.weights / self.weights[0], alpha=0.6, label=label)
+        ax.axvline(self.observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
+        ax.set(xlabel=self.names[0], ylabel=self.names[1], title=f"{self.effective_size:,.0f} effective events")
+        ax.legend()

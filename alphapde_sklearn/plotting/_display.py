@@ -1,0 +1,102 @@
+"""What all displays share: matplotlib on demand, and axes named after the data's columns."""
+
+from abc import ABC, abstractmethod
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._checks import as_numbers, check_count
+from .._posterior.posterior import Posterior
+from .._typing import Array
+
+D = TypeVar("D", bound="Display")
+MAIN, ACCENT = "C0", "C3"
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plotting needs matplotlib, which is an optional extra: pip install matplotlib"
+        ) from error
+    return plt
+
+
+class Display(ABC):
+    """Numbers that can draw themselves."""
+
+    ax_: Any
+    figure_: Any
+
+    def plot(self: D, ax: Any = None) -> D:
+        """Draw on ``ax``, or on a new figure, and return the display."""
+        self.ax_ = self._new_axes() if ax is None else ax
+        self.figure_ = np.ravel(self.ax_)[0].figure
+        self._draw(self.ax_)
+        return self
+
+    def _new_axes(self) -> Any:
+        return pyplot().subplots(layout="constrained")[1]
+
+    @abstractmethod
+    def _draw(self, ax: Any) -> None: ...
+
+
+class Columns:
+    """A sample of observables, which gives a picture its ranges and its labels."""
+
+    def __init__(self, X: Any) -> None:
+        pyplot()  # fail before the work, not after it
+        self._like, self.values = X, as_numbers(X, "X")
+        if self.values.ndim != 2:
+            raise ValueError(f"X has shape {self.values.shape}. Pass a table of events.")
+        default = [f"x{j}" for j in range(self.values.shape[1])]
+        self.names = [str(name) for name in getattr(X, "columns", default)]
+
+    def index(self, observable: int | str) -> int:
+        return find(observable, self.names, "observable")
+
+    def span(self, j: int, count: int) -> Array:
+        """Return even points across nearly all of a column."""
+        low, high = np.quantile(self.values[:, j], [0.005, 0.995])
+        return np.linspace(low - 0.05 * (high - low), high + 0.05 * (high - low), count)
+
+    def event(self, observed: Any) -> Array:
+        """Return one observed event, or else the median one."""
+        if observed is None:
+            return np.median(self.values, axis=0)
+        event = as_numbers(observed, "observed").ravel()
+        if len(event) != len(self.names):
+            raise ValueError(f"observed has {len(event)} values. Pass one event of {len(self.names)}.")
+        return event
+
+    def varied(self, event: Array, columns: dict[int, Array]) -> Any:
+        """Return copies of an event with some columns replaced, as a table like the sample."""
+        rows = np.tile(event, (max((values.size for values in columns.values()), default=1), 1))
+        for j, values in columns.items():
+            rows[:, j] = values.ravel()
+        if not hasattr(self._like, "columns"):
+            return rows
+        return type(self._like)(dict(zip(self._like.columns, rows.T, strict=True)))
+
+
+def find(key: int | str, names: Any, kind: str) -> int:
+    """Return the position of a column that is given by name or by position."""
+    if isinstance(key, str) and key in names:
+        return list(names).index(key)
+    if isinstance(key, str) or check_count(key, kind, 0) >= len(names):
+        raise ValueError(f"There is no {kind} {key!r}. Pass one of {list(names)}, or its position.")
+    return key
+
+
+def only_row(posterior: Posterior) -> Posterior:
+    pyplot()
+    if len(posterior) != 1:
+        raise ValueError(f"The posterior has {len(posterior)} rows. Pick one, as in posterior[0].")
+    return posterior
+
+
+def check_one_parameter(k: int, display: type) -> None:
+    if k != 1:
+        raise ValueError(f"{display.__name__} shows one parameter, and the model has {k}. Use CornerDisplay.")

@@ -1,0 +1,150 @@
+"""Pictures of one posterior."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import gaussian_filter
+
+from .._analysis.measurement import Measurement
+from .._checks import check_number
+from .._posterior.posterior import Posterior, quote
+from .._scoring import predict_posterior
+from .._typing import Array
+from ._display import ACCENT, MAIN, Display, find, only_row, pyplot
+
+_DRAWS, _BINS = 200_000, 70
+
+
+@dataclass(eq=False, repr=False)
+class PosteriorDisplay(Display):
+    """One parameter's posterior, with its highest-density regions shaded.
+
+    Examples
+    --------
+    >>> from alphapde_sklearn import AlphaPDERegressor, datasets, plotting
+    >>> X, mass = datasets.load_top_flat(return_X_y=True, as_frame=True)
+    >>> model = AlphaPDERegressor().fit(X[1:], mass[1:])
+    >>> plotting.PosteriorDisplay.from_estimator(model, X[:1], truth=mass[0]).ax_.get_xlabel()
+    'mass'
+    """
+
+    grid: Array
+    density: Array
+    regions: dict[float, Array]
+    name: str
+    truth: float | None = None
+
+    @classmethod
+    def from_posterior(
+        cls,
+        posterior: Posterior,
+        *,
+        parameter: int | str = 0,
+        levels: Sequence[float] = (0.68, 0.95),
+        truth: float | None = None,
+        ax: Any = None,
+    ) -> "PosteriorDisplay":
+        """Show a `Posterior` of length 1, with regions at ``levels`` and a line at ``truth``."""
+        marginal = only_row(posterior).marginal(find(parameter, posterior.parameter_names, "parameter"))
+        low, high = marginal.interval(0.999)[0]
+        grid = np.linspace(1.05 * low - 0.05 * high, 1.05 * high - 0.05 * low, 600)
+        regions = {level: marginal.hpd(level)[0] for level in sorted(levels, reverse=True)}
+        return cls(grid, marginal.pdf_grid(grid)[0], regions, *marginal.parameter_names, truth).plot(ax)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: ArrayLike, **options: Any) -> "PosteriorDisplay":
+        """Show the posterior of the one event in ``X``, with the options of `from_posterior`."""
+        return cls.from_posterior(predict_posterior(estimator, X), **options)
+
+    @classmethod
+    def from_measurement(cls, measurement: Measurement, **options: Any) -> "PosteriorDisplay":
+        """Show an ensemble's posterior, with the options of `from_posterior`."""
+        display = cls.from_posterior(measurement.posterior, **options)
+        j = measurement.posterior.parameter_names.index(display.name)
+        value = quote(np.ravel(measurement.estimate)[j], np.ravel(measurement.std)[j])
+        display.ax_.set_title(f"{value.replace('+/-', '±')} from {measurement.n_events} events")
+        return display
+
+    def _draw(self, ax: Any) -> None:
+        ax.plot(self.grid, self.density, color=MAIN)
+        for depth, (level, pieces) in enumerate(self.regions.items(), 1):
+            inside = ((self.grid[:, None] >= pieces[:, 0]) & (self.grid[:, None] <= pieces[:, 1])).any(1)
+            style = {"color": MAIN, "alpha": min(0.17 * depth, 1), "linewidth": 0}
+            ax.fill_between(self.grid, self.density, where=inside, label=f"{100 * level:g}%", **style)
+        if self.truth is not None:
+            ax.axvline(self.truth, color=ACCENT, label="truth")
+        ax.set(xlabel=self.name, ylabel="posterior density", ylim=(0, None))
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(frameon=False)
+
+
+@dataclass(eq=False, repr=False)
+class CornerDisplay(Display):
+    """Every parameter's marginal, and every pair's joint credible contours.
+
+    ``ax`` and ``ax_`` are (k, k) arrays of axes. The contours come from 200,000 seeded draws.
+    """
+
+    grids: Array  # (k, bins)
+    marginals: Array  # (k, bins)
+    pairs: dict[tuple[int, int], Array]  # the credibility of each bin
+    levels: tuple[float, ...]
+    names: tuple[str, ...]
+    truth: Array | None = None
+
+    @classmethod
+    def from_posterior(
+        cls,
+        posterior: Posterior,
+        *,
+        levels: Sequence[float] = (0.68, 0.95),
+        truth: ArrayLike | None = None,
+        ax: Any = None,
+    ) -> "CornerDisplay":
+        """Show a `Posterior` of length 1, with contours at ``levels`` and a cross at ``truth``."""
+        levels = tuple(sorted(check_number(level, "level", 0, 1) for level in levels))
+        draws = only_row(posterior).sample(_DRAWS, random_state=0).reshape(_DRAWS, -1)
+        edges = np.linspace(*np.quantile(draws, [5e-4, 1 - 5e-4], axis=0), _BINS + 1, axis=1)
+        grids = (edges[:, 1:] + edges[:, :-1]) / 2
+        marginals = np.vstack([posterior.marginal(j).pdf_grid(grid) for j, grid in enumerate(grids)])
+        pairs = {}
+        for j, i in itertools.combinations(range(len(grids)), 2):
+            counts = np.histogram2d(draws[:, i], draws[:, j], [edges[i], edges[j]])[0]
+            order = np.argsort(-gaussian_filter(counts, 1.0), axis=None)
+            pairs[i, j] = (np.cumsum(counts.ravel()[order]) / _DRAWS)[np.argsort(order)].reshape(counts.shape)
+        point = None if truth is None else np.ravel(truth)
+        return cls(grids, marginals, pairs, levels, posterior.parameter_names, point).plot(ax)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: ArrayLike, **options: Any) -> "CornerDisplay":
+        """Show the posterior of the one event in ``X``, with the options of `from_posterior`."""
+        return cls.from_posterior(predict_posterior(estimator, X), **options)
+
+    def _new_axes(self) -> Any:
+        k = len(self.names)
+        options = {"figsize": (1.5 + 1.8 * k,) * 2, "layout": "constrained"}
+        return pyplot().subplots(k, k, sharex="col", squeeze=False, **options)[1]
+
+    def _draw(self, ax: Any) -> None:
+        for (i, j), panel in np.ndenumerate(ax):
+            if j > i:
+                panel.set_axis_off()
+                continue
+            if i == j:
+                panel.plot(self.grids[j], self.marginals[j], color=MAIN)
+                panel.set(yticks=[], ylim=(0, None))
+            else:
+                for level in self.levels:
+                    panel.contourf(self.grids[j], self.grids[i], self.pairs[i, j], [0, level], colors=MAIN, alpha=0.3)
+                lines = panel.contour(self.grids[j], self.grids[i], self.pairs[i, j], self.levels, colors=MAIN)
+                panel.clabel(lines, fmt=lambda level: f"{100 * level:g}%", fontsize=7)
+                panel.set_ylabel(self.names[i] if j == 0 else "")
+            panel.set_xlabel(self.names[j] if i == len(ax) - 1 else "")
+            if self.truth is not None:
+                panel.axvline(self.truth[j], color=ACCENT, linewidth=1)
+                if i != j:
+                    panel.axhline(self.truth[i], color=ACCENT, linewidth=1)

@@ -1,0 +1,112 @@
+"""Pictures of how well a model does on held-out events."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+from sklearn.utils.validation import check_is_fitted
+
+from .. import diagnostics
+from .._analysis.studies import Study
+from .._posterior.posterior import Posterior
+from .._scoring import predict_posterior
+from .._typing import Array
+from ._display import ACCENT, Display, find, pyplot
+
+_CURVES = 5  # of a search over many options, only the best few are drawn
+
+
+@dataclass(eq=False, repr=False)
+class BandwidthDisplay(Display):
+    """The held-out score against h, with one curve for each setting of the other options."""
+
+    curves: dict[str, Array]  # for each label, rows of (h, score)
+    best: tuple[float, float]
+
+    @classmethod
+    def from_estimator(cls, search: Any, *, ax: Any = None) -> "BandwidthDisplay":
+        """Show a fitted `AlphaPDERegressorCV`, or a ``GridSearchCV`` over a bandwidth."""
+        check_is_fitted(search, "cv_results_")
+        results = search.cv_results_
+        key = next((name for name in results["params"][0] if name.endswith("bandwidth")), None)
+        if key is None or "mean_test_score" not in results:
+            raise ValueError("The search must vary a bandwidth under one scorer. Add it to the grid.")
+        groups: dict[str, dict[float, float]] = {}
+        for params, score in zip(results["params"], results["mean_test_score"], strict=True):
+            others = (f"{k.split('__')[-1]}={v}" for k, v in params.items() if k != key and v is not None)
+            if not isinstance(params[key], str):
+                groups.setdefault(", ".join(others), {})[params[key]] = score
+        ranked = sorted(groups, key=lambda label: (len(groups[label]) < 2, -max(groups[label].values())))
+        curves = {label: np.array(sorted(groups[label].items())) for label in ranked[:_CURVES]}
+        points = np.vstack(list(curves.values()))
+        return cls(curves, tuple(points[np.nanargmax(points[:, 1])])).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        for label, points in self.curves.items():
+            ax.plot(*points.T, "o-", markersize=4, label=label)
+        ax.plot(*self.best, "*", color=ACCENT, markersize=14, label=f"best: h = {self.best[0]:.3g}")
+        ax.set(xscale="log", xlabel="bandwidth h", ylabel="held-out score")
+        ax.legend(fontsize="x-small")
+
+
+@dataclass(eq=False, repr=False)
+class CalibrationDisplay(Display):
+    """Coverage against the claimed level, with its error band; above the diagonal is cautious."""
+
+    coverage: diagnostics.Coverage
+    labels: tuple[str, ...]
+
+    @classmethod
+    def from_posterior(
+        cls, posterior: Posterior, y: ArrayLike, *, region: str = "central", ax: Any = None
+    ) -> "CalibrationDisplay":
+        """Show `diagnostics.coverage` for held-out events with the true parameters ``y``."""
+        pyplot()
+        found = diagnostics.coverage(posterior, y, region=region)
+        return cls(found, posterior.parameter_names if region == "central" else ("joint",)).plot(ax)
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: ArrayLike, y: ArrayLike, **options: Any
+    ) -> "CalibrationDisplay":
+        """Show the coverage on held-out events, with the options of `from_posterior`."""
+        return cls.from_posterior(predict_posterior(estimator, X), y, **options)
+
+    def _draw(self, ax: Any) -> None:
+        levels, *figures = self.coverage
+        ax.plot([0, 1], [0, 1], color="0.5", linestyle="--", linewidth=1)
+        by_parameter = np.reshape(figures, (3, len(levels), -1)).transpose(2, 0, 1)
+        for label, (observed, low, high) in zip(self.labels, by_parameter, strict=True):
+            (line,) = ax.plot(levels, observed, label=label)
+            ax.fill_between(levels, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+        ax.set(xlabel="claimed level", ylabel="observed coverage", xlim=(0, 1), ylim=(0, 1))
+        ax.legend(frameon=False)
+
+
+@dataclass(eq=False, repr=False)
+class PullDisplay(Display):
+    """The pulls of pseudo-experiments in each pool, beside the standard normal."""
+
+    pulls: Array  # (P, E)
+    truth: Array  # (P,)
+    name: str
+
+    @classmethod
+    def from_study(cls, study: Study, *, parameter: int | str = 0, ax: Any = None) -> "PullDisplay":
+        """Show the result of `pseudo_experiments`."""
+        j = find(parameter, study.parameter_names, "parameter")
+        pulls = np.atleast_3d((study.estimates - study.truth[:, None]) / study.stds)[..., j]
+        truth = study.truth.reshape(len(pulls), -1)[:, j]
+        return cls(pulls, truth, study.parameter_names[j]).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        reach = max(4.0, float(np.quantile(np.abs(self.pulls), 0.99)))
+        for truth, pulls in zip(self.truth, self.pulls, strict=True):
+            label = f"{self.name} = {truth:g}: mean {pulls.mean():.2f}, width {pulls.std():.2f}"
+            ax.hist(pulls, 24, (-reach, reach), density=True, histtype="step", label=label)
+        z = np.linspace(-reach, reach, 200)
+        ax.plot(z, stats.norm.pdf(z), color="0.3", linestyle="--", label="standard normal")
+        ax.set(xlabel="(estimate - truth) / error", ylabel="density", ylim=(0, 1.4 * ax.get_ylim()[1]))
+        ax.legend(frameon=False, fontsize="small")
