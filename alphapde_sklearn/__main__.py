@@ -29,7 +29,9 @@ def _single_events(X: Array, mass: Array) -> None:
     print(f"Held-out log posterior chooses h = {search.best_params_['bandwidth']}.")
     posterior = predict_posterior(search, X[test])
     print("  true mass   posterior mode   68% interval (GeV)")
-    for truth, mode, (low, high) in zip(mass, posterior[:5].mode(), posterior[:5].interval(0.68), strict=False):
+    for truth, mode, (low, high) in zip(
+        mass, posterior[:5].mode(), posterior[:5].interval(0.68), strict=False
+    ):
         print(f"  {truth:9.1f}   {mode:14.1f}   {low:.1f} to {high:.1f}")
     found = diagnostics.coverage(posterior, mass[test], [0.68, 0.9])
     for level, share in zip(found.levels, found.observed, strict=True):
@@ -37,7 +39,9 @@ def _single_events(X: Array, mass: Array) -> None:
 
 
 def _ensembles(X: Array, mass: Array) -> None:
-    print("\n2. An ensemble of 225 signal and 75 background events, from six observables", flush=True)
+    print(
+        "\n2. An ensemble of 225 signal and 75 background events, from six observables", flush=True
+    )
     background, background_pool = np.split(datasets.load_top_background().data, 2)
     analysis = EnsembleAnalysis(background_fraction=stats.beta(19, 57), n_jobs=2, random_state=0)
     analysis.fit(X, mass, X_background=background)
@@ -46,10 +50,17 @@ def _ensembles(X: Array, mass: Array) -> None:
     fraction = result.background_posterior
     print(f"Top mass: {result.estimate:.1f} +/- {result.std:.1f} GeV (true: {_TRUE_MASS} GeV)")
     if fraction is not None:
-        print(f"Background fraction: {fraction.mean()[0]:.2f} +/- {fraction.std()[0]:.2f} (true: 0.25)")
+        print(f"Background: {fraction.mean()[0]:.0%} +/- {fraction.std()[0]:.0%} (true: 25%)")
     print("\n3. Do such intervals cover? Masses in GeV", flush=True)
     study = pseudo_experiments(
-        analysis, X_test, truth, n_events=300, n_experiments=150, X_background=background_pool, n_jobs=2, random_state=0
+        analysis,
+        X_test,
+        truth,
+        n_events=300,
+        n_experiments=150,
+        X_background=background_pool,
+        n_jobs=2,
+        random_state=0,
     )
     print(study)
 

@@ -70,7 +70,7 @@ def as_numbers(values: Any, name: str, *, infinite: bool = False) -> Array:
 
 def check_grid(grid: Any, n_parameters: int, n_rows: int, most: int = MOST_GRID_POINTS) -> Array:
     """Return a grid as (G, k), if a table of it for `n_rows` rows is within the limits."""
-    size = len(grid) if hasattr(grid, "__len__") and getattr(grid, "ndim", 1) else 1
+    size = len(grid) if hasattr(grid, "__len__") and getattr(grid, "shape", None) != () else 1
     if size > most:
         raise ValueError(
             f"grid has {size:,} points, above the limit of {most:,}. Use a coarser one."

@@ -51,14 +51,17 @@ def train_network(
     u = frame.observables(tamed)
     residuals = targets - frame.regression(u)
     _, output_scale = mean_and_std(residuals[train], weights[train] / weights[train].sum())
-    output_scale = np.where(output_scale > 0, output_scale, 1.0)
-    u, residuals = u.astype(np.float32), (residuals / output_scale).astype(np.float32)
+    varies = output_scale > 0
+    u, residuals = (
+        u.astype(np.float32),
+        (residuals / np.where(varies, output_scale, 1.0)).astype(np.float32),
+    )
     weights = (weights / weights.mean()).astype(np.float32)
 
     def loss(layers: list[Array]) -> float:
         errors = _forward(u[held_out], layers[:3], layers[3:]) - residuals[held_out]
         # The geometric mean rewards a better fit of each target alike, however good it is.
-        return float(np.exp(np.log(weights[held_out] @ errors**2 + 1e-30).mean()))
+        return float(np.exp((np.log(weights[held_out] @ errors**2 + 1e-30) * varies).mean()))
 
     units = _WIDE_UNITS if targets.shape[1] > 3 else _UNITS
     model = MLPRegressor(

@@ -111,7 +111,9 @@ def check_distribution(distribution: Any, name: str) -> None:
         )
 
 
-def resolve_prior(prior: Any, events: Events, low: Array, high: Array, quiet: bool = False) -> Prior | None:
+def resolve_prior(
+    prior: Any, events: Events, low: Array, high: Array, quiet: bool = False
+) -> Prior | None:
     """Return the prior inside the bounds, if there is one and it meets the simulated range."""
     if prior is None:
         return None

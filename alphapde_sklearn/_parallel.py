@@ -4,7 +4,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -83,10 +83,8 @@ def _run_one(function: Callable[[Any], Any], task: Any) -> Any:
 def retry_on_lost_worker(work: Callable[[], T]) -> T:
     """Call `work` again if a cluster cancelled it because a worker died with its data."""
     for _ in range(_RESUBMISSIONS):
-        try:
+        with suppress(CancelledError):
             return work()
-        except CancelledError:
-            continue
     return work()
 
 

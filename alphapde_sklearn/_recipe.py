@@ -68,7 +68,9 @@ class Sample:
         check_size(4 * n_events * ndim**2, "The local kernels", remedy)
         columns = np.hstack([self.x[:, frame.columns], self.z])
         ties = self._tie_covariance()
-        return find_neighbourhoods(self.points, self.weights, columns, ties, settings, whitened, runner)
+        return find_neighbourhoods(
+            self.points, self.weights, columns, ties, settings, whitened, runner
+        )
 
     def _tie_covariance(self) -> Array:
         """Return the least covariance that bridges tied values, in the frame's coordinates."""

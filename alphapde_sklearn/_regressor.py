@@ -232,7 +232,10 @@ class AlphaPDERegressor(PosteriorRegressor):
         algorithm, rtol = ALGORITHMS[self.algorithm], float(self.rtol)
         if self.covariance == "global":
             return sample.global_density(algorithm, rtol)
-        setting, whitened = (self.n_neighbors, self.n_refinements), self.neighbor_metric == "whitened"
+        setting, whitened = (
+            (self.n_neighbors, self.n_refinements),
+            self.neighbor_metric == "whitened",
+        )
         (shapes,) = sample.neighbourhoods([setting], whitened, runner)
         return sample.local_density(shapes, float(self.center_shift), algorithm, rtol)
 

@@ -72,7 +72,7 @@ def cross_fit(
             "Simulate more, or pass summary=None."
         )
     folds = np.random.default_rng(seed).permutation(len(first)) % n_folds
-    data = X[first], targets[first], np.bincount(inverse, weights), folds
+    data = X[first], targets[first], np.bincount(inverse, weights).astype(float), folds
     prefer = "processes" if regressor is None and len(first) > 3000 else "threads"
     fit = partial(_fit_fold, regressor, *data, seed)
     models = runner.map(fit, range(n_folds), "summary", prefer)

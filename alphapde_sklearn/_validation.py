@@ -50,7 +50,7 @@ def check_events(estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any) -
     _check_columns(X, MOST_OBSERVABLES, "X", "observables", "Reduce them first, for example by PCA")
     _check_columns(y, MOST_PARAMETERS, "y", "parameters", "Fit them in groups")
     # validate_data records the columns on the estimator, so let it write on a stand-in.
-    stand_in = type(estimator).__new__(type(estimator))
+    stand_in = object.__new__(type(estimator))
     stand_in.__dict__.update(estimator.get_params(deep=False))
     before = set(stand_in.__dict__)
     array = _check_observables(stand_in, X, reset=True, ensure_min_samples=2)
@@ -109,7 +109,7 @@ def find_sentinels(X: Array, weights: Array) -> list[tuple[Index, int]]:
         return []
     step = len(X) // 20_000 + 1
     location, scale = robust_location_scale(X[::step], weights[::step])
-    found = []
+    found: list[tuple[Index, int]] = []
     for j, column in enumerate(X.T):
         distances = np.abs(column - location[j]) / scale[j]
         if distances.max() < _SENTINEL_DISTANCE:
@@ -124,6 +124,7 @@ def find_sentinels(X: Array, weights: Array) -> list[tuple[Index, int]]:
 def warn_about_sentinels(events: Events, observables: bool) -> None:
     """Warn about extreme parameters, and about extreme observables if nothing will tame them."""
     columns = events.attributes.get("feature_names_in_")
+    checks: list[tuple[str, Array, Any, str]]
     checks = [("y", events.y, events.names, "Drop or correct those events")]
     if observables:
         checks.append(

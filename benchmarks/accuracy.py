@@ -57,7 +57,11 @@ def run_peers(data: dict[str, Array]) -> None:
 
 
 def report(name: str, figures: dict[str, float]) -> None:
-    print(f"  {name:16}", ", ".join(f"{key} {value:.4g}" for key, value in figures.items()), flush=True)
+    print(
+        f"  {name:16}",
+        ", ".join(f"{key} {value:.4g}" for key, value in figures.items()),
+        flush=True,
+    )
 
 
 def run(name: str, observations: int, peers: bool) -> None:
@@ -80,7 +84,9 @@ def run(name: str, observations: int, peers: bool) -> None:
     elif observations:
         pairs = [reference(name, number + 1) for number in range(observations)]
         draws = model.predict_posterior(np.vstack([x for x, _ in pairs])).sample(10_000, 0)
-        scores = Parallel(2)(delayed(c2st)(truth, draws[:, i]) for i, (_, truth) in enumerate(pairs))
+        scores = Parallel(2)(
+            delayed(c2st)(truth, draws[:, i]) for i, (_, truth) in enumerate(pairs)
+        )
         figures["C2ST"] = np.mean(scores)
     report("alphapde", figures)
     if peers:
@@ -88,7 +94,9 @@ def run(name: str, observations: int, peers: bool) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("problems", nargs="*", default=[*TASKS, "dc2"])
     parser.add_argument("--observations", type=int, default=10, help="for C2ST, at most 10")
     parser.add_argument("--peers", action="store_true")

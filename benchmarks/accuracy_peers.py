@@ -1,4 +1,4 @@
-"""Train the peers on data.npz and write results.json; accuracy.py runs this in their environment."""
+"""Train the peers on data.npz and write results.json. accuracy.py runs this for them."""
 
 import json
 import time

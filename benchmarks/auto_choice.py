@@ -18,7 +18,9 @@ def seconds(algorithm: str, n_events: int, n_queries: int, ndim: int, factor: fl
     times: list[float] = []
     while len(times) < 7 and sum(times) < 0.5:
         start = time.perf_counter()
-        model.fit(X[n_queries:], y[n_queries:]).predict_posterior(X[:n_queries]).logpdf(y[:n_queries])
+        model.fit(X[n_queries:], y[n_queries:]).predict_posterior(X[:n_queries]).logpdf(
+            y[:n_queries]
+        )
         times.append(time.perf_counter() - start)
     return min(times)
 
@@ -27,7 +29,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", AlphaPDEWarning)
     print("     N queries  d  h/rule    brute ball_tree  lattice     auto  auto/best")
     ratios = []
-    for case in itertools.product((1000, 10_000, 100_000), (30, 1000, 20_000), (2, 3, 4, 7), (0.3, 1.0)):
+    for case in itertools.product(
+        (1000, 10_000, 100_000), (30, 1000, 20_000), (2, 3, 4, 7), (0.3, 1.0)
+    ):
         n_events, n_queries, ndim, factor = case
         # Left out: brute force on large jobs, and the lattice where it does not apply.
         skipped = {"brute": n_events * n_queries > 5e7, "lattice": ndim > 4}
@@ -35,5 +39,7 @@ if __name__ == "__main__":
         times = [np.nan if skipped.get(name) else seconds(name, *case) for name in names]
         ratios.append(times[-1] / np.nanmin(times[:-1]))
         row = " ".join(f"{t:8.3f}" for t in times)
-        print(f"{n_events:6} {n_queries:7} {ndim:2} {factor:7}  {row} {ratios[-1]:10.2f}", flush=True)
+        print(
+            f"{n_events:6} {n_queries:7} {ndim:2} {factor:7}  {row} {ratios[-1]:10.2f}", flush=True
+        )
     print(f"auto/best: median {np.median(ratios):.2f}, worst {max(ratios):.2f}")

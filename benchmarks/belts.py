@@ -16,5 +16,10 @@ if __name__ == "__main__":
             estimator = AlphaPDERegressor(summary=summary)
             belt = ConfidenceBelt(estimator, grid, ordering=ordering, n_jobs=2, random_state=0)
             inside = belt.fit(X[:, columns], mass).predict(X_test[:, columns])
-            coverage = np.round([inside[truth == m][:, grid == m].mean() for m in np.unique(truth)], 3)
-            print(f"{name:13} {ordering:17} {coverage}  {time.perf_counter() - start:.0f} s", flush=True)
+            coverage = np.round(
+                [inside[truth == m][:, grid == m].mean() for m in np.unique(truth)], 3
+            )
+            print(
+                f"{name:13} {ordering:17} {coverage}  {time.perf_counter() - start:.0f} s",
+                flush=True,
+            )

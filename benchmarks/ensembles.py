@@ -1,6 +1,6 @@
 """Coverage, error and speed of the top-mass measurement, beside a template fit and a plain mean.
 
-    python benchmarks/ensembles.py [--experiments 1000] [--literal]
+python benchmarks/ensembles.py [--experiments 1000] [--literal]
 """
 
 import argparse
@@ -39,7 +39,9 @@ class Template:
         return np.searchsorted(self.edges, self.network.predict(events))
 
     def estimate(self, events: Array, with_background: bool) -> float:
-        b = (FRACTION.ppf((np.arange(40) + 0.5) / 40) if with_background else np.zeros(1))[:, None, None]
+        b = (FRACTION.ppf((np.arange(40) + 0.5) / 40) if with_background else np.zeros(1))[
+            :, None, None
+        ]
         counts = np.bincount(self.bins(events), minlength=20)
         log_likelihood = np.log((1 - b) * self.signal + b * self.background) @ counts
         return self.grid[logsumexp(log_likelihood, axis=0).argmax()]
@@ -54,10 +56,15 @@ def peer_errors(template: Template, with_background: bool, n_experiments: int) -
         for _ in range(n_experiments):
             b = FRACTION.rvs(random_state=rng) if with_background else 0.0
             count = rng.binomial(300, b)
-            events = np.vstack([rng.choice(pool, 300 - count, False), rng.choice(BACKGROUND_POOL, count, False)])
+            events = np.vstack(
+                [rng.choice(pool, 300 - count, False), rng.choice(BACKGROUND_POOL, count, False)]
+            )
             share = FRACTION.mean() * with_background
             signal_mean = (events[:, 0].mean() - share * BACKGROUND[:, 0].mean()) / (1 - share)
-            estimates = template.estimate(events, with_background), (signal_mean - intercept) / slope
+            estimates = (
+                template.estimate(events, with_background),
+                (signal_mean - intercept) / slope,
+            )
             errors.append(np.subtract(estimates, mass))
     rmse = np.sqrt(np.mean(np.reshape(errors, (3, -1, 2)) ** 2, axis=1)).round(2)
     print(f"rmse at 300 events: template {rmse[:, 0]}, mean of m_top_reco {rmse[:, 1]}", flush=True)
@@ -83,10 +90,17 @@ if __name__ == "__main__":
         times = []
         for events in np.split(X_TEST[TRUTH == 172.5], 10):
             start = time.perf_counter()
-            analysis.measure(np.vstack([events[:750], BACKGROUND_POOL[:250]]) if with_background else events)
+            analysis.measure(
+                np.vstack([events[:750], BACKGROUND_POOL[:250]]) if with_background else events
+            )
             times.append(time.perf_counter() - start)
         print(f"measure, 1,000 events: {1e3 * np.median(times):.1f} ms")
         for n_events in (100, 300, 1000):
             options = {"n_events": n_events, "n_experiments": arguments.experiments, "n_jobs": 2}
-            print(pseudo_experiments(analysis, X_TEST, TRUTH, X_background=BACKGROUND_POOL, random_state=0, **options), flush=True)
+            print(
+                pseudo_experiments(
+                    analysis, X_TEST, TRUTH, X_background=BACKGROUND_POOL, random_state=0, **options
+                ),
+                flush=True,
+            )
         peer_errors(template, with_background, arguments.experiments)

@@ -79,7 +79,9 @@ def peak_mib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def time_densities(code: Any, n_observables: int, n_queries: int, threads: int) -> tuple[float, float, float]:
+def time_densities(
+    code: Any, n_observables: int, n_queries: int, threads: int
+) -> tuple[float, float, float]:
     """Return milliseconds a query, the largest error in log density, and peak MiB."""
     X, y, x, alpha = top_events(n_observables, n_queries if isinstance(code, str) else CHECKED)
     exact = AlphaPDERegressor(algorithm="brute").fit(X, y)
@@ -124,20 +126,32 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def peers() -> None:
-    for n_observables, n_queries, algorithm in ((2, 10_000, "ball_tree"), (2, 90_000, "auto"), (6, 5000, "auto")):
+    for n_observables, n_queries, algorithm in (
+        (2, 10_000, "ball_tree"),
+        (2, 90_000, "auto"),
+        (6, 5000, "auto"),
+    ):
         print(f"\n{n_observables} observables, {n_queries} queries")
         print(f"{'':20} threads  ms/query  x scipy    error  peak MiB")
         others = [by_sklearn, by_statsmodels, by_conditional_kde] if algorithm == "auto" else []
         reference = None
-        for code, threads in [(by_scipy, 2), (by_scipy, 1), (algorithm, 1), (algorithm, 2)] + [(c, 2) for c in others]:
+        for code, threads in [(by_scipy, 2), (by_scipy, 1), (algorithm, 1), (algorithm, 2)] + [
+            (c, 2) for c in others
+        ]:
             cost, error, peak = apart(time_densities, code, n_observables, n_queries, threads)
             reference = min(reference or cost, cost) if code is by_scipy else reference
             name = f"alphapde {code}" if isinstance(code, str) else code.__name__[3:]
-            print(f"{name:20} {threads:7} {cost:9.4f} {reference / cost:8.2f} {error:8.0e} {peak:9.0f}", flush=True)
+            print(
+                f"{name:20} {threads:7} {cost:9.4f} {reference / cost:8.2f}",
+                f"{error:8.0e} {peak:9.0f}",
+                flush=True,
+            )
 
 
 def scaling(plot: str | None) -> None:
-    print("\nfit and predict, two heavy-tailed observables\nN = queries  seconds    error  peak MiB")
+    print(
+        "\nfit and predict, two heavy-tailed observables\nN = queries  seconds    error  peak MiB"
+    )
     sizes, times = [10_000, 30_000, 100_000, 300_000, 1_000_000], []
     for n in sizes:
         seconds, error, peak = apart(time_modes, n)
@@ -150,7 +164,9 @@ def scaling(plot: str | None) -> None:
         figure, ax = plt.subplots(figsize=(5, 3.5), layout="constrained")
         ax.loglog(sizes, times, "o-", label="fit and predict")
         for power, style, label in ((1, "--", "linear"), (2, ":", "quadratic")):
-            ax.loglog(sizes, times[0] * (np.array(sizes) / sizes[0]) ** power, "k" + style, label=label)
+            ax.loglog(
+                sizes, times[0] * (np.array(sizes) / sizes[0]) ** power, "k" + style, label=label
+            )
         ax.set(xlabel="training events = queries", ylabel="seconds")
         ax.legend()
         figure.savefig(plot, dpi=110)
@@ -161,7 +177,9 @@ def tiles() -> None:
     X, y, x, _ = top_events(6, 4096)
     print("\nsix observables, one thread; ns for each pair of query and event, truncated or not")
     for covariance, n_features in (("global", 8), ("local", 29)):
-        model = AlphaPDERegressor(covariance=covariance, algorithm="ball_tree").fit(X[:30_000], y[:30_000])
+        model = AlphaPDERegressor(covariance=covariance, algorithm="ball_tree").fit(
+            X[:30_000], y[:30_000]
+        )
         model.score_samples(x[:10])
         start = time.perf_counter()
         model.score_samples(x)
@@ -171,10 +189,18 @@ def tiles() -> None:
         with threadpool_limits(1):
             start = time.perf_counter()
             for _ in range(2000):
-                np.exp(np.matmul(a, b, out=product), out=terms, dtype=np.float32, casting="same_kind")
+                np.exp(
+                    np.matmul(a, b, out=product), out=terms, dtype=np.float32, casting="same_kind"
+                )
             bare = (time.perf_counter() - start) / (2000 * product.size)
-        print(f"{covariance:7} {1e9 * whole:.2f}; product and exp alone {1e9 * bare:.2f}", flush=True)
-    print("local kernels, 100,000 events in 7 dimensions: {:.0f} s, {:.0f} MiB".format(*apart(time_local)))
+        print(
+            f"{covariance:7} {1e9 * whole:.2f}; product and exp alone {1e9 * bare:.2f}", flush=True
+        )
+    print(
+        "local kernels, 100,000 events in 7 dimensions: {:.0f} s, {:.0f} MiB".format(
+            *apart(time_local)
+        )
+    )
 
 
 warnings.simplefilter("ignore", AlphaPDEWarning)

@@ -99,7 +99,10 @@ def reference(task: str, number: int) -> tuple[Array, Array]:
     with wheel("sbibm", "1.1.0") as archive:
         observation = archive.read(folder + "observation.csv")
         draws = bz2.decompress(archive.read(folder + "reference_posterior_samples.csv.bz2"))
-    x, theta = (np.loadtxt(io.BytesIO(text), delimiter=",", skiprows=1, ndmin=2) for text in (observation, draws))
+    x, theta = (
+        np.loadtxt(io.BytesIO(text), delimiter=",", skiprows=1, ndmin=2)
+        for text in (observation, draws)
+    )
     return x, theta
 
 
@@ -107,7 +110,9 @@ def catalogue(name: str) -> dict[str, Array]:
     """Return X_train, y_train, X_test and y_test of "dc2", or of an .npz file with those arrays."""
     if name != "dc2":
         with np.load(name) as file:
-            return {key: file[key].astype(float) for key in ("X_train", "y_train", "X_test", "y_test")}
+            return {
+                key: file[key].astype(float) for key in ("X_train", "y_train", "X_test", "y_test")
+            }
     import h5py
 
     limits = {"u": 27.79, "g": 29.04, "r": 29.06, "i": 28.62, "z": 27.98, "y": 27.05}

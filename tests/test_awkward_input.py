@@ -3,7 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info
@@ -20,6 +19,12 @@ from alphapde_sklearn import (
 from .oracles import VARIANTS, integral, toy, variant_id
 
 X, y = toy()
+
+
+def as_frame(values):
+    return pytest.importorskip("pandas").DataFrame(values, columns=["a", "b"])
+
+
 GRID = np.linspace(0, 10, 11)
 MORE = [{"scaling": "rank"}, {"summary": "mlp", "random_state": 0}]
 
@@ -30,7 +35,11 @@ def model(request):
 
 
 def table(model, X, y, weights=None, queries=None, grid=GRID):
-    return model.fit(X, y, weights).predict_posterior(X[:8] if queries is None else queries).logpdf_grid(grid)
+    return (
+        model.fit(X, y, weights)
+        .predict_posterior(X[:8] if queries is None else queries)
+        .logpdf_grid(grid)
+    )
 
 
 def assert_same(found, expected):
@@ -60,7 +69,9 @@ def test_a_query_is_far_only_from_every_event():
         model.predict([[14, 14]])
 
 
-@pytest.mark.parametrize("extra", [np.full(400, 3.0), X[:, 0], X.sum(1)], ids=["constant", "copy", "sum"])
+@pytest.mark.parametrize(
+    "extra", [np.full(400, 3.0), X[:, 0], X.sum(1)], ids=["constant", "copy", "sum"]
+)
 def test_a_column_without_information_changes_nothing(model, extra):
     assert_same(table(model, np.c_[X, extra], y), table(model, X, y))
 
@@ -71,7 +82,9 @@ def test_no_information_at_all_gives_the_training_distribution(model):
 
 
 @pytest.mark.parametrize("options", VARIANTS, ids=variant_id)
-@pytest.mark.parametrize("target", [2 * X[:, 0], np.full(400, 7.0), np.zeros(400)], ids=["linear", "constant", "zero"])
+@pytest.mark.parametrize(
+    "target", [2 * X[:, 0], np.full(400, 7.0), np.zeros(400)], ids=["linear", "constant", "zero"]
+)
 def test_no_noise_gives_that_value(options, target):
     model = AlphaPDERegressor(**options).fit(X[20:], target[20:])
     assert_allclose(model.predict(X[:20]), target[:20], atol=1e-6)
@@ -85,7 +98,9 @@ def test_units(model):
     assert_allclose(found, table(model, X, y), atol=1e-3, rtol=1e-4)
 
 
-@pytest.mark.parametrize("convert", [np.ndarray.tolist, np.float32, np.asfortranarray, pd.DataFrame])
+@pytest.mark.parametrize(
+    "convert", [np.ndarray.tolist, np.float32, np.asfortranarray, pd.DataFrame]
+)
 def test_types(model, convert):
     exact = X.astype(np.float32).astype(float)
     assert_same(table(model, convert(exact), y), table(model, exact, y))
@@ -118,7 +133,7 @@ def test_weights(model):
 
 
 def test_a_sentinel_is_named_but_a_heavy_tail_is_not():
-    frame = pd.DataFrame(X.copy(), columns=["a", "b"])
+    frame = as_frame(X.copy())
     frame.loc[17, "b"] = -9999
     with pytest.warns(OutlierWarning, match=r"column 1 \('b'\).*-9999 in row 17.*scaling='rank'"):
         AlphaPDERegressor().fit(frame, y)
@@ -127,7 +142,9 @@ def test_a_sentinel_is_named_but_a_heavy_tail_is_not():
 
 @pytest.mark.parametrize("options", VARIANTS, ids=variant_id)
 def test_two_peaks(options):
-    model = AlphaPDERegressor(0.15 if "covariance" not in options else 0.6, n_neighbors=30, **options)
+    model = AlphaPDERegressor(
+        0.15 if "covariance" not in options else 0.6, n_neighbors=30, **options
+    )
     for side in (y < 5, y > 5):
         model.fit(((y - 5) ** 2 + X[:, 1])[:, None], y, 1 + 2 * side)
         posterior = model.predict_posterior([[12.25]])
@@ -155,8 +172,8 @@ def test_eight_threads_share_a_model(model):
     ],
 )
 def test_column_names(estimator, method):
-    frame = pd.DataFrame(X, columns=["a", "b"])
-    getattr(estimator.fit(frame, pd.Series(y, name="mass")), method)(frame[:5])
+    frame = as_frame(X)
+    getattr(estimator.fit(frame, frame.assign(mass=y)["mass"]), method)(frame[:5])
     with pytest.raises(ValueError, match="same order"):
         getattr(estimator, method)(frame[["b", "a"]])
     assert not hasattr(estimator.fit(X, y), "feature_names_in_")

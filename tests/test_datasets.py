@@ -10,6 +10,7 @@ from alphapde_sklearn import datasets
     [("flat", 100_000, ()), ("grid", 30_000, ()), ("fixed", 30_000, ()), ("jes", 99_878, (2,))],
 )
 def test_shapes_and_frames(name, rows, target):
+    pytest.importorskip("pandas")
     load = getattr(datasets, f"load_top_{name}")
     bunch, (X, y) = load(), load(return_X_y=True, as_frame=True)
     assert (bunch.data.shape, bunch.target.shape) == ((rows, 6), (rows, *target))

@@ -79,8 +79,16 @@ def test_searches_queries_and_studies_run_on_dask(client):
     pool = np.random.default_rng(0).normal(5, 1, (200, 1)), np.full(200, 5.0)
     for job in (
         lambda: model.predict(X[:2000]),
-        lambda: pseudo_experiments(analysis, *pool, n_events=20, n_experiments=60, random_state=0).estimates,
-        lambda: AlphaPDERegressorCV(cv=2, random_state=0).fit(X[:100], y[:100]).cv_results_["mean_test_score"],
+        lambda: (
+            pseudo_experiments(
+                analysis, *pool, n_events=20, n_experiments=60, random_state=0
+            ).estimates
+        ),
+        lambda: (
+            AlphaPDERegressorCV(cv=2, random_state=0)
+            .fit(X[:100], y[:100])
+            .cv_results_["mean_test_score"]
+        ),
     ):
         expected, before = job(), tasks_done(client)
         with joblib.parallel_config(backend="dask"):

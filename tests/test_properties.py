@@ -35,7 +35,9 @@ def problems(draw):
 
 
 def log_density(options, training, queries):
-    return AlphaPDERegressor(**options).fit(*training).predict_posterior(queries[0]).logpdf(queries[1])
+    return (
+        AlphaPDERegressor(**options).fit(*training).predict_posterior(queries[0]).logpdf(queries[1])
+    )
 
 
 @quick
@@ -53,7 +55,10 @@ def test_results_follow_affine_changes_of_units(problem, x_power, y_power, offse
     options, (X, y, weights), (X_query, y_query) = problem
     a, b = (-(10.0**x_power)) ** np.arange(1, X.shape[1] + 1), 10.0**y_power
     bounds = options["bounds"] and b * (np.array(options["bounds"]) + offset)
-    training, queries = (a * (X + offset), b * (y + offset), weights), (a * (X_query + offset), b * (y_query + offset))
+    training, queries = (
+        (a * (X + offset), b * (y + offset), weights),
+        (a * (X_query + offset), b * (y_query + offset)),
+    )
     found = log_density({**options, "bounds": bounds}, training, queries) + np.log(b)
     assert_allclose(found, log_density(*problem), atol=3e-5, rtol=1e-6)
 
@@ -71,7 +76,12 @@ def test_results_ignore_the_order_of_rows(problem):
 @given(problems())
 def test_every_algorithm_agrees_with_brute_force(problem):
     options, *data = problem
-    assert_allclose(log_density(*problem), log_density({**options, "algorithm": "brute"}, *data), atol=3e-5, rtol=1e-9)
+    assert_allclose(
+        log_density(*problem),
+        log_density({**options, "algorithm": "brute"}, *data),
+        atol=3e-5,
+        rtol=1e-9,
+    )
 
 
 @quick

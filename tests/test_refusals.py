@@ -125,14 +125,25 @@ def test_bad_questions(call, message):
     [
         (lambda: EnsembleAnalysis(background_fraction=0.2).fit(X, y), "X_background"),
         (lambda: EnsembleAnalysis(background_fraction=25).fit(X, y, X_background=X), "pass 0.25"),
-        (lambda: EnsembleAnalysis(background_fraction=stats.norm(0.2, 0.1)).fit(X, y, X_background=X), "outside 0 to 1"),
-        (lambda: EnsembleAnalysis(background_fraction=0.2).fit(X, y, X_background=X[:, :1]), "like X"),
+        (
+            lambda: EnsembleAnalysis(background_fraction=stats.norm(0.2, 0.1)).fit(
+                X, y, X_background=X
+            ),
+            "outside 0 to 1",
+        ),
+        (
+            lambda: EnsembleAnalysis(background_fraction=0.2).fit(X, y, X_background=X[:, :1]),
+            "like X",
+        ),
         (lambda: EnsembleAnalysis(KNeighborsRegressor()).fit(X, y), "AlphaPDERegressor"),
         (lambda: EnsembleAnalysis().fit(*toy(k=4)), "up to 3"),
         (lambda: EnsembleAnalysis().fit(X, 0 * y), "one value"),
         (lambda: EnsembleAnalysis().fit(X, y).measure(X[:0]), "empty"),
         (lambda: EnsembleAnalysis().fit(X, y).measure(X + 1e3), "Every event"),
-        (lambda: pseudo_experiments(EnsembleAnalysis().fit(X, y), X, y, n_events=5), "fixed values"),
+        (
+            lambda: pseudo_experiments(EnsembleAnalysis().fit(X, y), X, y, n_events=5),
+            "fixed values",
+        ),
         (lambda: ConfidenceBelt(AlphaPDERegressor(), [172.0]).fit(X, y), "does not overlap"),
         (lambda: ConfidenceBelt(AlphaPDERegressor(), [5], confidence_level=68).fit(X, y), "0.68"),
         (lambda: ConfidenceBelt(AlphaPDERegressor(), [5], ordering="area").fit(X, y), "'density'"),

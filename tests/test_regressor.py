@@ -49,7 +49,9 @@ def test_predict_returns_the_chosen_estimate(estimate):
     X, y = toy()
     model = AlphaPDERegressor(estimate=estimate).fit(X, y)
     posterior = model.predict_posterior(X[:5])
-    assert_array_equal(model.predict(X[:5], True), [getattr(posterior, estimate)(), posterior.std()])
+    assert_array_equal(
+        model.predict(X[:5], True), [getattr(posterior, estimate)(), posterior.std()]
+    )
 
 
 def test_grid_search_over_a_pipeline_survives_a_memory_mapped_reload(tmp_path):
@@ -70,7 +72,9 @@ def test_grid_search_over_a_pipeline_survives_a_memory_mapped_reload(tmp_path):
 def test_scorer_sees_through_nested_wrappers():
     X, y = toy()
     inner = make_pipeline("passthrough", PCA(), AlphaPDERegressor())
-    search = GridSearchCV(inner, {"alphapderegressor__bandwidth": [0.4]}, scoring=log_posterior_scorer)
+    search = GridSearchCV(
+        inner, {"alphapderegressor__bandwidth": [0.4]}, scoring=log_posterior_scorer
+    )
     model = make_pipeline(StandardScaler(), search).fit(X[50:], y[50:])
     expected = oracles.log_posterior(X[50:], y[50:], X[:50], y[:50], 0.4)
     assert log_posterior_scorer(model, X[:50], y[:50]) == pytest.approx(expected.mean())
@@ -84,7 +88,9 @@ def test_scorer_takes_weights_by_metadata_routing():
         options = {"scoring": log_posterior_scorer, "cv": KFold(2)}
         scores = cross_val_score(model, X, y, params={"sample_weight": w}, **options)
         search = GridSearchCV(model, {"bandwidth": [0.4]}, **options).fit(X, y, sample_weight=w)
-    unrouted = GridSearchCV(AlphaPDERegressor(), {"bandwidth": [0.4]}, **options).fit(X, y, sample_weight=w)
+    unrouted = GridSearchCV(AlphaPDERegressor(), {"bandwidth": [0.4]}, **options).fit(
+        X, y, sample_weight=w
+    )
     expected = oracles.log_posterior(X[200:], y[200:], X[:200], y[:200], 0.4, w[200:])
     assert scores[0] == pytest.approx(np.average(expected, weights=w[:200]))
     assert search.best_score_ == pytest.approx(scores.mean()) == unrouted.best_score_
@@ -121,8 +127,12 @@ def test_local_kernels_follow_their_definition(rounds, metric):
         centre, shape = (event + cloud.mean(0)) / 2, 1.2**2 * np.cov(cloud.T, bias=True)
         joint += stats.multivariate_normal(centre, shape).pdf(points)
         evidence += stats.multivariate_normal(centre[:2], shape[:2, :2]).pdf(points[:, :2])
-    model = AlphaPDERegressor(1.2, covariance="local", n_neighbors=30, n_refinements=rounds, neighbor_metric=metric).fit(X, y)
-    assert_allclose(model.predict_posterior(points[:, :2]).pdf(points[:, 2]), joint / evidence, rtol=1e-3)
+    model = AlphaPDERegressor(
+        1.2, covariance="local", n_neighbors=30, n_refinements=rounds, neighbor_metric=metric
+    ).fit(X, y)
+    assert_allclose(
+        model.predict_posterior(points[:, :2]).pdf(points[:, 2]), joint / evidence, rtol=1e-3
+    )
 
 
 def test_rank_scaling_is_monotone_and_makes_skewed_columns_normal():
@@ -141,21 +151,31 @@ def test_summary_is_cross_fitted():
     assert 0.85 < np.mean(np.abs(model.predict_posterior(X_test).cdf(y_test) - 0.5) < 0.45) < 0.98
 
 
-@pytest.mark.parametrize("summary", ["mlp", GradientBoostingRegressor(n_estimators=30, subsample=0.5)])
+@pytest.mark.parametrize(
+    "summary", ["mlp", GradientBoostingRegressor(n_estimators=30, subsample=0.5)]
+)
 def test_summary_is_reproducible_and_ignores_noise_columns(summary):
     X, y = toy(1300, k=2)
     X = np.c_[X, np.random.default_rng(1).normal(size=(1300, 12))]
-    first, second = (AlphaPDERegressor(summary=summary, random_state=3, n_jobs=n).fit(X[300:], y[300:]) for n in (1, 2))
+    first, second = (
+        AlphaPDERegressor(summary=summary, random_state=3, n_jobs=n).fit(X[300:], y[300:])
+        for n in (1, 2)
+    )
     assert first.training_array_.shape == (1000, 4)
     assert_array_equal(first.predict(X[:20]), second.predict(X[:20]))
     plain = AlphaPDERegressor().fit(X[300:], y[300:])
-    assert log_posterior_scorer(first, X[:300], y[:300]) > log_posterior_scorer(plain, X[:300], y[:300]) + 0.2
+    assert (
+        log_posterior_scorer(first, X[:300], y[:300])
+        > log_posterior_scorer(plain, X[:300], y[:300]) + 0.2
+    )
 
 
 def test_network_summary_keeps_a_parameter_whose_sign_is_hidden():
     X, y = toy(2000)
     X[:, 0] = (y - 5) ** 2 + X[:, 0] - y
-    posterior = AlphaPDERegressor(0.1, summary="mlp", random_state=0).fit(X, y).predict_posterior([[16, 0]])
+    posterior = (
+        AlphaPDERegressor(0.1, summary="mlp", random_state=0).fit(X, y).predict_posterior([[16, 0]])
+    )
     assert_allclose(posterior.hpd(0.9)[0].mean(1), [1, 9], atol=0.3)
 
 

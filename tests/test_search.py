@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
@@ -23,12 +22,19 @@ def clean():
 
 
 def test_results_describe_the_best_estimator(clean):
-    table = pd.DataFrame(clean.cv_results_)
-    assert list(table.stage.unique()[[0, 1, 2, -1]]) == ["kernel", "scaling", "summary", "bandwidth"]
+    table = pytest.importorskip("pandas").DataFrame(clean.cv_results_)
+    assert list(table.stage.unique()[[0, 1, 2, -1]]) == [
+        "kernel",
+        "scaling",
+        "summary",
+        "bandwidth",
+    ]
     assert set(table.param_covariance) == {"global", "local"}
     assert table.params[clean.best_index_] == clean.best_params_
     assert clean.best_score_ == pytest.approx(table.mean_test_score.max())
-    assert_array_equal(clone(clean.best_estimator_).fit(*toy()).predict(TEST[0][:9]), clean.predict(TEST[0][:9]))
+    assert_array_equal(
+        clone(clean.best_estimator_).fit(*toy()).predict(TEST[0][:9]), clean.predict(TEST[0][:9])
+    )
     assert search(*toy(), n_jobs=2).best_score_ == clean.best_score_
 
 

@@ -89,7 +89,9 @@ class ConfidenceBelt(Stored, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> "ConfidenceBelt":
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "ConfidenceBelt":
         """Build the belt from simulated events; see `AlphaPDERegressor.fit`."""
         level = check_number(self.confidence_level, "confidence_level", 0, 1)
         check_choice(self.ordering, "ordering", ("density", "likelihood_ratio"))
@@ -102,7 +104,9 @@ class ConfidenceBelt(Stored, BaseEstimator):
         rng = np.random.default_rng(seed)
         if self.calibrate:
             # Copies of an event stay on one side, or the held-out half would look too easy.
-            labels = np.unique(np.hstack([events.X, events.y]), axis=0, return_inverse=True)[1].ravel()
+            labels = np.unique(np.hstack([events.X, events.y]), axis=0, return_inverse=True)[
+                1
+            ].ravel()
             if (distinct := labels.max() + 1) < _FEWEST_EVENTS:
                 raise ValueError(
                     f"Calibration needs at least {_FEWEST_EVENTS} distinct events, and there are "
@@ -115,8 +119,12 @@ class ConfidenceBelt(Stored, BaseEstimator):
         ratio = self.ordering == "likelihood_ratio"
         if self.calibrate:
             inner, inputs = final_input(model, take_rows(X, held_out.rows))
-            values = Ordering(inner._model, ratio).at(inner._model.whiten(inputs), held_out.y, runner)
-            thresholds = held_out_thresholds(values, held_out.y, held_out.weights, grid, level, runner)
+            values = Ordering(inner._model, ratio).at(
+                inner._model.whiten(inputs), held_out.y, runner
+            )
+            thresholds = held_out_thresholds(
+                values, held_out.y, held_out.weights, grid, level, runner
+            )
         else:
             ordering = Ordering(final_input(model, X_train)[0]._model, ratio)
             thresholds = kernel_thresholds(ordering, grid, level, rng, runner)

@@ -69,7 +69,9 @@ def fit_calibrated(
     discriminant = None
     if background is not None:
         x_background, shares = features.scaled(background[0]), background[1]
-        discriminant, d, d_background = _fit_discriminant(x, weights, x_background, shares, seed, runner)
+        discriminant, d, d_background = _fit_discriminant(
+            x, weights, x_background, shares, seed, runner
+        )
         t_background = x_background if summary is None else _dealt(summary, x_background)
         t, background = np.hstack([t, d]), (np.hstack([t_background, d_background]), shares)
 
@@ -85,7 +87,9 @@ def _fit_distribution(
         return cells
     k = y.shape[1]
     response = fit_response_model(t, y, weights, background, seed)
-    gain = response.information(t[:, :k], y, weights, np.random.default_rng(seed)) - cells.information
+    gain = (
+        response.information(t[:, :k], y, weights, np.random.default_rng(seed)) - cells.information
+    )
     sharp = cells.information > min(_SHARP * k, 0.7 * np.log(len(np.unique(y, axis=0))))
     return response if gain > (-_MARGIN if sharp else _MARGIN) else cells
 
@@ -112,7 +116,9 @@ def _fit_discriminant(
     used = np.random.default_rng(seed).permutation(len(x))[: _SIGNAL_PER_BACKGROUND * len(shares)]
     labels = np.repeat([[0.0], [1.0]], [len(used), len(shares)], axis=0)
     both = np.concatenate([weights[used] / weights[used].sum() * 3, shares]) / 4
-    discriminant, values = cross_fit(None, np.vstack([x[used], x_background]), labels, both, seed, runner)
+    discriminant, values = cross_fit(
+        None, np.vstack([x[used], x_background]), labels, both, seed, runner
+    )
     signal = _dealt(discriminant, x)
     signal[used] = values[: len(used)]
     return discriminant, signal, values[len(used) :]

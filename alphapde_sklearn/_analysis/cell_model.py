@@ -103,7 +103,7 @@ class CellModel(Record):
 def fit_cell_model(
     t: Array, y: Array, weights: Array, background: tuple[Array, Array] | None
 ) -> CellModel:
-    """Choose cells and degree by Akaike's criterion. With background, t's last column is its own."""
+    """Choose cells and degree by Akaike's criterion; t's last column may be the background's."""
     k, n_effective = y.shape[1], effective_size(weights)
     span = np.minimum((y - y.min(0)) / np.ptp(y, axis=0) * _NODES[k], _NODES[k] - 1).astype(int)
     _, nodes = np.unique(np.ravel_multi_index(tuple(span.T), (_NODES[k],) * k), return_inverse=True)
@@ -116,8 +116,12 @@ def fit_cell_model(
 
     def fit(pieces: tuple[int, ...], degree: int) -> CellModel:
         partition = Partition.of(t[::step], weights[::step], pieces)
-        table = np.bincount(partition.cells(t) * len(places) + nodes, counts, len(partition) * len(places))
-        return _fit_table(partition, bases[degree], places, table.reshape(len(partition), -1))
+        table = np.bincount(
+            partition.cells(t) * len(places) + nodes, counts, len(partition) * len(places)
+        )
+        return _fit_table(
+            partition, bases[degree], places, table.reshape(len(partition), -1).astype(float)
+        )
 
     free = t.shape[1] - (background is not None)
     pieces, degree = (3,) * k + (1,) * (free - k), 2
@@ -126,8 +130,13 @@ def fit_cell_model(
         pieces += (int(np.clip(most, 1, _BACKGROUND_CUTS)),)
     best = fit(pieces, degree)
     while True:
-        moves = [((*pieces[:j], int(pieces[j] * 1.5 + 0.5), *pieces[j + 1 :]), degree) for j in range(free)]
-        moves = [m for m in moves if np.prod(m[0]) <= min(_MOST_CELLS, n_effective / _EVENTS_PER_CELL)]
+        moves = [
+            ((*pieces[:j], int(pieces[j] * 1.5 + 0.5), *pieces[j + 1 :]), degree)
+            for j in range(free)
+        ]
+        moves = [
+            m for m in moves if np.prod(m[0]) <= min(_MOST_CELLS, n_effective / _EVENTS_PER_CELL)
+        ]
         moves += [(pieces, degree + 1)] * (degree + 1 in bases)
         trials = [fit(*move) for move in moves]
         gains = [trial.information - best.information for trial in trials]
@@ -140,7 +149,9 @@ def fit_cell_model(
     if background is None:
         return best
     size = effective_size(background[1])
-    seen = np.bincount(best.partition.cells(background[0]), background[1] * size, len(best.partition))
+    seen = np.bincount(
+        best.partition.cells(background[0]), background[1] * size, len(best.partition)
+    )
     return replace(best, background=(seen + 0.1) / (seen + 0.1).sum(), n_background=size)
 
 

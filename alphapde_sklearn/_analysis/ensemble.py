@@ -133,14 +133,19 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         if not (bare and self.calibrate):
             X, y = take_rows(X, events.rows), take_rows(y, events.rows)
             estimator, inputs = final_input(fit_with_weights(model, X, y, events.weights), X)
-            estimator, events = getattr(estimator, "best_estimator_", estimator), replace(events, X=inputs)
+            estimator, events = (
+                getattr(estimator, "best_estimator_", estimator),
+                replace(events, X=inputs),
+            )
             if background is not None:
                 background = final_input(model, X_background)[1], background[1]
         if background is not None:
             background = background[0][background[1] > 0], background[1][background[1] > 0]
         check_options(estimator)
         low, high = resolve_bounds(estimator.bounds, events)
-        prior = resolve_prior(estimator.prior, events, low, high, quiet=not (bare and self.calibrate))
+        prior = resolve_prior(
+            estimator.prior, events, low, high, quiet=not (bare and self.calibrate)
+        )
 
         simulated = np.array([events.y.min(0), events.y.max(0)])
         likelihood: Likelihood
@@ -149,7 +154,9 @@ class EnsembleAnalysis(Stored, BaseEstimator):
                 likelihood = fit_calibrated(estimator, events, background, runner)
                 low, high = np.maximum(low, simulated[0]), np.minimum(high, simulated[1])
             else:
-                likelihood = KernelLikelihood.fit(estimator._model, *(background or (None, events.weights)))
+                likelihood = KernelLikelihood.fit(
+                    estimator._model, *(background or (None, events.weights))
+                )
         density = None if self.calibrate else estimator._model.source.density
         samples = [(events.X, events.weights), *([background] if background else [])]
         inference = Inference(
@@ -233,7 +240,12 @@ def _check_measurable(events: Events) -> None:
 
 
 def _prior_and_knots(
-    prior: Prior | None, density: Density | None, events: Events, simulated: Array, low: Array, high: Array
+    prior: Prior | None,
+    density: Density | None,
+    events: Events,
+    simulated: Array,
+    low: Array,
+    high: Array,
 ) -> tuple[Prior | KernelPrior | SmoothPrior, tuple[Array, ...]]:
     """Return the prior between low and high, and knots that span it."""
     count = FIRST_KNOTS[len(low)]

@@ -39,7 +39,10 @@ class Observed(NamedTuple):
                 result[part] = (self.counts @ signal)[:, None]
                 continue
             level = np.maximum(signal, self.log_background[:, None])
-            signal, background = np.exp(signal - level), np.exp(self.log_background[:, None] - level)
+            signal, background = (
+                np.exp(signal - level),
+                np.exp(self.log_background[:, None] - level),
+            )
             result[part] = (self.counts @ level)[:, None]
             background -= signal
             for few in blocks(len(fractions), CACHE_TILE / signal.size):

@@ -51,7 +51,9 @@ class Measurement(Stored):
     def __repr__(self) -> str:
         values = map(quote, np.atleast_1d(self.estimate), np.atleast_1d(self.std))
         lines = [f"Measurement from {self.n_events} events"]
-        lines += [f"  {n} = {v}" for n, v in zip(self.posterior.parameter_names, values, strict=True)]
+        lines += [
+            f"  {n} = {v}" for n, v in zip(self.posterior.parameter_names, values, strict=True)
+        ]
         if (fraction := self.background_posterior) is not None:
             lines.append(f"  background fraction = {quote(fraction.mode()[0], fraction.std()[0])}")
         return "\n".join(lines + [f"  Problem: {problem}" for problem in self.problems])

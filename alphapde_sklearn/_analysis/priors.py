@@ -37,7 +37,7 @@ class SmoothPrior(Record):
     def of(cls, y: Array, weights: Array) -> "SmoothPrior":
         k, gaps = y.shape[1], spacings(y)
         limits = np.transpose([y.min(0) - gaps / 2, y.max(0) + gaps / 2])
-        counts, edges = np.histogramdd(y, _BINS[k], limits, weights=weights)
+        counts, edges = np.histogramdd(y, _BINS[k], limits.tolist(), weights=weights)
         rule = 1.5 * effective_size(weights) ** (-1 / (k + 4)) * mean_and_std(y, weights)[1]
         widths = np.maximum(rule, 1.5 * SMOOTH_WIDTH * gaps) / np.ptp(limits, axis=1) * _BINS[k]
         smooth = gaussian_filter(counts, np.maximum(widths, 1.0), mode="reflect")

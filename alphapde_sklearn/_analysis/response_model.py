@@ -49,8 +49,15 @@ class ResponseModel(Record):
         log_background = None
         if self.background is not None and self.background_frame is not None:
             centre, scale = self.background_frame
-            log_background = _log_density(self.background, (t - centre) / scale) - np.log(scale).sum()
-        return Observed(np.ones(n_events), partial(self.log_signal, t), log_background, partial(self._inflation, n_events))
+            log_background = (
+                _log_density(self.background, (t - centre) / scale) - np.log(scale).sum()
+            )
+        return Observed(
+            np.ones(n_events),
+            partial(self.log_signal, t),
+            log_background,
+            partial(self._inflation, n_events),
+        )
 
     def log_signal(self, t: Array, grid: Array) -> Array:
         """Return log p(t | alpha), (n, G)."""
@@ -58,7 +65,9 @@ class ResponseModel(Record):
         result = np.empty((len(t), len(grid)))
         for rows in blocks(len(t), CACHE_TILE / 4 / len(grid)):
             z = (t[rows, None] - means) * np.exp(-log_scales)
-            result[rows] = _log_density(self.noise, z.reshape(-1, t.shape[1])).reshape(-1, len(grid))
+            result[rows] = _log_density(self.noise, z.reshape(-1, t.shape[1])).reshape(
+                -1, len(grid)
+            )
         return result - log_scales.sum(1)
 
     def information(self, t: Array, y: Array, weights: Array, rng: np.random.Generator) -> float:
@@ -76,7 +85,9 @@ class ResponseModel(Record):
 
     def _inflation(self, n_events: int, alpha: Array, b: float) -> float:
         terms = self.basis(alpha[None])[0]
-        return float(1 + n_events * ((1 - b) * terms @ self.leverage @ terms + b**2 / self.n_background))
+        return float(
+            1 + n_events * ((1 - b) * terms @ self.leverage @ terms + b**2 / self.n_background)
+        )
 
 
 def fit_response_model(
@@ -117,7 +128,9 @@ def _least_squares(terms: Array, values: Array, weights: Array) -> Array:
     return np.linalg.lstsq(weighted @ terms, weighted @ values, rcond=1e-12)[0]
 
 
-def _regress(values: Array, y: Array, weights: Array, highest: int, spare: int) -> tuple[Basis, Array]:
+def _regress(
+    values: Array, y: Array, weights: Array, highest: int, spare: int
+) -> tuple[Basis, Array]:
     """Fit a polynomial of the degree that Schwarz's criterion prefers, plus `spare`."""
     size, fits, criteria = effective_size(weights), [], []
     for degree in range(highest + 1):
@@ -158,7 +171,10 @@ def _scoring_step(model: ResponseModel, t: Array, y: Array, weights: Array) -> R
     """Move mu and sigma by one step of Fisher's scoring."""
     noise, z = model.noise, model.residuals(t, y)
     exponents = noise.exponents(z, slice(None))
-    shares = softmax(exponents, axis=1) * np.exp(logsumexp(exponents, axis=1) - _log_density(noise, z))[:, None]
+    shares = (
+        softmax(exponents, axis=1)
+        * np.exp(logsumexp(exponents, axis=1) - _log_density(noise, z))[:, None]
+    )
     precisions = transposed(noise.whiteners) @ noise.whiteners
     pull = np.einsum("nc,cij,ncj->ni", shares, precisions, z[:, None] - noise.centres)
     terms, scale_terms = model.basis(y), model.scale_basis(y)
@@ -170,4 +186,8 @@ def _scoring_step(model: ResponseModel, t: Array, y: Array, weights: Array) -> R
     )
     stretch = z * pull - 1
     stretch /= np.maximum(weights @ stretch**2, 2.0)
-    return replace(model, means=means, log_scales=model.log_scales + _least_squares(scale_terms, stretch, weights))
+    return replace(
+        model,
+        means=means,
+        log_scales=model.log_scales + _least_squares(scale_terms, stretch, weights),
+    )

@@ -68,10 +68,16 @@ class Study(Stored):
     def __repr__(self) -> str:
         lines = [f"{self.estimates.shape[1]} pseudo-experiments a pool, of {self.n_events} events"]
         names = "truth bias bias_error rmse pull_width pull_width_error coverage coverage_error"
-        table = np.array([getattr(self, name).reshape(len(self.truth), -1) for name in names.split()])
+        table = np.array(
+            [getattr(self, name).reshape(len(self.truth), -1) for name in names.split()]
+        )
         layout = "{:>10}  {:>18}  {:>9}  {:>16}  {:>16}".format
         for j, name in enumerate(self.parameter_names):
-            lines.append(layout(name, "bias", "rmse", "pull width", f"{100 * self.confidence_level:g}% coverage"))
+            lines.append(
+                layout(
+                    name, "bias", "rmse", "pull width", f"{100 * self.confidence_level:g}% coverage"
+                )
+            )
             lines += [
                 layout(f"{r[0]:g}", quote(*r[1:3]), f"{r[3]:.3g}", quote(*r[4:6]), quote(*r[6:]))
                 for r in table[:, :, j].T
@@ -144,16 +150,20 @@ def pseudo_experiments(
         raise ValueError("The analysis expects background. Pass a pool of it as X_background.")
     background = pools[0][:0] if X_background is None else analysis._inputs(X_background)
 
-    experiment = partial(_run, inference, pools, background, n_events, level, draw_seed(random_state))
+    experiment = partial(
+        _run, inference, pools, background, n_events, level, draw_seed(random_state)
+    )
     parts = list(blocks(n_experiments, _EXPERIMENTS_PER_TASK))
     tasks = [(pool, part) for pool in range(len(pools)) for part in parts]
     results = np.concatenate(runner.map(experiment, tasks, "pseudo-experiments", "processes"))
     results = results.reshape(len(pools), n_experiments, 4, -1)
     reuse = np.array([[n_events / len(pool)] for pool in pools])
-    figures = _figures(truths, *np.moveaxis(results, 2, 0), reuse)
+    figures = _figures(truths, results, reuse)
     if inference.flat:
         figures = {name: v if v is None else v[..., 0][()] for name, v in figures.items()}
-    return Study(**figures, n_events=n_events, confidence_level=level, parameter_names=inference.names)
+    return Study(
+        **figures, n_events=n_events, confidence_level=level, parameter_names=inference.names
+    )
 
 
 def _pools(X: Array, y: ArrayLike, k: int, n_events: int) -> tuple[Array, list[Array]]:
@@ -163,7 +173,9 @@ def _pools(X: Array, y: ArrayLike, k: int, n_events: int) -> tuple[Array, list[A
             f"y has shape {values.shape}, but there are {len(X)} events and {k} parameter(s). Pass "
             "the true parameters of each event."
         )
-    truths, inverse, sizes = np.unique(values.reshape(-1, k), axis=0, return_inverse=True, return_counts=True)
+    truths, inverse, sizes = np.unique(
+        values.reshape(-1, k), axis=0, return_inverse=True, return_counts=True
+    )
     if sizes.min() < _SMALLEST_POOL:
         raise ValueError(
             f"y has {len(truths)} distinct values, and the smallest pool holds {sizes.min()} "
@@ -191,19 +203,23 @@ def _run(
     results = []
     for experiment in range(part.start, part.stop):
         rng, b = np.random.default_rng([seed, pool, experiment]), inference.fraction
-        count = rng.binomial(n_events, np.clip(b.distributions[0].ppf(rng.random()), 0, 1) if isinstance(b, Prior) else b)
+        count = rng.binomial(
+            n_events,
+            np.clip(b.distributions[0].ppf(rng.random()), 0, 1) if isinstance(b, Prior) else b,
+        )
         draws = [
             events[rng.choice(len(events), size, replace=size > len(events))]
             for events, size in ((pools[pool], n_events - count), (background, count))
         ]
         result = inference.measure(np.vstack(draws))
-        results.append(np.reshape([result.estimate, result.std, *result.interval(level).T], (4, -1)))
+        results.append(
+            np.reshape([result.estimate, result.std, *result.interval(level).T], (4, -1))
+        )
     return np.array(results)
 
 
-def _figures(
-    truths: Array, estimates: Array, stds: Array, low: Array, high: Array, reuse: Array
-) -> dict[str, Any]:
+def _figures(truths: Array, results: Array, reuse: Array) -> dict[str, Any]:
+    estimates, stds, low, high = np.moveaxis(results, 2, 0)
     n = estimates.shape[1]
     errors = estimates - truths[:, None]
     bias_error = errors.std(1, ddof=1) * np.sqrt(1 / n + reuse)
@@ -212,7 +228,10 @@ def _figures(
     slope = slope_error = None
     if np.ptp(truths, axis=0).all():
         lever = (truths - truths.mean(0)) / (len(truths) * truths.var(0))
-        slope, slope_error = (lever * estimates.mean(1)).sum(0), np.linalg.norm(lever * bias_error, axis=0)
+        slope, slope_error = (
+            (lever * estimates.mean(1)).sum(0),
+            np.linalg.norm(lever * bias_error, axis=0),
+        )
     return {
         "truth": truths,
         "bias": errors.mean(1),

@@ -38,7 +38,9 @@ class Ordering(Record):
 
     def at(self, u: Array, y: Array, runner: Runner) -> Array:
         """Return the statistic of event i at y[i], (n,)."""
-        return ask_in_tasks(self.model.source, "log_likelihood", runner, u, y) - self._best(u, runner)
+        return ask_in_tasks(self.model.source, "log_likelihood", runner, u, y) - self._best(
+            u, runner
+        )
 
     def _table(self, u: Array, grid: Array, runner: Runner) -> Array:
         options = {"effort": 3 + len(grid) / 10, "width": len(grid), "grid": grid}
@@ -50,7 +52,9 @@ class Ordering(Record):
         source, (low, high) = self.model.source, self.model.simulated
         # The posterior's mode finds a narrow peak; the scan finds one at an edge.
         everywhere = Folding(np.full(len(low), -np.inf), np.full(len(low), np.inf))
-        plain = source if isinstance(source, KernelSource) else KernelSource(source.density, everywhere)
+        plain = (
+            source if isinstance(source, KernelSource) else KernelSource(source.density, everywhere)
+        )
         modes = np.clip(ask_in_tasks(plain, "mode", runner, u, effort=10), low, high)
         best = ask_in_tasks(source, "log_likelihood", runner, u, modes)
         if len(low) not in _SCAN:
@@ -82,14 +86,28 @@ def held_out_thresholds(
     size = effective_size(weights)
     share = min(_WINDOW * size ** (4 / (y.shape[1] + 4)) / size, 1.0)
     least_radius = 1.5 * float(np.linalg.norm(spacings(y) / scale))
-    quantiles = partial(_local_quantiles, values[order], y[order] / scale, weights[order], share, least_radius, level)
+    quantiles = partial(
+        _local_quantiles,
+        values[order],
+        y[order] / scale,
+        weights[order],
+        share,
+        least_radius,
+        level,
+    )
     points = np.clip(grid, y.min(0), y.max(0)) / scale
     tasks = [points[part] for part in blocks(len(grid), 5e6 / len(y))]
     return np.concatenate(runner.map(quantiles, tasks, "thresholds"))
 
 
 def _local_quantiles(
-    values: Array, y: Array, weights: Array, share: float, least_radius: float, level: float, points: Array
+    values: Array,
+    y: Array,
+    weights: Array,
+    share: float,
+    least_radius: float,
+    level: float,
+    points: Array,
 ) -> Array:
     result = np.empty(len(points))
     for i, point in enumerate(points):

@@ -46,7 +46,7 @@ def find_neighbourhoods(
     """
     _, first, inverse = np.unique(columns, axis=0, return_index=True, return_inverse=True)
     inverse = inverse.ravel()
-    points, weights = points[first], np.bincount(inverse, weights)
+    points, weights = points[first], np.bincount(inverse, weights).astype(float)
     n_events, ndim = points.shape
     # Fewer than d + 1 neighbours have no covariance.
     settings = [(max(size, ndim + 1), rounds) for size, rounds in settings]

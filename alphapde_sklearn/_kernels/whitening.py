@@ -38,7 +38,7 @@ def independent_columns(values: Array, weights: Array) -> Index:
     """Return the columns that are neither constant nor a linear function of earlier ones."""
     z = standardize(values, weights)
     left = z.T @ (z * weights[:, None])
-    kept = []
+    kept: list[int] = []
     for j in range(len(left)):
         if left[j, j] > _DEPENDENT and len(kept) < len(values) - 1:
             kept.append(j)
@@ -48,7 +48,7 @@ def independent_columns(values: Array, weights: Array) -> Index:
 
 def lower_root(rows: Array) -> Array:
     """Return the Cholesky factor of `rows.T @ rows` without squaring its condition number."""
-    upper = np.linalg.qr(rows, mode="r")
+    upper = np.asarray(np.linalg.qr(rows, mode="r"))
     return (upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]).T
 
 
@@ -72,7 +72,7 @@ class Frame(Record):
         columns = independent_columns(X, weights)
         root_weights = np.sqrt(weights)[:, None]
         x_mean, _ = mean_and_std(X[:, columns], weights)
-        x_factor = np.eye(0)
+        x_factor: Array = np.eye(0)
         if len(columns):
             x_factor = lower_root((X[:, columns] - x_mean) * root_weights)
         y_mean, y_std = mean_and_std(y, weights)

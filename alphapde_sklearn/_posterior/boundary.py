@@ -37,7 +37,7 @@ class Boundary(Record, ABC):
         return np.isfinite(self.low) | np.isfinite(self.high)
 
     def contains(self, y: Array) -> Mask:
-        return ((y >= self.low) & (y <= self.high)).all(-1)
+        return np.asarray(((y >= self.low) & (y <= self.high)).all(-1))
 
     @abstractmethod
     def marginal(self, j: int) -> "Boundary":
@@ -100,7 +100,7 @@ class Folding(Boundary):
 
     def outer(self, z: Array) -> Array:
         y = z.copy()
-        for j in np.flatnonzero(self.bounded):
+        for j in np.flatnonzero(self.bounded).tolist():
             low, high = self.low[j], self.high[j]
             if np.isfinite(high - low):
                 folded = high - np.abs((z[..., j] - low) % (2 * (high - low)) - (high - low))
@@ -123,7 +123,7 @@ class Folding(Boundary):
             yield [z * signs + shifts for signs, shifts in maps.transpose(0, 2, 1)]
 
     def mirrored(self, mixtures: Mixtures, tolerance: float) -> Mixtures:
-        for j in np.flatnonzero(self.bounded):
+        for j in np.flatnonzero(self.bounded).tolist():
             centres, stds = mixtures.centres[..., j], mixtures.stds[..., j]
             relevant = mixtures.weights > tolerance / mixtures.weights.shape[1]
             pieces = []

@@ -85,7 +85,9 @@ class Curves:
             middle = (low + high) / 2
             enough = self.mass_above(middle) >= level
             low, high = np.where(enough, middle, low), np.where(enough, high, middle)
-        return list(map(positive_pieces, self.knots, self.heights - low[:, None] - np.finfo(float).tiny))
+        return list(
+            map(positive_pieces, self.knots, self.heights - low[:, None] - np.finfo(float).tiny)
+        )
 
     def _segment_at(self, keys: Array, targets: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return start, width, mass below, height and slope where `keys` reach the targets."""

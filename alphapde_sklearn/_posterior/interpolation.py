@@ -24,7 +24,7 @@ def resample(values: Array, axis: int, knots: Array, points: Array) -> Array:
     index, weights = stencils(knots, points)
     if len(knots) > 200:  # the dense product would mostly multiply zeros
         moved = np.moveaxis(values, axis, -1)
-        return np.moveaxis(sum(moved[..., index[:, i]] * weights[:, i] for i in range(4)), -1, axis)
+        return np.moveaxis(np.einsum("...si,si->...s", moved[..., index], weights), -1, axis)
     matrix = np.zeros((len(points), len(knots)))
     np.put_along_axis(matrix, index, weights, axis=1)
     return np.moveaxis(np.tensordot(values, matrix, (axis, 1)), -1, axis)

@@ -54,14 +54,12 @@ class KernelSource(Source):
         return super().mean(u, load) if self.boundary.bounded.any() else self.density.mean(u, load)
 
     def cdf(self, u: Array, y: Array, load: int) -> Array:
-        result = super().cdf(u, y, load)
+        result = self._cdf(u, y, load, 1.0)
         smallest = np.min(result, axis=1, where=y > self.boundary.low, initial=1.0)
         for above, tail in ((_SMALL_TAIL, 1e-4), (1e-4, 0.0)):
             rows = np.flatnonzero((smallest < above) & (smallest >= tail))
             if len(rows):
-                at = y[rows]
-                few = load if tail else len(rows)
-                result[rows] = self.collect(u[rows], few, lambda i, t, at=at: t.cdf(at[i]), tail)
+                result[rows] = self._cdf(u[rows], y[rows], load if tail else len(rows), tail)
         return result
 
     def logpdf(self, u: Array, y: Array, load: int) -> Array:

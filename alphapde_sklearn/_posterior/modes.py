@@ -13,8 +13,8 @@ from .quantiles import pick_components
 # Candidates are the tallest components, for spikes, and components drawn by weight, for the
 # bulk: this many for each kernel's worth of a posterior's volume, within limits.
 _TALLEST, _PER_KERNEL, _FEWEST, _MOST = 16, 16, 32, 512
-# Up to this many components that all rows share are all candidates, in one matrix product.
-_ALL_SHARED = 700
+# Up to this many nodes are all candidates, and a climb sees only a window of them: 9 widths a side.
+_MOST_NODES, _WINDOW = 2000, 31
 # The search ignores components this much lighter and lower than typical; the last climb does not.
 _MINOR = 3e-3
 _MOST_STARTS = 16
@@ -38,20 +38,43 @@ class Tilt:
 
 def find_modes(mixtures: Mixtures, tilt: Tilt | None = None) -> Array:
     """Return where each row's density, times the tilt if there is one, is highest, (q, k)."""
-    (q, m), k = mixtures.weights.shape, mixtures.offsets.shape[1]
-    all_shared = len(mixtures.means) == 1 and mixtures.factors.shape[:2] == (1, 1)
-    if all_shared and k == 1 and m <= _ALL_SHARED and tilt is None:
-        z = mixtures.means[0] / mixtures.factors[0, 0]
-        overlaps = np.exp(-0.5 * np.minimum((z - z.T) ** 2, 200.0))
-        points, factors = mixtures.centres, np.broadcast_to(mixtures.factors, (q, m, 1, 1))
-        values, margin = np.log(mixtures.weights @ overlaps + 1e-300), _CANDIDATE_MARGIN
+    k = mixtures.offsets.shape[1]
+    if tilt is None and _on_nodes(mixtures):
+        rows, peaks, heights = _peaks_on_nodes(mixtures)
     else:
         points, values, factors = _rough_peaks(mixtures, tilt)
-        margin = _PEAK_MARGIN * k
-    rows, columns = _distinct_leaders(points, values, factors, margin, 0.5 if k > 1 else 1.0)
-    peaks, heights = _climb_all(mixtures, rows, points[rows, columns], tilt, _CONVERGED)
+        rows, columns = _distinct_leaders(points, values, factors, _PEAK_MARGIN * k, 0.5)
+        peaks, heights = _climb_all(mixtures, rows, points[rows, columns], tilt, _CONVERGED)
     order = np.lexsort((-heights, rows))
-    return peaks[order[np.searchsorted(rows[order], np.arange(q))]]
+    return peaks[order[np.searchsorted(rows[order], np.arange(len(mixtures)))]]
+
+
+def _on_nodes(mixtures: Mixtures) -> bool:
+    """Return whether all rows share equal one-dimensional components, in increasing order."""
+    means = mixtures.means
+    shared = len(means) == 1 and mixtures.factors.size == 1 and means.size <= _MOST_NODES
+    return shared and bool((np.diff(means.ravel()) > 0.5 * mixtures.factors.item()).all())
+
+
+def _peaks_on_nodes(mixtures: Mixtures) -> tuple[Index, Array, Array]:
+    """Return the rows, places and heights of the peaks that may be a row's highest."""
+    z = mixtures.means[0] / mixtures.factors.item()
+    values = mixtures.weights @ np.exp(-0.5 * np.minimum((z - z.T) ** 2, 200.0))
+    rows, columns = np.nonzero(values > np.exp(-_CANDIDATE_MARGIN) * values.max(1, keepdims=True))
+    left, right = np.maximum(columns - 1, 0), np.minimum(columns + 1, len(z) - 1)
+    here = values[rows, columns]
+    # A node that has a higher one within a kernel width belongs to that one's peak.
+    beaten = [
+        (values[rows, i] > here) & (np.abs(z[i] - z[columns])[:, 0] < 1) for i in (left, right)
+    ]
+    rows, columns = (a[~np.logical_or(*beaten)] for a in (rows, columns))
+    size = min(_WINDOW, len(z))
+    window = np.clip(columns - size // 2, 0, len(z) - size)[:, None] + np.arange(size)
+    offsets, nodes = mixtures.offsets[rows], mixtures.means[0]
+    near = Mixtures(
+        mixtures.weights[rows[:, None], window], offsets, nodes[window], mixtures.factors
+    )
+    return rows, *_climb_all(near, np.arange(len(rows)), nodes[columns] + offsets, None, _CONVERGED)
 
 
 def _rough_peaks(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Array, Array, Array]:
@@ -100,7 +123,7 @@ def _distinct_leaders(
     """Return rows and columns of the points near each row's best, some kernel widths apart."""
     values, hopeless = values.copy(), values.max(1) - margin
     rows = np.arange(len(values))
-    found = []
+    found: list[list[Index]] = []
     while len(rows) and len(found) < _MOST_STARTS:
         best = values[rows].argmax(1)
         found.append([rows, best])
@@ -122,7 +145,9 @@ def _climb_all(
     return peaks, values
 
 
-def _climb(mixtures: Mixtures, starts: Array, tilt: Tilt | None, precision: float) -> tuple[Array, Array]:
+def _climb(
+    mixtures: Mixtures, starts: Array, tilt: Tilt | None, precision: float
+) -> tuple[Array, Array]:
     """Climb from one point a row by Newton steps in a trust region; return points and values."""
     whiteners = np.ascontiguousarray(np.moveaxis(invert_lower(mixtures.factors), 1, -1))
     precisions = np.einsum("qlim,qljm->qijm", whiteners, whiteners)

@@ -71,7 +71,10 @@ class Source(Record, ABC):
         return self.collect(u, load, lambda _, tile: tile.mode())
 
     def cdf(self, u: Array, y: Array, load: int) -> Array:
-        return self.collect(u, load, lambda rows, tile: tile.cdf(y[rows]))
+        return self._cdf(u, y, load, 1.0)
+
+    def _cdf(self, u: Array, y: Array, load: int, tail: float) -> Array:
+        return self.collect(u, load, lambda rows, tile: tile.cdf(y[rows]), tail)
 
     def ppf(self, u: Array, levels: Array, load: int) -> Array:
         tail = min(20 * np.minimum(levels, 1 - levels).min(), 1.0)

@@ -42,7 +42,7 @@ class PriorSource(Source):
 
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Table]]:
         k = self.density.n_parameters
-        axes = self.prior.knots(*self.simulated, FIRST_KNOTS[k])
+        axes = self.prior.knots(self.simulated[0], self.simulated[1], FIRST_KNOTS[k])
         for rows in nearby_groups(u, _SHARING[k]):
             table = tabulate(partial(self._on_axes, u[rows], load), axes).keep(self.shown)
             nodes = max(NODE_BUDGET[len(self.shown)], 4 * table.values[0].size)

@@ -93,7 +93,7 @@ def _refine(
     flags[where] = again
     flags = np.repeat(flags, pieces)
     if values[0].size > _TRIM_ABOVE and k > 1:
-        live = (values - peaks > -_DEPTH).any(axis=(0, *others))
+        live = (values - peaks).max(axis=(0, *others)) > -_DEPTH
         live[:-1] |= flags
         first, last = np.flatnonzero(live)[[0, -1]]
         first, last = max(first - 3, 0), min(last + 4, len(knots))

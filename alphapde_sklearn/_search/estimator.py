@@ -140,7 +140,9 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         rng = np.random.default_rng(seed)
         splits = make_splits(self.cv, events, X, y, rng)
         targets = held_out_parameters(events, low, high, rng)
-        search = _Search(events, targets, splits, choose_boundary(low, high, events.y), estimator, rng)
+        search = _Search(
+            events, targets, splits, choose_boundary(low, high, events.y), estimator, rng
+        )
 
         steps = search.steps()
         with single_threaded_blas():
@@ -193,8 +195,16 @@ class _Search:
         if self._n_distinct >= _FEWEST_TO_SCALE:
             steps.append(lambda: self._survey(View("rank", None), "scaling"))
         if self._n_distinct >= _FEWEST_TO_SUMMARISE:
-            steps.append(lambda: self._survey(View(self._early.best().view.scaling, "mlp"), "summary"))
-        return [*steps, lambda: self._tune(None), lambda: self._tune("mlp"), self._settle, self._refit]
+            steps.append(
+                lambda: self._survey(View(self._early.best().view.scaling, "mlp"), "summary")
+            )
+        return [
+            *steps,
+            lambda: self._tune(None),
+            lambda: self._tune("mlp"),
+            self._settle,
+            self._refit,
+        ]
 
     def _survey(self, view: View, stage: str) -> None:
         estimator = self._estimator.set_params(**view._asdict())
@@ -220,7 +230,9 @@ class _Search:
         if growth > 1:
             self._final.add_view(best.view, self._features[best.view][1])
             if not best.n_neighbors:
-                best = best._replace(bandwidth=best.bandwidth * growth ** (-1 / (sample.points.shape[1] + 4)))
+                best = best._replace(
+                    bandwidth=best.bandwidth * growth ** (-1 / (sample.points.shape[1] + 4))
+                )
             else:
                 best = best._replace(n_neighbors=round(best.n_neighbors * np.sqrt(growth)))
         if best.n_neighbors >= len(sample.points):  # "all events" must stay all of them

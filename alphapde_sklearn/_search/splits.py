@@ -22,9 +22,13 @@ _FEWEST_GROUPS = 30
 
 def make_splits(cv: Any, events: Events, X: Any, y: Any, rng: np.random.Generator) -> list[Split]:
     """Return (training, held-out) positions in `events`."""
+    splits: list[Split]
     if not isinstance(cv, numbers.Integral):
         splits = [
-            (np.flatnonzero(np.isin(events.rows, train)), np.flatnonzero(np.isin(events.rows, test)))
+            (
+                np.flatnonzero(np.isin(events.rows, train)),
+                np.flatnonzero(np.isin(events.rows, test)),
+            )
             for train, test in check_cv(cv).split(X, y)
         ]
     else:

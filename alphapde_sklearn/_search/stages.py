@@ -59,7 +59,11 @@ def tune_neighbours(trials: Trials, start: Candidate) -> Candidate:
     n_events, ndim = trials.folds[start.view][0].sample.points.shape
     best = start
     for factor in (2.0, 0.5):
-        while 2 * ndim <= (size := round(best.n_neighbors * factor)) <= min(_MOST_NEIGHBOURS, n_events - 1):
+        while (
+            2 * ndim
+            <= (size := round(best.n_neighbors * factor))
+            <= min(_MOST_NEIGHBOURS, n_events - 1)
+        ):
             trial = tune_bandwidth(trials, best._replace(n_neighbors=size), "neighbours")
             improved = _gains(trials, trial, best)
             best = trial if improved else best
@@ -96,7 +100,9 @@ def tune_shape(trials: Trials, start: Candidate) -> None:
 def final_bandwidths(candidate: Candidate) -> list[float]:
     """Return a fine grid of h around the candidate's."""
     step = _LOCAL_STEP if candidate.n_neighbors else _GLOBAL_STEP
-    return [_rounded(candidate.bandwidth * step**power) for power in (-1, -0.6, -0.3, 0, 0.3, 0.6, 1)]
+    return [
+        _rounded(candidate.bandwidth * step**power) for power in (-1, -0.6, -0.3, 0, 0.3, 0.6, 1)
+    ]
 
 
 def _gains(trials: Trials, trial: Candidate, best: Candidate) -> bool:

@@ -117,7 +117,12 @@ class Trials:
     """The scores of all candidates tried on one set of splits."""
 
     def __init__(
-        self, events: Events, targets: Array, splits: list[Split], boundary: Boundary, runner: Runner
+        self,
+        events: Events,
+        targets: Array,
+        splits: list[Split],
+        boundary: Boundary,
+        runner: Runner,
     ) -> None:
         self._events, self._targets, self._splits = events, targets, splits
         self._boundary, self._runner = boundary, runner
@@ -149,7 +154,9 @@ class Trials:
     def settle_bandwidth(self, candidate: Candidate, bandwidths: list[float]) -> Candidate:
         """Return the candidate with the h that `GridSearchCV` finds best."""
         folds = _Folds(self._prepare([candidate]))
-        options = {k: v for k, v in candidate.params().items() if k not in ("bandwidth", "covariance")}
+        options = {
+            k: v for k, v in candidate.params().items() if k not in ("bandwidth", "covariance")
+        }
         search = GridSearchCV(
             _Bandwidth(options),
             {"bandwidth": bandwidths},

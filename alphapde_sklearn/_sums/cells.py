@@ -19,7 +19,7 @@ def encode(cells: Array) -> tuple[Index, Mask]:
     """Return the code of each cell (n, d), and whether it lies within the coded range."""
     limit = _MIDDLE - 4
     digits = np.clip(cells, -limit, limit).astype(np.int64) + _MIDDLE
-    return digits @ _places(cells.shape[1]), (np.abs(cells) < limit - 3).all(1)
+    return digits @ _places(cells.shape[1]), np.abs(cells).max(1) < limit - 3
 
 
 def decode(codes: Index, ndim: int) -> Index:

@@ -26,7 +26,7 @@ class Algorithm(enum.IntEnum):
     LATTICE = 3
 
 
-# Costs are in nanoseconds, as fitted to benchmarks/auto_choice.py. Only their ratios matter.
+# Costs are in nanoseconds, and benchmarks/auto_choice.py checks them. Only their ratios matter.
 _EXACT_PAIRS = 2e6  # a problem up to this size is summed exactly, whatever else would save
 _TREE_BUILD, _TREE_QUERY, _TREE_LEAF = 45.0, 6e3, 6.0
 _LATTICE_CELL, _LATTICE_NODE, _LATTICE_PRODUCT = 1.2e5, 3.0, 0.07

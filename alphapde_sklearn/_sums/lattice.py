@@ -82,8 +82,8 @@ class LatticeSum:
             starts = (code + cells.halo(n_fixed)) * stride
             spans = np.searchsorted(layout.blocks, [starts, starts + stride]).T
             free = np.unique(np.concatenate([layout.blocks[a:b] for a, b in spans]) % stride)
-            nodes = (cells.decode(free, n_free)[:, None] * side + within).reshape(-1, n_free)
-            nodes = nodes * layout.spacing + layout.origin[n_fixed:]
+            steps = (cells.decode(free, n_free)[:, None] * side + within).reshape(-1, n_free)
+            nodes = steps * layout.spacing + layout.origin[n_fixed:]
             patch = self._patch(layout.slots(starts[:, None] + free), n_fixed)
             for rows in self._parts(members, max(patch.shape)):
                 yield Slices(rows, nodes, self._window(inside[rows]) @ patch)

@@ -52,15 +52,26 @@ class BeltDisplay(Display):
         names = columns.names[j], _parameter_names(belt, rows)[0]
         display = cls(x, belt.grid_[order, 0], margins.T[order], belt.confidence_level, names)
         if observed is not None:
-            display.observed, display.region = event[j], belt.intervals(columns.varied(event, {}))[0]
+            display.observed, display.region = (
+                event[j],
+                belt.intervals(columns.varied(event, {}))[0],
+            )
         return display.plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        ax.contourf(self.x, self.alpha, np.clip(self.margins, -9, 9), [0, 10], colors=MAIN, alpha=0.35)
+        ax.contourf(
+            self.x, self.alpha, np.clip(self.margins, -9, 9), [0, 10], colors=MAIN, alpha=0.35
+        )
         ax.fill([], [], color=MAIN, alpha=0.35, label=f"{100 * self.level:g}% belt")
         if self.region is not None:
             ax.axvline(self.observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
-            ax.vlines([self.observed] * len(self.region), *self.region.T, color=ACCENT, linewidth=4, label="region")
+            ax.vlines(
+                [self.observed] * len(self.region),
+                *self.region.T,
+                color=ACCENT,
+                linewidth=4,
+                label="region",
+            )
         ax.set(xlabel=self.names[0], ylabel=self.names[1])
         ax.legend()
 
@@ -97,7 +108,9 @@ class BeltContourDisplay(Display):
         offsets = np.reshape(wanted, (-1, 1, len(names))) - grid
         margins = {}
         for g in np.linalg.norm(offsets / np.maximum(grid.std(0), 1e-300), axis=2).argmin(1):
-            label = ", ".join(f"{name} = {value:g}" for name, value in zip(names, grid[g], strict=True))
+            label = ", ".join(
+                f"{name} = {value:g}" for name, value in zip(names, grid[g], strict=True)
+            )
             margins[label] = table[:, g].reshape(up.shape)
         point = None if observed is None else event[[i, j]]
         return cls(x, y, margins, (columns.names[i], columns.names[j]), point).plot(ax)

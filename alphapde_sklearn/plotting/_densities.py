@@ -55,7 +55,10 @@ class JointDensityDisplay(Display):
         posterior = inner.predict_posterior(query)
         check_one_parameter(len(posterior.parameter_names), cls)
         low, high = inner._model.simulated[:, 0]
-        x, alpha = columns.span(j, _POINTS), np.linspace(1.12 * low - 0.12 * high, 1.12 * high - 0.12 * low, _POINTS)
+        x, alpha = (
+            columns.span(j, _POINTS),
+            np.linspace(1.12 * low - 0.12 * high, 1.12 * high - 0.12 * low, _POINTS),
+        )
         across, up = np.meshgrid(x, alpha)
         rows = unwrap(estimator, columns.varied(event, {j: across}))[1]
         density = np.exp(inner.log_joint(rows, up.ravel())).reshape(up.shape)
@@ -102,15 +105,19 @@ class LeadingEventsDisplay(Display):
         n_events: int = 100,
         ax: Any = None,
     ) -> "LeadingEventsDisplay":
-        """Show the events behind the posterior of ``observed``, in the ``X`` and ``y`` of the fit."""
+        """Show the events behind the posterior of ``observed``; ``X`` and ``y`` are the fit's."""
         columns = Columns(X)
         j, event = columns.index(observable), columns.event(observed)
         inner, query = unwrap(estimator, columns.varied(event, {}))
         leading, model = inner.leading_events(query, n_events), inner._model
         if model.rows.max() >= len(columns.values):
-            raise ValueError("X has fewer rows than the model was fitted on. Pass the training events.")
+            raise ValueError(
+                "X has fewer rows than the model was fitted on. Pass the training events."
+            )
         i = find(parameter, model.names, "parameter")
-        points = np.column_stack([columns.values[:, j], as_numbers(y, "y").reshape(len(columns.values), -1)[:, i]])
+        points = np.column_stack(
+            [columns.values[:, j], as_numbers(y, "y").reshape(len(columns.values), -1)[:, i]]
+        )
         return cls(
             points[:: len(points) // _BACKDROP + 1],
             points[leading.indices[0]],
@@ -123,7 +130,13 @@ class LeadingEventsDisplay(Display):
     def _draw(self, ax: Any) -> None:
         ax.scatter(*self.backdrop.T, s=3, color="0.8", linewidths=0, label="training events")
         label = f"leading {len(self.weights)} ({self.weights.sum():.0%} of the weight)"
-        ax.scatter(*self.leaders.T, s=5 + 60 * self.weights / self.weights[0], alpha=0.6, label=label)
+        ax.scatter(
+            *self.leaders.T, s=5 + 60 * self.weights / self.weights[0], alpha=0.6, label=label
+        )
         ax.axvline(self.observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
-        ax.set(xlabel=self.names[0], ylabel=self.names[1], title=f"{self.effective_size:,.0f} effective events")
+        ax.set(
+            xlabel=self.names[0],
+            ylabel=self.names[1],
+            title=f"{self.effective_size:,.0f} effective events",
+        )
         ax.legend()

@@ -68,7 +68,9 @@ class Columns:
             return np.median(self.values, axis=0)
         event = as_numbers(observed, "observed").ravel()
         if len(event) != len(self.names):
-            raise ValueError(f"observed has {len(event)} values. Pass one event of {len(self.names)}.")
+            raise ValueError(
+                f"observed has {len(event)} values. Pass one event of {len(self.names)}."
+            )
         return event
 
     def varied(self, event: Array, columns: dict[int, Array]) -> Any:
@@ -99,4 +101,6 @@ def only_row(posterior: Posterior) -> Posterior:
 
 def check_one_parameter(k: int, display: type) -> None:
     if k != 1:
-        raise ValueError(f"{display.__name__} shows one parameter, and the model has {k}. Use CornerDisplay.")
+        raise ValueError(
+            f"{display.__name__} shows one parameter, and the model has {k}. Use CornerDisplay."
+        )

@@ -49,11 +49,15 @@ class PosteriorDisplay(Display):
         ax: Any = None,
     ) -> "PosteriorDisplay":
         """Show a `Posterior` of length 1, with regions at ``levels`` and a line at ``truth``."""
-        marginal = only_row(posterior).marginal(find(parameter, posterior.parameter_names, "parameter"))
+        marginal = only_row(posterior).marginal(
+            find(parameter, posterior.parameter_names, "parameter")
+        )
         low, high = marginal.interval(0.999)[0]
         grid = np.linspace(1.05 * low - 0.05 * high, 1.05 * high - 0.05 * low, 600)
         regions = {level: marginal.hpd(level)[0] for level in sorted(levels, reverse=True)}
-        return cls(grid, marginal.pdf_grid(grid)[0], regions, *marginal.parameter_names, truth).plot(ax)
+        return cls(
+            grid, marginal.pdf_grid(grid)[0], regions, marginal.parameter_names[0], truth
+        ).plot(ax)
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: ArrayLike, **options: Any) -> "PosteriorDisplay":
@@ -72,9 +76,13 @@ class PosteriorDisplay(Display):
     def _draw(self, ax: Any) -> None:
         ax.plot(self.grid, self.density, color=MAIN)
         for depth, (level, pieces) in enumerate(self.regions.items(), 1):
-            inside = ((self.grid[:, None] >= pieces[:, 0]) & (self.grid[:, None] <= pieces[:, 1])).any(1)
+            inside = (
+                (self.grid[:, None] >= pieces[:, 0]) & (self.grid[:, None] <= pieces[:, 1])
+            ).any(1)
             style = {"color": MAIN, "alpha": min(0.17 * depth, 1), "linewidth": 0}
-            ax.fill_between(self.grid, self.density, where=inside, label=f"{100 * level:g}%", **style)
+            ax.fill_between(
+                self.grid, self.density, where=inside, label=f"{100 * level:g}%", **style
+            )
         if self.truth is not None:
             ax.axvline(self.truth, color=ACCENT, label="truth")
         ax.set(xlabel=self.name, ylabel="posterior density", ylim=(0, None))
@@ -108,14 +116,19 @@ class CornerDisplay(Display):
         """Show a `Posterior` of length 1, with contours at ``levels`` and a cross at ``truth``."""
         levels = tuple(sorted(check_number(level, "level", 0, 1) for level in levels))
         draws = only_row(posterior).sample(_DRAWS, random_state=0).reshape(_DRAWS, -1)
-        edges = np.linspace(*np.quantile(draws, [5e-4, 1 - 5e-4], axis=0), _BINS + 1, axis=1)
+        low, high = np.quantile(draws, [5e-4, 1 - 5e-4], axis=0)
+        edges = np.linspace(low, high, _BINS + 1, axis=1)
         grids = (edges[:, 1:] + edges[:, :-1]) / 2
-        marginals = np.vstack([posterior.marginal(j).pdf_grid(grid) for j, grid in enumerate(grids)])
-        pairs = {}
+        marginals = np.vstack(
+            [posterior.marginal(j).pdf_grid(grid) for j, grid in enumerate(grids)]
+        )
+        pairs: dict[tuple[int, int], Array] = {}
         for j, i in itertools.combinations(range(len(grids)), 2):
             counts = np.histogram2d(draws[:, i], draws[:, j], [edges[i], edges[j]])[0]
             order = np.argsort(-gaussian_filter(counts, 1.0), axis=None)
-            pairs[i, j] = (np.cumsum(counts.ravel()[order]) / _DRAWS)[np.argsort(order)].reshape(counts.shape)
+            pairs[i, j] = (np.cumsum(counts.ravel()[order]) / _DRAWS)[np.argsort(order)].reshape(
+                counts.shape
+            )
         point = None if truth is None else np.ravel(truth)
         return cls(grids, marginals, pairs, levels, posterior.parameter_names, point).plot(ax)
 
@@ -139,8 +152,17 @@ class CornerDisplay(Display):
                 panel.set(yticks=[], ylim=(0, None))
             else:
                 for level in self.levels:
-                    panel.contourf(self.grids[j], self.grids[i], self.pairs[i, j], [0, level], colors=MAIN, alpha=0.3)
-                lines = panel.contour(self.grids[j], self.grids[i], self.pairs[i, j], self.levels, colors=MAIN)
+                    panel.contourf(
+                        self.grids[j],
+                        self.grids[i],
+                        self.pairs[i, j],
+                        [0, level],
+                        colors=MAIN,
+                        alpha=0.3,
+                    )
+                lines = panel.contour(
+                    self.grids[j], self.grids[i], self.pairs[i, j], self.levels, colors=MAIN
+                )
                 panel.clabel(lines, fmt=lambda level: f"{100 * level:g}%", fontsize=7)
                 panel.set_ylabel(self.names[i] if j == 0 else "")
             panel.set_xlabel(self.names[j] if i == len(ax) - 1 else "")

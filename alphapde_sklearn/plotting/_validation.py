@@ -32,13 +32,19 @@ class BandwidthDisplay(Display):
         results = search.cv_results_
         key = next((name for name in results["params"][0] if name.endswith("bandwidth")), None)
         if key is None or "mean_test_score" not in results:
-            raise ValueError("The search must vary a bandwidth under one scorer. Add it to the grid.")
+            raise ValueError(
+                "The search must vary a bandwidth under one scorer. Add it to the grid."
+            )
         groups: dict[str, dict[float, float]] = {}
         for params, score in zip(results["params"], results["mean_test_score"], strict=True):
-            others = (f"{k.split('__')[-1]}={v}" for k, v in params.items() if k != key and v is not None)
+            others = (
+                f"{k.split('__')[-1]}={v}" for k, v in params.items() if k != key and v is not None
+            )
             if not isinstance(params[key], str):
                 groups.setdefault(", ".join(others), {})[params[key]] = score
-        ranked = sorted(groups, key=lambda label: (len(groups[label]) < 2, -max(groups[label].values())))
+        ranked = sorted(
+            groups, key=lambda label: (len(groups[label]) < 2, -max(groups[label].values()))
+        )
         curves = {label: np.array(sorted(groups[label].items())) for label in ranked[:_CURVES]}
         points = np.vstack(list(curves.values()))
         return cls(curves, tuple(points[np.nanargmax(points[:, 1])])).plot(ax)
@@ -108,5 +114,7 @@ class PullDisplay(Display):
             ax.hist(pulls, 24, (-reach, reach), density=True, histtype="step", label=label)
         z = np.linspace(-reach, reach, 200)
         ax.plot(z, stats.norm.pdf(z), color="0.3", linestyle="--", label="standard normal")
-        ax.set(xlabel="(estimate - truth) / error", ylabel="density", ylim=(0, 1.4 * ax.get_ylim()[1]))
+        ax.set(
+            xlabel="(estimate - truth) / error", ylabel="density", ylim=(0, 1.4 * ax.get_ylim()[1])
+        )
         ax.legend(frameon=False, fontsize="small")

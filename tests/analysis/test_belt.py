@@ -26,8 +26,14 @@ def test_gaussian_belt_is_one_sigma_wide_only_if_calibrated(ordering, calibrate)
     rng = np.random.default_rng(0)
     y = rng.normal(0, 4, 20_000)
     X = (y + rng.normal(size=len(y)))[:, None]
-    belt = ConfidenceBelt(AlphaPDERegressor(0.7), np.linspace(-2, 2, 9), ordering=ordering, calibrate=calibrate, random_state=0)
-    ((pieces),) = belt.fit(X, y).intervals([[0.0]])
+    belt = ConfidenceBelt(
+        AlphaPDERegressor(0.7),
+        np.linspace(-2, 2, 9),
+        ordering=ordering,
+        calibrate=calibrate,
+        random_state=0,
+    )
+    (pieces,) = belt.fit(X, y).intervals([[0.0]])
     # Smoothing multiplies the variance by 1 + h^2, and the paper's contours inherit that.
     half = stats.norm.ppf(0.84) * (1 if calibrate else np.sqrt(1 + 0.7**2))
     assert_allclose(pieces, [[-half, half]], atol=0.06)
@@ -48,7 +54,13 @@ def test_regions_may_be_empty_or_in_pieces():
 
 @pytest.mark.parametrize("ordering", ORDERINGS)
 def test_two_parameters_cover(ordering):
-    belt = ConfidenceBelt(AlphaPDERegressor(), [[5, 5], [3, 7]], ordering=ordering, confidence_level=0.9, random_state=0)
+    belt = ConfidenceBelt(
+        AlphaPDERegressor(),
+        [[5, 5], [3, 7]],
+        ordering=ordering,
+        confidence_level=0.9,
+        random_state=0,
+    )
     X, y = toy(3000, k=2)
     events = np.random.default_rng(1).normal([5, 5], 1, (1000, 2))
     assert belt.fit(X[:, :2], y).predict(events)[:, 0].mean() == pytest.approx(0.9, abs=0.04)

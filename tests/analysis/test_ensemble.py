@@ -39,7 +39,9 @@ def analysis():
 def test_uncalibrated_posterior_is_appendix_c(prior, fraction):
     (X, y), X_b = toy(), background(200)
     events = np.vstack([observe(6, 20), background(8, seed=3)])
-    analysis = EnsembleAnalysis(AlphaPDERegressor(0.4, prior=prior), background_fraction=fraction, calibrate=False)
+    analysis = EnsembleAnalysis(
+        AlphaPDERegressor(0.4, prior=prior), background_fraction=fraction, calibrate=False
+    )
     result = analysis.fit(X, y, X_background=X_b).measure(events)
 
     grid, b, log_weights = np.linspace(2, 9, 351), np.array([fraction]), 0.0
@@ -59,7 +61,9 @@ def test_uncalibrated_posterior_is_appendix_c(prior, fraction):
     else:
         expected = np.exp(logsumexp(joint, axis=0) - joint.max())
         expected /= expected.mean()
-        assert_allclose(result.background_posterior.pdf_grid(b)[0], expected, atol=1e-3 * expected.max())
+        assert_allclose(
+            result.background_posterior.pdf_grid(b)[0], expected, atol=1e-3 * expected.max()
+        )
 
 
 def test_uncalibrated_posterior_of_two_parameters_is_appendix_c():
@@ -67,7 +71,9 @@ def test_uncalibrated_posterior_of_two_parameters_is_appendix_c():
     events = observe([4, 6], 10)
     estimator = AlphaPDERegressor(0.5, prior=stats.uniform(0, 10))
     result = EnsembleAnalysis(estimator, calibrate=False).fit(X, y).measure(events)
-    grid = np.stack(np.meshgrid(np.arange(1.5, 6.5, 0.125), np.arange(3.5, 8.5, 0.125)), -1).reshape(-1, 2)
+    grid = np.stack(
+        np.meshgrid(np.arange(1.5, 6.5, 0.125), np.arange(3.5, 8.5, 0.125)), -1
+    ).reshape(-1, 2)
     expected = np.exp(oracles.log_likelihood(X, y, events, grid, 0.5).sum(0))
     expected /= expected.sum() * 0.125**2
     assert_allclose(result.posterior.pdf_grid(grid)[0], expected, atol=3e-3 * expected.max())
@@ -80,7 +86,13 @@ def covers(errors, stds):
 def test_intervals_cover_on_top_events_and_the_check_rejects_half_their_width():
     X, mass = datasets.load_top_flat(return_X_y=True)
     analysis = EnsembleAnalysis(random_state=0).fit(X[:30_000], mass[:30_000])
-    study = pseudo_experiments(analysis, *datasets.load_top_fixed(return_X_y=True), n_events=200, n_experiments=120, random_state=0)
+    study = pseudo_experiments(
+        analysis,
+        *datasets.load_top_fixed(return_X_y=True),
+        n_events=200,
+        n_experiments=120,
+        random_state=0,
+    )
     errors = study.estimates - study.truth[:, None]
     assert covers(errors, study.stds)
     assert not covers(errors, study.stds / 2)
@@ -91,7 +103,9 @@ def test_intervals_cover_on_top_events_and_the_check_rejects_half_their_width():
     assert "68% coverage" in repr(study)
 
 
-@pytest.mark.parametrize(("k", "noise"), [(1, 1e-4), (1, 1.0), (1, 6.0), (2, 0.05), (2, 3.0), (3, 1.0)])
+@pytest.mark.parametrize(
+    ("k", "noise"), [(1, 1e-4), (1, 1.0), (1, 6.0), (2, 0.05), (2, 3.0), (3, 1.0)]
+)
 def test_width_is_that_of_the_true_likelihood_however_narrow(k, noise):
     truth = np.array([4.0, 6.0, 5.0])[:k]
     analysis = EnsembleAnalysis(AlphaPDERegressor(summary=LinearRegression()), random_state=0)
@@ -126,12 +140,16 @@ def test_width_falls_as_root_n_until_the_training_sample_dominates(analysis):
 def test_a_strong_prior_counts_once(calibrate):
     events = observe(5, 100)
     flat, strong = (
-        EnsembleAnalysis(AlphaPDERegressor(prior=prior), calibrate=calibrate, random_state=0).fit(*toy(3000)).measure(events)
+        EnsembleAnalysis(AlphaPDERegressor(prior=prior), calibrate=calibrate, random_state=0)
+        .fit(*toy(3000))
+        .measure(events)
         for prior in (stats.uniform(0, 10), stats.norm(5.2, 0.05))
     )
     precision = flat.std**-2 + 0.05**-2
     assert strong.std == pytest.approx(precision**-0.5, rel=0.03)
-    assert strong.estimate == pytest.approx((flat.estimate / flat.std**2 + 5.2 / 0.05**2) / precision, abs=0.01)
+    assert strong.estimate == pytest.approx(
+        (flat.estimate / flat.std**2 + 5.2 / 0.05**2) / precision, abs=0.01
+    )
 
 
 def test_one_wild_event_is_named_and_harmless(analysis):
@@ -174,7 +192,9 @@ def test_discrete_and_weighted_training(kind, noise):
 )
 def test_any_estimator_serves(estimator, calibrate):
     X, y = toy()
-    analysis = EnsembleAnalysis(estimator, background_fraction=0.1, calibrate=calibrate, random_state=0)
+    analysis = EnsembleAnalysis(
+        estimator, background_fraction=0.1, calibrate=calibrate, random_state=0
+    )
     analysis.fit(X, y, 1 + np.arange(400) % 2, X_background=background(100))
     assert analysis.measure(observe(6, 30)).estimate == pytest.approx(6, abs=0.8)
 
@@ -182,7 +202,9 @@ def test_any_estimator_serves(estimator, calibrate):
 def test_pseudo_experiments_do_not_depend_on_n_jobs(analysis, capsys):
     X, y = np.vstack([observe(4, 500), observe(6, 500)]), np.repeat([4, 6], 500)
     one, two = (
-        pseudo_experiments(analysis, X, y, n_events=20, n_experiments=30, n_jobs=n, verbose=n - 1, random_state=0)
+        pseudo_experiments(
+            analysis, X, y, n_events=20, n_experiments=30, n_jobs=n, verbose=n - 1, random_state=0
+        )
         for n in (1, 2)
     )
     assert_array_equal(one.estimates, two.estimates)

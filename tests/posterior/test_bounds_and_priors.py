@@ -14,7 +14,9 @@ def test_a_flat_density_does_not_sag_at_the_edge(covariance):
     X, y = toy(20_000)
     queries = np.linspace(-1, 1, 9)[:, None]
     bounded, free = (
-        AlphaPDERegressor(covariance=covariance, bounds=bounds).fit(X[:, 1:], y).predict_posterior(queries)
+        AlphaPDERegressor(covariance=covariance, bounds=bounds)
+        .fit(X[:, 1:], y)
+        .predict_posterior(queries)
         for bounds in ((0, 10), None)
     )
     assert_allclose(bounded.pdf_grid([0, 0.05, 0.3, 9.7, 9.95, 10]).mean(0), 0.1, rtol=0.12)
@@ -55,39 +57,56 @@ def test_ten_bounded_parameters(covariance):
     assert posterior.logpdf(posterior.mode())[0] > posterior.logpdf_grid(inside).max()
     for j in (0, 6, 8):
         grid = np.linspace(*posterior.interval(0.9)[0, j], 2001)
-        assert integral(posterior.marginal(j).pdf_grid(grid), grid)[0] == pytest.approx(0.9, abs=1e-3)
+        assert integral(posterior.marginal(j).pdf_grid(grid), grid)[0] == pytest.approx(
+            0.9, abs=1e-3
+        )
 
 
 def test_mapped_joint_density_carries_its_jacobian():
     X, y = toy(k=4)
     z = stats.norm.ppf(y / 10)
     model = AlphaPDERegressor(0.5, bounds=(0, 10)).fit(X[20:], y[20:])
-    expected = oracles.log_posterior(X[20:], z[20:], X[:20], z[:20], 0.5) - np.log(10 * stats.norm.pdf(z[:20])).sum(1)
+    expected = oracles.log_posterior(X[20:], z[20:], X[:20], z[:20], 0.5) - np.log(
+        10 * stats.norm.pdf(z[:20])
+    ).sum(1)
     assert_allclose(model.predict_posterior(X[:20]).logpdf(y[:20]), expected, atol=3e-5)
 
 
 @pytest.mark.parametrize("algorithm", oracles.ALGORITHMS)
-@pytest.mark.parametrize("prior", [stats.uniform(2, 7), stats.norm(8, 0.02), stats.t(2, 5, 0.3)], ids=["flat", "narrow", "t"])
+@pytest.mark.parametrize(
+    "prior",
+    [stats.uniform(2, 7), stats.norm(8, 0.02), stats.t(2, 5, 0.3)],
+    ids=["flat", "narrow", "t"],
+)
 def test_posterior_under_a_prior_is_appendix_b(prior, algorithm):
     X, y = toy()
     grid = np.linspace(*np.clip(prior.ppf([1e-12, 1 - 1e-12]), -5, 15), 3001)
     expected = np.exp(oracles.log_likelihood(X, y, X[:2], grid, 0.4)) * prior.pdf(grid)
     evidence = integral(expected, grid)
     model = AlphaPDERegressor(0.4, prior=prior, algorithm=algorithm).fit(X, y)
-    assert_allclose(model.predict_posterior(X[:2]).pdf_grid(grid), expected / evidence[:, None], rtol=1e-4)
+    assert_allclose(
+        model.predict_posterior(X[:2]).pdf_grid(grid), expected / evidence[:, None], rtol=1e-4
+    )
     assert_allclose(model.score_samples(X[:2]), np.log(evidence), atol=1e-4)
 
 
 @pytest.mark.parametrize(
     "prior",
-    [stats.beta(0.5, 0.5, 0, 10), stats.rv_histogram(([1.0, 0.0, 3.0], [1, 4, 5.3, 9]), density=True)],
+    [
+        stats.beta(0.5, 0.5, 0, 10),
+        stats.rv_histogram(([1.0, 0.0, 3.0], [1, 4, 5.3, 9]), density=True),
+    ],
     ids=["infinite at the ends", "with a hole"],
 )
 def test_awkward_priors_are_integrated_correctly(prior):
     model = AlphaPDERegressor(prior=prior).fit(*toy())
     points = prior.ppf((np.arange(20_000) + 0.5) / 20_000)
     weights = np.exp(model.log_likelihood([[1, 0], [5, 0]], points))
-    assert_allclose(model.predict([[1, 0], [5, 0]], True)[1] ** 2, [np.cov(points, aweights=w, bias=True) for w in weights], rtol=3e-3)
+    assert_allclose(
+        model.predict([[1, 0], [5, 0]], True)[1] ** 2,
+        [np.cov(points, aweights=w, bias=True) for w in weights],
+        rtol=3e-3,
+    )
 
 
 def test_three_parameters_under_a_prior():
@@ -96,7 +115,9 @@ def test_three_parameters_under_a_prior():
     points = 5 + 1.5 * stats.norm.ppf(stats.qmc.Sobol(3, seed=0).random(2**14))
     with pytest.warns(ExtrapolationWarning):
         weights = np.exp(model.log_likelihood(X[:1], points))[0]
-    assert_allclose(model.predict_posterior(X[:1]).mean()[0], weights @ points / weights.sum(), atol=0.02)
+    assert_allclose(
+        model.predict_posterior(X[:1]).mean()[0], weights @ points / weights.sum(), atol=0.02
+    )
 
 
 def test_discrete_masses_give_a_smooth_posterior_or_a_warning():

@@ -1,0 +1,70 @@
+"""Write the stored models of the current format version: python -m tests.make_stored_models
+
+Run it once for each new format version, under the oldest supported libraries. Never overwrite
+the file of a released version.
+"""
+
+from pathlib import Path
+
+import joblib
+import numpy as np
+
+from alphapde_sklearn import (
+    AlphaPDERegressor,
+    AlphaPDERegressorCV,
+    ConfidenceBelt,
+    EnsembleAnalysis,
+    pseudo_experiments,
+)
+from alphapde_sklearn._storage import FORMAT_VERSION
+
+from .oracles import toy
+
+FOLDER = Path(__file__).with_name("stored")
+
+
+def answer(model, X):
+    if hasattr(model, "measure"):
+        return model.measure(X).interval(0.68)
+    if hasattr(model, "decision_function"):
+        return model.decision_function(X)
+    return model.predict_posterior(X).interval(0.68)
+
+
+def fitted_models():
+    X, y = toy(100)
+    background = np.random.default_rng(1).normal(3, 3, (60, 2))
+    mixed = {"background_fraction": 0.1, "random_state": 0}
+    return {
+        "paper": AlphaPDERegressor().fit(X, y),
+        "local": AlphaPDERegressor(
+            covariance="local", n_neighbors=20, scaling="rank", bounds=(0, 10)
+        ).fit(X, y),
+        "summary": AlphaPDERegressor(summary="mlp", random_state=0).fit(X, y),
+        "mapped": AlphaPDERegressor(bounds=(0, 10)).fit(X, toy(100, k=4)[1]),
+        "search": AlphaPDERegressorCV(cv=2, random_state=0).fit(X, y),
+        "belt": ConfidenceBelt(AlphaPDERegressor(), [3, 5], random_state=0).fit(X, y),
+        "literal": EnsembleAnalysis(AlphaPDERegressor(), calibrate=False, **mixed).fit(
+            X, y, X_background=background
+        ),
+        "cells": EnsembleAnalysis(AlphaPDERegressor(), random_state=0).fit(*toy(200, noise=5)),
+        "response": EnsembleAnalysis(AlphaPDERegressor(), **mixed).fit(
+            *toy(100, noise=0.1), X_background=background
+        ),
+    }
+
+
+if __name__ == "__main__":
+    models = fitted_models()
+    X = np.random.default_rng(2).normal([5, 0], 0.1, (20, 2))
+    content = {
+        "X": X,
+        "models": {name: (model, answer(model, X)) for name, model in models.items()},
+        "measurement": models["cells"].measure(X),
+        "study": pseudo_experiments(
+            models["cells"], X, np.full(20, 5), n_events=5, n_experiments=2
+        ),
+    }
+    FOLDER.mkdir(exist_ok=True)
+    with (FOLDER / f"format{FORMAT_VERSION}.joblib").open("xb") as file:
+        joblib.dump(content, file)
