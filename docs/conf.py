@@ -1,0 +1,13 @@
+"""Sphinx settings. Build with: sphinx-build -W docs docs/_build"""
+
+import alphapde_sklearn
+
+project = "alphapde-sklearn"
+release = alphapde_sklearn.__version__
+extensions = ["sphinx.ext.autodoc", "numpydoc"]
+exclude_patterns = ["_build"]
+default_role = "py:obj"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+html_show_copyright = False
