@@ -16,7 +16,7 @@ def seconds(algorithm: str, n_events: int, n_queries: int, ndim: int, factor: fl
     X = y[:, None] + rng.normal(size=(len(y), ndim - 1))
     model = AlphaPDERegressor(factor * n_events ** (-1 / (ndim + 4)), algorithm=algorithm, n_jobs=2)
     times: list[float] = []
-    while len(times) < 7 and sum(times) < 0.5:
+    while len(times) < 7 and sum(times) < 0.25:
         start = time.perf_counter()
         model.fit(X[n_queries:], y[n_queries:]).predict_posterior(X[:n_queries]).logpdf(
             y[:n_queries]

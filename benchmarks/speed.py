@@ -184,15 +184,15 @@ def tiles() -> None:
         start = time.perf_counter()
         model.score_samples(x)
         whole = (time.perf_counter() - start) / (len(x) * 30_000)
-        a, b = np.full((512, n_features), -0.1), np.ones((n_features, 128))
-        product, terms = np.empty((512, 128)), np.empty((512, 128), np.float32)
+        a, b = np.full((1024, n_features), -0.1), np.ones((n_features, 256))
+        product, terms = np.empty((1024, 256)), np.empty((1024, 256), np.float32)
         with threadpool_limits(1):
             start = time.perf_counter()
-            for _ in range(2000):
+            for _ in range(500):
                 np.exp(
                     np.matmul(a, b, out=product), out=terms, dtype=np.float32, casting="same_kind"
                 )
-            bare = (time.perf_counter() - start) / (2000 * product.size)
+            bare = (time.perf_counter() - start) / (500 * product.size)
         print(
             f"{covariance:7} {1e9 * whole:.2f}; product and exp alone {1e9 * bare:.2f}", flush=True
         )
@@ -204,6 +204,7 @@ def tiles() -> None:
 
 
 warnings.simplefilter("ignore", AlphaPDEWarning)
+warnings.simplefilter("ignore", FutureWarning)
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["peers", "scaling", "tiles"])

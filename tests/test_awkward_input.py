@@ -98,9 +98,7 @@ def test_units(model):
     assert_allclose(found, table(model, X, y), atol=1e-3, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "convert", [np.ndarray.tolist, np.float32, np.asfortranarray, pd.DataFrame]
-)
+@pytest.mark.parametrize("convert", [np.ndarray.tolist, np.float32, np.asfortranarray, as_frame])
 def test_types(model, convert):
     exact = X.astype(np.float32).astype(float)
     assert_same(table(model, convert(exact), y), table(model, exact, y))

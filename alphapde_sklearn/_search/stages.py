@@ -1,6 +1,7 @@
 """Which candidates to try next. Only held-out scores decide."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,59 +35,41 @@ def survey(trials: Trials, view: View, stage: str) -> Candidate | None:
 
 
 def tune_bandwidth(trials: Trials, start: Candidate, stage: str) -> Candidate:
-    """Step h up or down for as long as the score improves."""
+    """Step h up or down."""
     step, (low, high) = _LOCAL_STEP, _LOCAL_RANGE
     if not start.n_neighbors:
         rule = trials.folds[start.view][0].sample.rule_of_thumb()
         step, (low, high) = _GLOBAL_STEP, rule * np.array(_GLOBAL_RANGE)
-    best = trials.run(stage, [start])
-    for direction in (1, -1):
-        for power in range(1, 100):
-            h = _rounded(start.bandwidth * step ** (direction * power))
-            if not low <= h <= high:
-                break
-            trial = trials.run(stage, [start._replace(bandwidth=h)])
-            if not _gains(trials, trial, best):
-                break
-            best = trial
-        if best != start:
-            break
-    return best
+
+    def move(_: Candidate, steps: int) -> Candidate | None:
+        h = _rounded(start.bandwidth * step**steps)
+        return trials.run(stage, [start._replace(bandwidth=h)]) if low <= h <= high else None
+
+    return _walk(trials, trials.run(stage, [start]), move)
 
 
 def tune_neighbours(trials: Trials, start: Candidate) -> Candidate:
-    """Double or halve the number of neighbours for as long as the score improves."""
+    """Double or halve the number of neighbours, with h."""
     n_events, ndim = trials.folds[start.view][0].sample.points.shape
-    best = start
-    for factor in (2.0, 0.5):
-        while (
-            2 * ndim
-            <= (size := round(best.n_neighbors * factor))
-            <= min(_MOST_NEIGHBOURS, n_events - 1)
-        ):
-            trial = tune_bandwidth(trials, best._replace(n_neighbors=size), "neighbours")
-            improved = _gains(trials, trial, best)
-            best = trial if improved else best
-            trials.forget_shapes([best])
-            if not improved:
-                break
-        if best != start:
-            break
-    return best
+
+    def move(best: Candidate, steps: int) -> Candidate | None:
+        trials.forget_shapes(keep=best)
+        size = round(start.n_neighbors * 2.0**steps)
+        if not 2 * ndim <= size <= min(_MOST_NEIGHBOURS, n_events - 1):
+            return None
+        return tune_bandwidth(trials, best._replace(n_neighbors=size), "neighbours")
+
+    return _walk(trials, start, move)
 
 
 def tune_shift(trials: Trials, start: Candidate) -> Candidate:
-    """Move the centre shift in quarters, with h, for as long as the score improves."""
-    best = start
-    for direction in (-0.25, 0.25):
-        while 0 <= (shift := best.center_shift + direction) <= 1:
-            trial = tune_bandwidth(trials, best._replace(center_shift=shift), "shape")
-            if not _gains(trials, trial, best):
-                break
-            best = trial
-        if best != start:
-            break
-    return best
+    """Move the centre shift in quarters, with h."""
+
+    def move(best: Candidate, steps: int) -> Candidate | None:
+        trial = best._replace(center_shift=start.center_shift - steps / 4)
+        return tune_bandwidth(trials, trial, "shape") if 0 <= trial.center_shift <= 1 else None
+
+    return _walk(trials, start, move)
 
 
 def tune_shape(trials: Trials, start: Candidate) -> None:
@@ -105,8 +88,20 @@ def final_bandwidths(candidate: Candidate) -> list[float]:
     ]
 
 
-def _gains(trials: Trials, trial: Candidate, best: Candidate) -> bool:
-    return trials.scores[trial] > trials.scores[best] + _WORTHWHILE
+def _walk(
+    trials: Trials, start: Candidate, move: Callable[[Candidate, int], Candidate | None]
+) -> Candidate:
+    """Try moves of 1, 2, ... steps for as long as they gain, or else of -1, -2, ... steps."""
+    best = start
+    for direction in (1, -1):
+        for steps in itertools.count(direction, direction):
+            trial = move(best, steps)
+            if trial is None or trials.scores[trial] <= trials.scores[best] + _WORTHWHILE:
+                break
+            best = trial
+        if best != start:
+            break
+    return best
 
 
 def _rounded(bandwidth: float) -> float:

@@ -172,13 +172,11 @@ class Trials:
         self._record("bandwidth", candidates, np.transpose(scores))
         return candidates[search.best_index_]
 
-    def forget_shapes(self, keep: Sequence[Candidate]) -> None:
-        """Free the local shapes that no longer matter."""
-        wanted = {(candidate.view, candidate.shape) for candidate in keep}
-        for view, folds in self.folds.items():
-            for fold in folds:
-                for shape in [shape for shape in fold.shapes if (view, shape) not in wanted]:
-                    del fold.shapes[shape]
+    def forget_shapes(self, keep: Candidate) -> None:
+        """Free the other local shapes of a candidate's view."""
+        for fold in self.folds[keep.view]:
+            for shape in set(fold.shapes) - {keep.shape}:
+                del fold.shapes[shape]
 
     def _prepare(self, candidates: Sequence[Candidate]) -> list[Fold]:
         folds = self.folds[candidates[0].view]

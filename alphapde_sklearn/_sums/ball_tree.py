@@ -15,11 +15,14 @@ from .leaves import Leaves
 from .tiles import CACHE_TILE, MEMORY_TILE, blocks, log_sum_exp, nearby_groups
 
 # Queries in a tile: more of them share the cost of gathering, fewer reach fewer leaves.
-TILE_ROWS = 128
+TILE_ROWS = 256
 # A float32 exp errs by 6e-8 times its argument. A sum is accepted within e**30 of the row's
 # reference level, which keeps that error under half of this rtol.
 _SAFE_EXPONENT, _FLOAT32_RTOL = 30.0, 5e-6
 _EMPTY_SLOT = -1e30
+# Pairs in one product. Two threads hand the GIL over less often with large ones, which outweighs
+# the smaller tiles' better use of the cache.
+_TILE = 4 * CACHE_TILE
 
 
 class TreeSum:
@@ -62,7 +65,7 @@ class TreeSum:
 
     def neighbours(self, points: Array, tolerance: float) -> Neighbours:
         """Yield tiles whose terms hold all but `tolerance / 2` of each row's sum."""
-        for rows in nearby_groups(points, TILE_ROWS // 2):
+        for rows in nearby_groups(points, TILE_ROWS // 4):
             features = self.gaussians.features(points[rows])
             chosen, _, _ = self._select(points[rows], features, tolerance / 2)
             index = self._leaves.members_of(chosen)
@@ -99,14 +102,17 @@ class TreeSum:
     def _sum(self, features: Array, chosen: Index) -> Array:
         _, size, n_features = self._coefficients.shape
         n_rows = len(features)
-        step = max(min(CACHE_TILE // max(n_rows, 8) // size, len(chosen)), 1)
+        step = max(min(_TILE // max(n_rows, 8) // size, len(chosen)), 1)
         exponents = np.empty((step * size, n_rows))
         terms = np.empty((step * size, n_rows), self._exp_type)
         ones = np.ones(step * size, self._exp_type)
         features = np.ascontiguousarray(features.T)
         total = np.zeros(n_rows)
         for part in blocks(len(chosen), step):
-            coefficients = self._coefficients.take(chosen[part], axis=0).reshape(-1, n_features)
+            leaves = chosen[part]
+            adjacent = leaves[-1] - leaves[0] < len(leaves)  # then no copy is needed
+            block = slice(leaves[0], leaves[-1] + 1) if adjacent else leaves
+            coefficients = self._coefficients[block].reshape(-1, n_features)
             m = len(coefficients)
             np.matmul(coefficients, features, out=exponents[:m])
             np.exp(exponents[:m], out=terms[:m], dtype=self._exp_type, casting="same_kind")
