@@ -9,20 +9,26 @@ import numpy as np
 from alphapde_sklearn import AlphaPDERegressor, AlphaPDEWarning
 
 
-def seconds(algorithm: str, n_events: int, n_queries: int, ndim: int, factor: float) -> float:
-    """Return the time of fit and logpdf; the least of a few tries where that is quick."""
+def seconds(
+    names: list[str], n_events: int, n_queries: int, ndim: int, factor: float
+) -> dict[str, float]:
+    """Return each algorithm's least time for fit and logpdf. Taking turns shares the noise."""
     rng = np.random.default_rng(0)
     y = rng.normal(size=n_events + n_queries)
     X = y[:, None] + rng.normal(size=(len(y), ndim - 1))
-    model = AlphaPDERegressor(factor * n_events ** (-1 / (ndim + 4)), algorithm=algorithm, n_jobs=2)
-    times: list[float] = []
-    while len(times) < 7 and sum(times) < 0.25:
-        start = time.perf_counter()
-        model.fit(X[n_queries:], y[n_queries:]).predict_posterior(X[:n_queries]).logpdf(
-            y[:n_queries]
-        )
-        times.append(time.perf_counter() - start)
-    return min(times)
+    h = factor * n_events ** (-1 / (ndim + 4))
+    best, began = dict.fromkeys(names, np.inf), time.perf_counter()
+    for turn in range(7):
+        for name in names:
+            if turn and best[name] > 2 * best["auto"]:
+                continue
+            start = time.perf_counter()
+            model = AlphaPDERegressor(h, algorithm=name, n_jobs=2).fit(X[n_queries:], y[n_queries:])
+            model.predict_posterior(X[:n_queries]).logpdf(y[:n_queries])
+            best[name] = min(best[name], time.perf_counter() - start)
+        if time.perf_counter() - began > (0.6 if turn else 2.0):
+            break
+    return best
 
 
 if __name__ == "__main__":
@@ -36,7 +42,8 @@ if __name__ == "__main__":
         # Left out: brute force on large jobs, and the lattice where it does not apply.
         skipped = {"brute": n_events * n_queries > 5e7, "lattice": ndim > 4}
         names = ("brute", "ball_tree", "lattice", "auto")
-        times = [np.nan if skipped.get(name) else seconds(name, *case) for name in names]
+        found = seconds([name for name in names if not skipped.get(name)], *case)
+        times = [found.get(name, np.nan) for name in names]
         ratios.append(times[-1] / np.nanmin(times[:-1]))
         row = " ".join(f"{t:8.3f}" for t in times)
         print(

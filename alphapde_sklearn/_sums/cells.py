@@ -11,7 +11,8 @@ MAX_DIMENSIONS = 4
 _BITS = 15  # per axis, so that four fit in an int64
 _MIDDLE = 1 << (_BITS - 1)
 # A column of cells with fewer events than this is left to the tree, which is quick there.
-_FEWEST_EVENTS = 4
+# A cell in four dimensions costs thirty times as much as one in three.
+_FEWEST_EVENTS = {1: 4, 2: 4, 3: 4, 4: 120}
 _MEMORY = 400 << 20  # bytes in one lattice; beyond that only the densest columns are served
 
 
@@ -79,7 +80,7 @@ class Layout:
             columns, _dilate(_dilate(event_columns[~coded], ndim - n_free), ndim - n_free)
         )
         occupied = np.unique(self.codes)
-        fewest = _FEWEST_EVENTS
+        fewest = _FEWEST_EVENTS[ndim]
         while True:
             served = usable & (counts >= fewest)
             self.columns = columns[served]

@@ -27,9 +27,9 @@ class Algorithm(enum.IntEnum):
 
 
 # Costs are in nanoseconds, and benchmarks/auto_choice.py checks them. Only their ratios matter.
-_EXACT_PAIRS = 2e6  # a problem up to this size is summed exactly, whatever else would save
+_EXACT_PAIRS = 4e5  # a problem up to this size is summed exactly, whatever else would save
 _TREE_BUILD, _TREE_QUERY, _TREE_LEAF = 45.0, 6e3, 6.0
-_LATTICE_CELL, _LATTICE_NODE, _LATTICE_PRODUCT = 1.2e5, 3.0, 0.07
+_LATTICE_CELL, _LATTICE_NODE, _LATTICE_PRODUCT = 1.2e5, 3.0, 0.05
 # Below this rtol a lattice needs windows so wide that it cannot pay.
 _LATTICE_RTOL = 1e-12
 
@@ -107,7 +107,7 @@ class KernelSum:
 
     def _lattice_point_cost(self) -> float:
         ndim, window = self.gaussians.ndim, 30
-        return 130.0 * ndim + window ** ((ndim + 1) // 2) * 1.5 + _LATTICE_PRODUCT * window**ndim
+        return 130.0 * ndim + window ** ((ndim + 1) // 2) + _LATTICE_PRODUCT * window**ndim
 
     def _brute_cost(self, load: int) -> float:
         per_axis = 0.45 if isinstance(self.gaussians, Spheres) else 1.5
