@@ -1,5 +1,6 @@
 """Pictures of how well a model does on held-out events."""
 
+import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,17 +36,17 @@ class BandwidthDisplay(Display):
             raise ValueError(
                 "The search must vary a bandwidth under one scorer. Add it to the grid."
             )
-        groups: dict[str, dict[float, float]] = {}
+        groups: dict[tuple[str, ...], dict[float, float]] = {}
         for params, score in zip(results["params"], results["mean_test_score"], strict=True):
-            others = (
-                f"{k.split('__')[-1]}={v}" for k, v in params.items() if k != key and v is not None
-            )
+            others = tuple(f"{k.split('__')[-1]}={v}" for k, v in params.items() if k != key)
             if not isinstance(params[key], str):
-                groups.setdefault(", ".join(others), {})[params[key]] = score
-        ranked = sorted(
-            groups, key=lambda label: (len(groups[label]) < 2, -max(groups[label].values()))
-        )
-        curves = {label: np.array(sorted(groups[label].items())) for label in ranked[:_CURVES]}
+                groups.setdefault(others, {})[params[key]] = score
+        ranked = sorted(groups, key=lambda g: (len(groups[g]) < 2, -max(groups[g].values())))
+        curves = {}
+        for group in ranked[:_CURVES]:
+            # The best curve is named in full, and the others by how they differ from it.
+            label = [option for option in group if not curves or option not in ranked[0]]
+            curves[textwrap.fill(", ".join(label), 45)] = np.array(sorted(groups[group].items()))
         points = np.vstack(list(curves.values()))
         return cls(curves, tuple(points[np.nanargmax(points[:, 1])])).plot(ax)
 
@@ -54,6 +55,9 @@ class BandwidthDisplay(Display):
             ax.plot(*points.T, "o-", markersize=4, label=label)
         ax.plot(*self.best, "*", color=ACCENT, markersize=14, label=f"best: h = {self.best[0]:.3g}")
         ax.set(xscale="log", xlabel="bandwidth h", ylabel="held-out score")
+        ax.xaxis.set_major_locator(pyplot().LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.legend(fontsize="x-small")
 
 
