@@ -42,7 +42,7 @@ class BandwidthDisplay(Display):
             if not isinstance(params[key], str):
                 groups.setdefault(others, {})[params[key]] = score
         ranked = sorted(groups, key=lambda g: (len(groups[g]) < 2, -max(groups[g].values())))
-        curves = {}
+        curves: dict[str, Array] = {}
         for group in ranked[:_CURVES]:
             # The best curve is named in full, and the others by how they differ from it.
             label = [option for option in group if not curves or option not in ranked[0]]
