@@ -115,7 +115,7 @@ class PullDisplay(Display):
         reach = max(4.0, float(np.quantile(np.abs(self.pulls), 0.99)))
         for truth, pulls in zip(self.truth, self.pulls, strict=True):
             label = f"{self.name} = {truth:g}: mean {pulls.mean():.2f}, width {pulls.std():.2f}"
-            ax.hist(pulls, 24, (-reach, reach), density=True, histtype="step", label=label)
+            ax.hist(pulls, 24, range=(-reach, reach), density=True, histtype="step", label=label)
         z = np.linspace(-reach, reach, 200)
         ax.plot(z, stats.norm.pdf(z), color="0.3", linestyle="--", label="standard normal")
         ax.set(
