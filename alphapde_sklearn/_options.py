@@ -132,7 +132,7 @@ def resolve_prior(
             "for each."
         )
     result = Prior.within(distributions, low, high)
-    first, last = events.y.min(0), events.y.max(0)
+    first, last = events.simulated
     inside = result.masses(first, last) / np.maximum(result.masses(low, high), 1e-300)
     for j in np.flatnonzero(inside < _FULL_OVERLAP):
         simulated = f"the simulated range of {events.names[j]}, {first[j]:g} to {last[j]:g}"

@@ -15,11 +15,21 @@ from ._kernels.ties import SMOOTH_WIDTH, spacings
 from ._kernels.whitening import Frame, effective_size, independent_columns, mean_and_std
 from ._parallel import Runner
 from ._posterior.boundary import Boundary
+from ._posterior.folding import Folding
+from ._posterior.mapping import Mapping
 from ._sums.gaussians import Ellipsoids, Spheres
 from ._typing import Array
 
 # A tied observable's kernels are at least this wide, in units of its spacing.
 _TIED_WIDTH = 0.25
+# A folded density has 3^k mirror images to add up, so beyond this many parameters we map.
+_MOST_FOLDED = 3
+
+
+def choose_boundary(low: Array, high: Array, y: Array) -> Boundary:
+    """Return the boundary for training parameters (N, k)."""
+    folding = Folding(low, high)
+    return folding if folding.bounded.sum() <= _MOST_FOLDED else Mapping.around(low, high, y)
 
 
 @dataclass(frozen=True, eq=False)

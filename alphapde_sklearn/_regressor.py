@@ -21,10 +21,11 @@ from ._options import (
     resolve_summary,
 )
 from ._parallel import Runner, single_threaded_blas
-from ._posterior.boundary import Boundary, Folding, choose_boundary
+from ._posterior.boundary import Boundary
+from ._posterior.folding import Folding
 from ._posterior.kernel_source import KernelSource
 from ._posterior.table_sources import PriorSource
-from ._recipe import Sample
+from ._recipe import Sample, choose_boundary
 from ._sums.choice import lattice_applies
 from ._typing import Array, Seed
 from ._validation import Events, check_events, replace_fit, resolve_target, warn_about_sentinels
@@ -181,8 +182,7 @@ class AlphaPDERegressor(PosteriorRegressor):
         prior = resolve_prior(self.prior, events, low, high)
         warn_about_sentinels(events, observables=self.scaling is None and self.summary is None)
         # Under a prior the likelihood is a ratio, which does not sag; bounds only cut the prior.
-        unbounded = np.full(len(low), np.inf)
-        boundary = Folding(-unbounded, unbounded) if prior else choose_boundary(low, high, events.y)
+        boundary = Folding.nowhere(len(low)) if prior else choose_boundary(low, high, events.y)
         with single_threaded_blas():
             transformer, x = features or self._fit_features(events, runner)
             sample = Sample.of(x, events.y, events.weights, boundary)
@@ -190,7 +190,7 @@ class AlphaPDERegressor(PosteriorRegressor):
             density = self._unit_density(sample, runner).widened(bandwidth)
         self._check_density(density, sample, events.names)
 
-        simulated = np.array([events.y.min(0), events.y.max(0)])
+        simulated = events.simulated
         source: KernelSource | PriorSource = KernelSource(density, boundary)
         if prior:
             source = PriorSource(density, prior, simulated, tuple(range(len(low))))

@@ -10,6 +10,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
+from ._kernels.ties import distinct_rows
 from ._kernels.whitening import standardize
 from ._network import train_network
 from ._parallel import Runner
@@ -36,6 +37,12 @@ class Summary(Record):
         return self.versions(X).mean(0)
 
 
+def dealt(versions: Array) -> Array:
+    """Give each event the summary of one fold in turn, so that it is like an out-of-fold one."""
+    rows = np.arange(versions.shape[1])
+    return versions[rows % len(versions), rows]
+
+
 def fit_summary(
     regressor: Any, X: Array, y: Array, weights: Array, seed: int, runner: Runner
 ) -> tuple[Summary, Array]:
@@ -60,11 +67,7 @@ def cross_fit(
     regressor: Any, X: Array, targets: Array, weights: Array, seed: int, runner: Runner
 ) -> tuple[Summary, Array]:
     """Return the regression of all targets, and each event's prediction by the fold without it."""
-    # Copies of an event share a fold, and sorting makes the folds ignore the order of the rows.
-    _, first, inverse = np.unique(
-        np.hstack([X, targets]), axis=0, return_index=True, return_inverse=True
-    )
-    inverse = inverse.ravel()
+    first, inverse = distinct_rows(X, targets)  # copies of an event share a fold
     n_folds = min(_FOLDS, len(first) // 2)
     if n_folds < 2:
         raise ValueError(

@@ -33,6 +33,11 @@ class Events:
     def __len__(self) -> int:
         return len(self.X)
 
+    @property
+    def simulated(self) -> Array:
+        """The range of the parameters, (2, k)."""
+        return np.array([self.y.min(0), self.y.max(0)])
+
     def subset(self, index: Index) -> "Events":
         weights = self.weights[index] / self.weights[index].sum()
         return replace(

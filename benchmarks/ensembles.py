@@ -1,12 +1,13 @@
 """Coverage, error and speed of the top-mass measurement, beside a template fit and a plain mean.
 
-python benchmarks/ensembles.py [--experiments 1000] [--literal]
+python benchmarks/ensembles.py [--literal] [--training FILE] [--pools FILE]
 """
 
 import argparse
 import time
 
 import numpy as np
+import pools
 from scipy import stats
 from scipy.special import logsumexp
 from sklearn.neural_network import MLPRegressor
@@ -17,8 +18,6 @@ from tasks import Array
 from alphapde_sklearn import EnsembleAnalysis, datasets, pseudo_experiments
 
 FRACTION = stats.beta(19, 57)
-X, MASS = datasets.load_top_flat(return_X_y=True)
-X_TEST, TRUTH = datasets.load_top_fixed(return_X_y=True)
 # Half of the background trains, and the other half is the test pool.
 BACKGROUND, BACKGROUND_POOL = np.split(datasets.load_top_background().data, 2)
 
@@ -66,16 +65,18 @@ def peer_errors(template: Template, with_background: bool, n_experiments: int) -
                 (signal_mean - intercept) / slope,
             )
             errors.append(np.subtract(estimates, mass))
-    rmse = np.sqrt(np.mean(np.reshape(errors, (3, -1, 2)) ** 2, axis=1)).round(2)
+    rmse = np.sqrt(np.mean(np.reshape(errors, (-1, n_experiments, 2)) ** 2, axis=1)).round(2)
     print(f"rmse at 300 events: template {rmse[:, 0]}, mean of m_top_reco {rmse[:, 1]}", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--experiments", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--events", type=int, nargs="+", default=[100, 300, 1000])
+    pools.add_options(parser)
     parser.add_argument("--literal", action="store_true", help="calibrate=False instead")
     arguments = parser.parse_args()
+    (X, MASS), (X_TEST, TRUTH) = pools.load(arguments)
     template = Template()
     for with_background in (False, True):
         print("\nWith background" if with_background else "Without background")
@@ -88,14 +89,14 @@ if __name__ == "__main__":
         ).fit(X, MASS, X_background=BACKGROUND)
         print(f"fit: {time.perf_counter() - start:.0f} s")
         times = []
-        for events in np.split(X_TEST[TRUTH == 172.5], 10):
+        for events in np.split(X_TEST[TRUTH[0] == TRUTH][:10_000], 10):
             start = time.perf_counter()
             analysis.measure(
                 np.vstack([events[:750], BACKGROUND_POOL[:250]]) if with_background else events
             )
             times.append(time.perf_counter() - start)
         print(f"measure, 1,000 events: {1e3 * np.median(times):.1f} ms")
-        for n_events in (100, 300, 1000):
+        for n_events in arguments.events:
             options = {"n_events": n_events, "n_experiments": arguments.experiments, "n_jobs": 2}
             print(
                 pseudo_experiments(

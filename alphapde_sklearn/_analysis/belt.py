@@ -1,5 +1,6 @@
 """Frequentist confidence regions for single events."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_grid, check_number, check_size, draw_seed
+from .._kernels.ties import distinct_rows
 from .._options import check_grid_overlap, resolve_runner
 from .._posterior.curves import positive_pieces
 from .._storage import Stored
 from .._typing import Array, Mask, Seed
-from .._validation import check_events, check_queries, replace_fit
-from .fitting import final_input, fit_with_weights, prepared_clone, take_rows
-from .thresholds import Ordering, held_out_thresholds, kernel_thresholds
+from .._validation import Events, check_events, check_queries, replace_fit
+from .fitting import final_input, fit_on_rows, prepared_clone, take_rows
+from .ordering import Ordering
+from .thresholds import held_out_thresholds, kernel_thresholds
 
 _MOST_POINTS = 100_000
 _FEWEST_EVENTS, _MOST_HELD_OUT = 20, 100_000
@@ -98,36 +101,19 @@ class ConfidenceBelt(Stored, BaseEstimator):
         check_choice(self.calibrate, "calibrate", (True, False))
         runner, seed = resolve_runner(self.n_jobs, self.verbose), draw_seed(self.random_state)
         model = prepared_clone(self.estimator, seed, self.n_jobs, self.verbose)
-        training = events = check_events(self, X, y, sample_weight)
+        events = check_events(self, X, y, sample_weight)
         grid = check_grid(self.grid, len(events.names), 1, _MOST_POINTS)
-        check_grid_overlap(grid, np.array([events.y.min(0), events.y.max(0)]), events.names)
+        check_grid_overlap(grid, events.simulated, events.names)
         rng = np.random.default_rng(seed)
-        if self.calibrate:
-            # Copies of an event stay on one side, or the held-out half would look too easy.
-            labels = np.unique(np.hstack([events.X, events.y]), axis=0, return_inverse=True)[
-                1
-            ].ravel()
-            if (distinct := labels.max() + 1) < _FEWEST_EVENTS:
-                raise ValueError(
-                    f"Calibration needs at least {_FEWEST_EVENTS} distinct events, and there are "
-                    f"{distinct}. Simulate more, or pass calibrate=False."
-                )
-            apart = rng.permutation(distinct)[labels] < min(distinct // 2, _MOST_HELD_OUT)
-            training, held_out = (events.subset(np.flatnonzero(side)) for side in (~apart, apart))
-        X_train = take_rows(X, training.rows)
-        fit_with_weights(model, X_train, take_rows(y, training.rows), training.weights)
+        training, held_out = _halves(events, rng) if self.calibrate else (events, events)
+        fit_on_rows(model, X, y, training)
         ratio = self.ordering == "likelihood_ratio"
+        inner, inputs = final_input(model, take_rows(X, held_out.rows))
+        ordering = Ordering(inner._model, ratio, runner)
         if self.calibrate:
-            inner, inputs = final_input(model, take_rows(X, held_out.rows))
-            values = Ordering(inner._model, ratio).at(
-                inner._model.whiten(inputs), held_out.y, runner
-            )
-            thresholds = held_out_thresholds(
-                values, held_out.y, held_out.weights, grid, level, runner
-            )
+            thresholds = held_out_thresholds(ordering, replace(held_out, X=inputs), grid, level)
         else:
-            ordering = Ordering(final_input(model, X_train)[0]._model, ratio)
-            thresholds = kernel_thresholds(ordering, grid, level, rng, runner)
+            thresholds = kernel_thresholds(ordering, grid, level, rng)
         fitted = {"estimator_": model, "grid_": grid, "thresholds_": thresholds, "_ratio": ratio}
         replace_fit(self, {**events.attributes, **fitted})
         return self
@@ -138,7 +124,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
         check_size(len(check_queries(self, X)) * len(self.grid_), "The table", "Use fewer rows")
         inner, inputs = final_input(self.estimator_, X)
         runner, model = resolve_runner(self.n_jobs, self.verbose), inner._model
-        values = Ordering(model, self._ratio).on_grid(model.queries(inputs), self.grid_, runner)
+        values = Ordering(model, self._ratio, runner).on_grid(model.queries(inputs), self.grid_)
         return values - self.thresholds_
 
     def predict(self, X: ArrayLike) -> Mask:
@@ -156,3 +142,16 @@ class ConfidenceBelt(Stored, BaseEstimator):
         order = np.argsort(self.grid_[:, 0])
         margins = np.maximum(self.decision_function(X)[:, order], -1e300)
         return [positive_pieces(self.grid_[order, 0], row) for row in margins]
+
+
+def _halves(events: Events, rng: np.random.Generator) -> tuple[Events, Events]:
+    """Return the events to fit on, and those to set the thresholds by."""
+    # Copies of an event stay on one side, or the held-out half would look too easy.
+    first, labels = distinct_rows(events.X, events.y)
+    if len(first) < _FEWEST_EVENTS:
+        raise ValueError(
+            f"Calibration needs at least {_FEWEST_EVENTS} distinct events, and there are "
+            f"{len(first)}. Simulate more, or pass calibrate=False."
+        )
+    apart = rng.permutation(len(first))[labels] < min(len(first) // 2, _MOST_HELD_OUT)
+    return events.subset(np.flatnonzero(~apart)), events.subset(np.flatnonzero(apart))

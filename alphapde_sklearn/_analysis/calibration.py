@@ -16,7 +16,7 @@ from .._kernels.whitening import effective_size, standardize
 from .._options import resolve_summary
 from .._parallel import Runner
 from .._regressor import AlphaPDERegressor
-from .._summary import Summary, cross_fit, fit_summary
+from .._summary import Summary, cross_fit, dealt, fit_summary
 from .._typing import Array
 from .._validation import Events
 from .cell_model import CellModel, fit_cell_model
@@ -72,7 +72,7 @@ def fit_calibrated(
         discriminant, d, d_background = _fit_discriminant(
             x, weights, x_background, shares, seed, runner
         )
-        t_background = x_background if summary is None else _dealt(summary, x_background)
+        t_background = x_background if summary is None else dealt(summary.versions(x_background))
         t, background = np.hstack([t, d]), (np.hstack([t_background, d_background]), shares)
 
     model = _fit_distribution(t, y, weights, background, seed)
@@ -119,12 +119,6 @@ def _fit_discriminant(
     discriminant, values = cross_fit(
         None, np.vstack([x[used], x_background]), labels, both, seed, runner
     )
-    signal = _dealt(discriminant, x)
+    signal = dealt(discriminant.versions(x))
     signal[used] = values[: len(used)]
     return discriminant, signal, values[len(used) :]
-
-
-def _dealt(summary: Summary, x: Array) -> Array:
-    """Return the statistics of events that no fold saw, each from one of the folds in turn."""
-    versions, rows = summary.versions(x), np.arange(len(x))
-    return versions[rows % len(versions), rows]

@@ -11,7 +11,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import MOST_TABULATED, check_choice, check_number, draw_seed
 from .._features import Territory
-from .._kernels.density import Density
 from .._options import (
     check_distribution,
     check_options,
@@ -21,19 +20,16 @@ from .._options import (
 )
 from .._parallel import single_threaded_blas
 from .._posterior.prior import Prior
-from .._posterior.table_sources import FIRST_KNOTS
 from .._regressor import AlphaPDERegressor
 from .._storage import Stored
 from .._typing import Array, Seed
 from .._validation import Events, check_events, check_queries, check_weights, replace_fit
 from .calibration import fit_calibrated
-from .fitting import final_input, fit_with_weights, prepared_clone, take_rows
+from .fitting import final_input, fit_on_rows, prepared_clone
 from .inference import Inference
-from .likelihoods import KernelLikelihood, Likelihood
+from .likelihoods import KernelLikelihood
 from .measurement import Measurement
-from .priors import KernelPrior, SmoothPrior
-
-_KERNEL_REACH = 8.0  # kernel widths beyond the simulated range at which the paper's prior ends
+from .priors import prior_and_knots
 
 
 class EnsembleAnalysis(Stored, BaseEstimator):
@@ -128,44 +124,36 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         if fraction == 0:
             background = None
 
-        bare = isinstance(model, AlphaPDERegressor)
         estimator = model
-        if not (bare and self.calibrate):
-            X, y = take_rows(X, events.rows), take_rows(y, events.rows)
-            estimator, inputs = final_input(fit_with_weights(model, X, y, events.weights), X)
-            estimator, events = (
-                getattr(estimator, "best_estimator_", estimator),
-                replace(events, X=inputs),
-            )
+        # Calibration reads only the options of a plain estimator; any other must be fitted.
+        fitted = not (isinstance(model, AlphaPDERegressor) and self.calibrate)
+        if fitted:
+            estimator, inputs = fit_on_rows(model, X, y, events)
+            estimator = getattr(estimator, "best_estimator_", estimator)
+            events = replace(events, X=inputs)
             if background is not None:
                 background = final_input(model, X_background)[1], background[1]
         if background is not None:
             background = background[0][background[1] > 0], background[1][background[1] > 0]
         check_options(estimator)
         low, high = resolve_bounds(estimator.bounds, events)
-        prior = resolve_prior(
-            estimator.prior, events, low, high, quiet=not (bare and self.calibrate)
-        )
+        prior = resolve_prior(estimator.prior, events, low, high, quiet=fitted)
 
-        simulated = np.array([events.y.min(0), events.y.max(0)])
-        likelihood: Likelihood
         with single_threaded_blas():
-            if self.calibrate:
-                likelihood = fit_calibrated(estimator, events, background, runner)
-                low, high = np.maximum(low, simulated[0]), np.minimum(high, simulated[1])
-            else:
-                likelihood = KernelLikelihood.fit(
-                    estimator._model, *(background or (None, events.weights))
-                )
+            likelihood = (
+                fit_calibrated(estimator, events, background, runner)
+                if self.calibrate
+                else KernelLikelihood.fit(estimator._model, background)
+            )
         density = None if self.calibrate else estimator._model.source.density
         samples = [(events.X, events.weights), *([background] if background else [])]
         inference = Inference(
             likelihood,
-            *_prior_and_knots(prior, density, events, simulated, low, high),
+            *prior_and_knots(prior, density, events, low, high),
             fraction,
             tuple(Territory.of(*sample) for sample in samples),
             bool(self.calibrate),
-            simulated,
+            events.simulated,
             events.flat,
             events.names,
         )
@@ -237,23 +225,3 @@ def _check_measurable(events: Events) -> None:
             f"{events.names[j]} has one value in the training events, so it cannot be measured. "
             "Simulate a range of it."
         )
-
-
-def _prior_and_knots(
-    prior: Prior | None,
-    density: Density | None,
-    events: Events,
-    simulated: Array,
-    low: Array,
-    high: Array,
-) -> tuple[Prior | KernelPrior | SmoothPrior, tuple[Array, ...]]:
-    """Return the prior between low and high, and knots that span it."""
-    count = FIRST_KNOTS[len(low)]
-    if prior is not None:
-        prior = Prior.within(prior.distributions, low, high)
-        return prior, tuple(prior.knots(simulated[0], simulated[1], count))
-    if density is None:
-        return SmoothPrior.of(events.y, events.weights), tuple(np.linspace(low, high, count).T)
-    reach = _KERNEL_REACH * density.parameter_widths().max(0)
-    low, high = np.maximum(low, simulated[0] - reach), np.minimum(high, simulated[1] + reach)
-    return KernelPrior(density), tuple(np.linspace(low, high, 2 * count - 1).T)

@@ -10,7 +10,7 @@ from sklearn.pipeline import Pipeline
 from .._base import PosteriorRegressor
 from .._scoring import unwrap
 from .._typing import Array, Index
-from .._validation import check_queries
+from .._validation import Events, check_queries
 
 
 def take_rows(data: Any, rows: Index) -> Any:
@@ -40,9 +40,15 @@ def prepared_clone(estimator: Any, seed: int, n_jobs: int | None, verbose: int) 
     return model
 
 
-def fit_with_weights(model: Any, X: Any, y: Any, weights: Array | None) -> Any:
+def fit_on_rows(model: Any, X: Any, y: Any, events: Events) -> tuple[PosteriorRegressor, Array]:
+    """Fit on the user's rows that the events came from, and return their `final_input`."""
+    X = take_rows(X, events.rows)
+    return final_input(_fit_with_weights(model, X, take_rows(y, events.rows), events.weights), X)
+
+
+def _fit_with_weights(model: Any, X: Any, y: Any, weights: Array) -> Any:
     """Fit, and get the weights to the estimator inside any pipelines."""
-    if weights is None or np.ptp(weights) == 0:
+    if np.ptp(weights) == 0:
         return model.fit(X, y)
     name, inner = "", model
     while not isinstance(inner, PosteriorRegressor) and not get_config()["enable_metadata_routing"]:

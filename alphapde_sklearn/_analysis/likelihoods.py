@@ -11,7 +11,7 @@ import numpy as np
 from .._kernels.density import Density
 from .._kernels.whitening import effective_size
 from .._model import Model
-from .._posterior.boundary import Folding
+from .._posterior.folding import Folding
 from .._recipe import Sample
 from .._storage import Record
 from .._sums.tiles import CACHE_TILE, blocks
@@ -68,13 +68,13 @@ class KernelLikelihood(Likelihood):
     background: Density | None
 
     @classmethod
-    def fit(cls, model: Model, X: Array | None, weights: Array) -> "KernelLikelihood":
-        if X is None:
+    def fit(cls, model: Model, background: tuple[Array, Array] | None) -> "KernelLikelihood":
+        if background is None:
             return cls(model, None)
+        X, weights = background
         signal, u = model.source.density, model.whiten(X)
         # The same recipe, for events whose one parameter is a constant.
-        everywhere = Folding(np.array([-np.inf]), np.array([np.inf]))
-        sample = Sample(u, np.zeros((len(u), 1)), weights, everywhere)
+        sample = Sample(u, np.zeros((len(u), 1)), weights, Folding.nowhere(1))
         if len(sample.frame.columns) < len(signal.frame.columns):
             raise ValueError(
                 "X_background is constant or dependent in a column where the signal is not, so it "

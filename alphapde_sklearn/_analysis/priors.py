@@ -9,10 +9,14 @@ from .._kernels.density import Density
 from .._kernels.ties import SMOOTH_WIDTH, spacings
 from .._kernels.whitening import effective_size, mean_and_std
 from .._posterior.interpolation import grid_points, resample
+from .._posterior.prior import Prior
+from .._posterior.table_sources import FIRST_KNOTS
 from .._storage import Record
 from .._typing import Array
+from .._validation import Events
 
 _BINS = {1: 64, 2: 32, 3: 16}
+_KERNEL_REACH = 8.0  # kernel widths beyond the simulated range at which the paper's prior ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +53,23 @@ class SmoothPrior(Record):
         for j, (knots, points) in enumerate(zip(self.axes, axes, strict=True)):
             values = resample(values, j, knots, points)
         return values
+
+
+def prior_and_knots(
+    prior: Prior | None, density: Density | None, events: Events, low: Array, high: Array
+) -> tuple[Prior | KernelPrior | SmoothPrior, tuple[Array, ...]]:
+    """Return the prior inside the bounds, and knots that span it.
+
+    Without a kernel density the likelihood is calibrated, and ends with the simulated range.
+    """
+    count, (first, last) = FIRST_KNOTS[len(low)], events.simulated
+    if density is None:
+        low, high = np.maximum(low, first), np.minimum(high, last)
+    if prior is not None:
+        prior = Prior.within(prior.distributions, low, high)
+        return prior, tuple(prior.knots(first, last, count))
+    if density is None:
+        return SmoothPrior.of(events.y, events.weights), tuple(np.linspace(low, high, count).T)
+    reach = _KERNEL_REACH * density.parameter_widths().max(0)
+    low, high = np.maximum(low, first - reach), np.minimum(high, last + reach)
+    return KernelPrior(density), tuple(np.linspace(low, high, 2 * count - 1).T)

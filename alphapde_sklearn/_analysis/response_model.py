@@ -13,6 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 from .._kernels.whitening import effective_size, mean_and_std
 from .._storage import Record
+from .._summary import dealt
 from .._sums.gaussians import Ellipsoids, transposed
 from .._sums.tiles import CACHE_TILE, blocks, log_sum_exp
 from .._typing import Array
@@ -43,9 +44,7 @@ class ResponseModel(Record):
 
     def observe(self, versions: Array) -> Observed:
         """Return the terms of an ensemble, from each fold's statistics (folds, n, columns)."""
-        # Dealing the events out to the folds gives them the training events' distribution.
-        n_folds, n_events, _ = versions.shape
-        t = versions[np.arange(n_events) % n_folds, np.arange(n_events), : self.means.shape[1]]
+        t = dealt(versions)[:, : self.means.shape[1]]
         log_background = None
         if self.background is not None and self.background_frame is not None:
             centre, scale = self.background_frame
@@ -53,10 +52,10 @@ class ResponseModel(Record):
                 _log_density(self.background, (t - centre) / scale) - np.log(scale).sum()
             )
         return Observed(
-            np.ones(n_events),
+            np.ones(len(t)),
             partial(self.log_signal, t),
             log_background,
-            partial(self._inflation, n_events),
+            partial(self._inflation, len(t)),
         )
 
     def log_signal(self, t: Array, grid: Array) -> Array:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import as_numbers, check_count, check_number, check_size, draw_seed
+from .._kernels.ties import distinct_rows
 from .._options import resolve_runner
 from .._posterior.posterior import quote
 from .._posterior.prior import Prior
@@ -21,6 +22,7 @@ from .inference import Inference
 
 _EXPERIMENTS_PER_TASK = 25
 _SMALLEST_POOL = 20
+_POOL_NODES = 7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +42,7 @@ class Study(Stored):
     pull_width, pull_width_error : ndarray
         The standard deviation of (estimate - truth) / std; 1 if the errors are right.
     coverage, coverage_error : ndarray
-        How often the central interval held the truth, with a binomial error.
+        How often the central interval held the truth. Its error includes the pool's too.
     slope, slope_error : float, ndarray of shape (k,), or None
         Of the mean estimate against the truth; None unless every parameter varies among the pools.
     estimates, stds : ndarray of shape (P, E) or (P, E, k)
@@ -173,9 +175,9 @@ def _pools(X: Array, y: ArrayLike, k: int, n_events: int) -> tuple[Array, list[A
             f"y has shape {values.shape}, but there are {len(X)} events and {k} parameter(s). Pass "
             "the true parameters of each event."
         )
-    truths, inverse, sizes = np.unique(
-        values.reshape(-1, k), axis=0, return_inverse=True, return_counts=True
-    )
+    values = values.reshape(-1, k)
+    first, labels = distinct_rows(values)
+    truths, sizes = values[first], np.bincount(labels)
     if sizes.min() < _SMALLEST_POOL:
         raise ValueError(
             f"y has {len(truths)} distinct values, and the smallest pool holds {sizes.min()} "
@@ -186,7 +188,7 @@ def _pools(X: Array, y: ArrayLike, k: int, n_events: int) -> tuple[Array, list[A
             f"A pool of {sizes.min()} events is smaller than an ensemble of {n_events}, so events "
             "repeat and coverage will look too low. Simulate larger pools."
         )
-    return truths, [X[inverse.ravel() == i] for i in range(len(truths))]
+    return truths, [X[labels == i] for i in range(len(truths))]
 
 
 def _run(
@@ -224,7 +226,9 @@ def _figures(truths: Array, results: Array, reuse: Array) -> dict[str, Any]:
     errors = estimates - truths[:, None]
     bias_error = errors.std(1, ddof=1) * np.sqrt(1 / n + reuse)
     pull_width = (errors / stds).std(1, ddof=1)
-    coverage = ((low <= truths[:, None]) & (truths[:, None] <= high)).mean(1)
+    coverage, coverage_error = _coverage(
+        low - truths[:, None], high - truths[:, None], errors.std(1) * np.sqrt(reuse)
+    )
     slope = slope_error = None
     if np.ptp(truths, axis=0).all():
         lever = (truths - truths.mean(0)) / (len(truths) * truths.var(0))
@@ -240,9 +244,21 @@ def _figures(truths: Array, results: Array, reuse: Array) -> dict[str, Any]:
         "pull_width": pull_width,
         "pull_width_error": pull_width / np.sqrt(2 * (n - 1)),
         "coverage": coverage,
-        "coverage_error": np.sqrt(np.maximum(coverage * (1 - coverage), 1 / n) / n),
+        "coverage_error": coverage_error,
         "slope": slope,
         "slope_error": slope_error,
         "estimates": estimates,
         "stds": stds,
     }
+
+
+def _coverage(low: Array, high: Array, pool_error: Array) -> tuple[Array, Array]:
+    """Return how often intervals (P, E, k) hold zero, and the error of that, both (P, k)."""
+    n = low.shape[1]
+    # A pool's own fluctuation shifts all its experiments alike, as another truth would.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_POOL_NODES)
+    shifts = np.multiply.outer(nodes, pool_error)[:, :, None]
+    shifted = np.array([((low <= shift) & (shift <= high)).mean(1) for shift in shifts])
+    coverage = ((low <= 0) & (high >= 0)).mean(1)
+    from_pool = np.average((shifted - coverage) ** 2, axis=0, weights=weights)
+    return coverage, np.sqrt(np.maximum(coverage * (1 - coverage), 1 / n) / n + from_pool)

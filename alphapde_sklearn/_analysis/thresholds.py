@@ -1,122 +1,123 @@
-"""The statistic that orders events in a confidence belt, and its threshold at each alpha."""
+"""The value of a belt's statistic on each of its contours.
 
-from dataclasses import dataclass
+A threshold at alpha is a quantile among events simulated there, and held-out events lie only near
+it. Judged each at its *own* parameters, they stand in however sharp the statistic is, but blur
+the kernel density's wiggles in alpha. Judged all at the *same* alpha they keep the wiggles, but
+stand in only if their distribution changes slowly. So we take the second wherever it applies,
+and the first elsewhere.
+"""
+
 from functools import partial
 
 import numpy as np
 
-from .._kernels.ties import spacings
-from .._kernels.whitening import effective_size, mean_and_std
-from .._model import Model
-from .._parallel import Runner
-from .._posterior.batch import ask_in_tasks
-from .._posterior.boundary import Folding
-from .._posterior.interpolation import grid_points
+from .._kernels.ties import distinct_rows
+from .._kernels.whitening import effective_size
+from .._posterior.interpolation import stencils
 from .._posterior.kernel_source import KernelSource
-from .._storage import Record
 from .._sums.tiles import blocks
 from .._typing import Array
+from .._validation import Events
+from .ordering import Ordering
+from .windows import Windows
 
-_SCAN = {1: 33, 2: 9, 3: 5}  # points on each axis at which the best likelihood is sought
 _DRAWS = 10_000  # from the kernel density at each alpha: the level is then good to 0.005
 _DRAWS_AT_ONCE = 500_000
-# A threshold rests on the nearest _WINDOW * n ** (4 / (k + 4)) held-out events. More of them
-# lower its noise; fewer let it follow alpha more closely.
-_WINDOW = 2.5
-
-
-@dataclass(frozen=True, eq=False)
-class Ordering(Record):
-    """log p(x | alpha), less the best over the simulated range if it is a likelihood ratio."""
-
-    model: Model
-    ratio: bool
-
-    def on_grid(self, u: Array, grid: Array, runner: Runner) -> Array:
-        """Return the statistic of every event at every point, (n, G)."""
-        return self._table(u, grid, runner) - self._best(u, runner)[:, None]
-
-    def at(self, u: Array, y: Array, runner: Runner) -> Array:
-        """Return the statistic of event i at y[i], (n,)."""
-        return ask_in_tasks(self.model.source, "log_likelihood", runner, u, y) - self._best(
-            u, runner
-        )
-
-    def _table(self, u: Array, grid: Array, runner: Runner) -> Array:
-        options = {"effort": 3 + len(grid) / 10, "width": len(grid), "grid": grid}
-        return ask_in_tasks(self.model.source, "log_likelihood_grid", runner, u, **options)  # type: ignore[arg-type]
-
-    def _best(self, u: Array, runner: Runner) -> Array:
-        if not self.ratio:
-            return np.zeros(len(u))
-        source, (low, high) = self.model.source, self.model.simulated
-        # The posterior's mode finds a narrow peak; the scan finds one at an edge.
-        everywhere = Folding(np.full(len(low), -np.inf), np.full(len(low), np.inf))
-        plain = (
-            source if isinstance(source, KernelSource) else KernelSource(source.density, everywhere)
-        )
-        modes = np.clip(ask_in_tasks(plain, "mode", runner, u, effort=10), low, high)
-        best = ask_in_tasks(source, "log_likelihood", runner, u, modes)
-        if len(low) not in _SCAN:
-            return best
-        scan = grid_points(list(np.linspace(low, high, _SCAN[len(low)]).T))
-        return np.maximum(best, self._table(u, scan, runner).max(1))
+# A window holds up to this many times n ** (4 / (k + 4)) of the n held-out events. More of them
+# lower a threshold's noise; fewer let it follow alpha more closely.
+_OWN_WINDOW, _SAME_WINDOW = 2.5, 6.0
+_NARROWEST_SAME = 1.3  # a narrower window has more noise than the wiggles that it would keep
+# Judging events at the same alpha costs a likelihood for each of them. For one parameter it is
+# done at so many points and interpolated; for several, only on a grid of at most so many.
+_MOST_ANCHORS, _MOST_JOINT_ANCHORS = 41, 125
+# The mean loss in log likelihood from judging a window's events at its centre. A Gaussian loses
+# this much at a radius of 1.2 standard deviations.
+_MOST_DROP = 0.15
+_PILOT_EVENTS = 1000
+_TIE = 5e-5  # keeps events that tie with a threshold inside, whatever the rounding of their sums
 
 
 def kernel_thresholds(
-    ordering: Ordering, grid: Array, level: float, rng: np.random.Generator, runner: Runner
+    ordering: Ordering, grid: Array, level: float, rng: np.random.Generator
 ) -> Array:
     """Return the thresholds that enclose `level` of the kernel density's own p(x | alpha), (G,)."""
     source, thresholds = ordering.model.source, np.empty(len(grid))
     inner = source.inner(grid) if isinstance(source, KernelSource) else grid
     for part in blocks(len(grid), _DRAWS_AT_ONCE / _DRAWS):
         u = np.vstack([source.density.simulate(point, _DRAWS, rng) for point in inner[part]])
-        values = ordering.at(u, np.repeat(grid[part], _DRAWS, axis=0), runner)
+        values = ordering.at(u, np.repeat(grid[part], _DRAWS, axis=0))
         thresholds[part] = np.quantile(values.reshape(-1, _DRAWS), 1 - level, axis=1)
     return thresholds
 
 
-def held_out_thresholds(
-    values: Array, y: Array, weights: Array, grid: Array, level: float, runner: Runner
-) -> Array:
-    """Return the quantile of held-out statistics as a locally linear function of alpha, (G,)."""
-    order = np.argsort(values)
-    scale = mean_and_std(y, weights)[1]
-    scale = np.where(scale > 0, scale, np.inf)
-    size = effective_size(weights)
-    share = min(_WINDOW * size ** (4 / (y.shape[1] + 4)) / size, 1.0)
-    least_radius = 1.5 * float(np.linalg.norm(spacings(y) / scale))
-    quantiles = partial(
-        _local_quantiles,
-        values[order],
-        y[order] / scale,
-        weights[order],
-        share,
-        least_radius,
-        level,
-    )
-    points = np.clip(grid, y.min(0), y.max(0)) / scale
-    tasks = [points[part] for part in blocks(len(grid), 5e6 / len(y))]
-    return np.concatenate(runner.map(quantiles, tasks, "thresholds"))
+def held_out_thresholds(ordering: Ordering, events: Events, grid: Array, level: float) -> Array:
+    """Return the thresholds that enclose `level` of the held-out events at each alpha, (G,)."""
+    first, labels = distinct_rows(grid)
+    points, held_out = grid[first], _HeldOut(ordering, events, level)
+    thresholds = np.full(len(points), np.nan)
+    if points.shape[1] == 1 and len(points) > _MOST_ANCHORS:
+        # They crowd towards the ends, where a likelihood ratio's threshold changes fastest.
+        steps = np.linspace(0, 1, _MOST_ANCHORS)
+        steps -= 0.12 * np.sin(2 * np.pi * steps)
+        anchors = np.unique(np.round(steps * (len(points) - 1)).astype(int))
+        found = held_out.same_thresholds(points[anchors])
+        near, weights = stencils(points[anchors, 0], points[:, 0])
+        thresholds = (found[near] * weights).sum(1)
+        thresholds[anchors] = found
+    elif len(points) <= _MOST_JOINT_ANCHORS:
+        thresholds = held_out.same_thresholds(points)
+    if (missing := np.isnan(thresholds)).any():
+        thresholds[missing] = held_out.own_thresholds(points[missing])
+    return thresholds[labels] - _TIE
 
 
-def _local_quantiles(
-    values: Array,
-    y: Array,
-    weights: Array,
-    share: float,
-    least_radius: float,
-    level: float,
-    points: Array,
+class _HeldOut:
+    """Events that the kernels have not seen."""
+
+    def __init__(self, ordering: Ordering, events: Events, level: float) -> None:
+        self._ordering, self._events, self._level = ordering, events, level
+        self._u = ordering.model.whiten(events.X)
+        self._best = ordering.best(self._u)
+        self._windows = Windows(events.y, events.weights)
+        size, k = effective_size(events.weights), events.y.shape[1]
+        self._unit_share = size ** (4 / (k + 4)) / size
+        self._own = ordering.at(self._u, events.y, self._best)
+
+    def own_thresholds(self, points: Array) -> Array:
+        """Return the thresholds with each event judged at its own parameters."""
+        widest = min(_OWN_WINDOW * self._unit_share, 1.0)
+        quantiles = partial(_own_quantiles, self._windows, self._own, 1 - self._level, widest)
+        centres = np.clip(points, *self._events.simulated)
+        tasks = [centres[part] for part in blocks(len(points), 1e6 / len(self._u))]
+        return np.concatenate(self._ordering.runner.map(quantiles, tasks, "thresholds"))
+
+    def same_thresholds(self, points: Array) -> Array:
+        """Return the thresholds with all events judged at each point, or NaN where that fails."""
+        result, centres = np.full(len(points), np.nan), np.clip(points, *self._events.simulated)
+        narrowest, widest = (size * self._unit_share for size in (_NARROWEST_SAME, _SAME_WINDOW))
+        # A few events rule out the points where the likelihood is far too sharp.
+        few = slice(None, None, len(self._u) // _PILOT_EVENTS + 1)
+        pilot = Windows(self._events.y[few], self._events.weights[few])
+        drops = self._own[few] - self._ordering.on_grid(self._u[few], points, self._best[few]).T
+        chosen = [
+            j
+            for j, centre in enumerate(centres)
+            if pilot.widest_below(drops[j], 3 * _MOST_DROP, centre, narrowest)
+        ]
+        if not chosen:
+            return result
+        table = self._ordering.on_grid(self._u, points[chosen], self._best)
+        for j, values in zip(chosen, table.T, strict=True):
+            share = self._windows.widest_below(self._own - values, _MOST_DROP, centres[j], widest)
+            if share >= narrowest:
+                threshold, share = self._windows.quantile(
+                    values, centres[j], 1 - self._level, share, steady=True
+                )
+                result[j] = threshold if share >= narrowest else np.nan
+        return result
+
+
+def _own_quantiles(
+    windows: Windows, values: Array, share: float, widest: float, points: Array
 ) -> Array:
-    result = np.empty(len(points))
-    for i, point in enumerate(points):
-        distances = np.linalg.norm(y - point, axis=1)
-        radius = max(1.01 * np.quantile(distances, share), least_radius, 1e-300)
-        near = np.flatnonzero(distances < radius)
-        local = weights[near] * (1 - (distances[near] / radius) ** 2)
-        terms = np.column_stack([np.ones(len(near)), (y[near] - point) / radius])
-        # The weights with which a straight line through any quantity gives its value here.
-        smoother = local * (terms @ np.linalg.pinv(terms.T @ (terms * local[:, None]))[0])
-        result[i] = values[near[np.argmax(np.cumsum(smoother) >= (1 - level) * smoother.sum())]]
-    return result
+    return np.array([windows.quantile(values, p, share, widest, steady=False)[0] for p in points])

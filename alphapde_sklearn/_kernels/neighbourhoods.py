@@ -11,6 +11,7 @@ from .._sums.gaussians import invert_lower, transposed
 from .._sums.leaves import Leaves
 from .._sums.tiles import CACHE_TILE, MEMORY_TILE, blocks
 from .._typing import Array, Index
+from .ties import distinct_rows
 from .whitening import standardize
 
 # Neighbours are re-selected among this many times as many candidates.
@@ -42,10 +43,9 @@ def find_neighbourhoods(
 
     The first neighbours are the nearest in the whitened `points`, or in the z-scored `columns`.
     Equal rows of the latter count as one event with their summed weight, so that weights act
-    like repeats; sorting them also makes the result ignore the order of the rows.
+    like repeats.
     """
-    _, first, inverse = np.unique(columns, axis=0, return_index=True, return_inverse=True)
-    inverse = inverse.ravel()
+    first, inverse = distinct_rows(columns)
     points, weights = points[first], np.bincount(inverse, weights).astype(float)
     n_events, ndim = points.shape
     # Fewer than d + 1 neighbours have no covariance.

@@ -51,3 +51,9 @@ def ask_in_tasks(
     while groups:
         result[groups.pop()] = answers.pop()
     return result
+
+
+def ask_on_grid(source: Source, name: str, runner: Runner, u: Array, grid: Array) -> Array:
+    """Return `source.<name>(u, grid)`, a table (n, G)."""
+    effort = 3 + len(grid) / 10
+    return ask_in_tasks(source, name, runner, u, effort=effort, width=len(grid), grid=grid)

@@ -8,7 +8,8 @@ import numpy as np
 from .._kernels.density import Density
 from .._sums.tiles import blocks
 from .._typing import Array, Index
-from .boundary import Boundary, Folding
+from .boundary import Boundary
+from .folding import Folding
 from .mixture_tile import MixtureTile
 from .source import Source, Tile
 

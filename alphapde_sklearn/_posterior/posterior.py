@@ -9,7 +9,7 @@ from .._checks import as_numbers, check_count, check_grid, check_number, check_s
 from .._parallel import Runner
 from .._storage import Stored
 from .._typing import Array, Seed
-from .batch import ask_in_tasks
+from .batch import ask_in_tasks, ask_on_grid
 from .source import Source
 
 # Spelling a distribution out costs about this many evaluations of its density.
@@ -207,7 +207,9 @@ class Posterior(Stored):
         return self._ask(name, (), self._one_a_row(y), effort=1.0)
 
     def _on_grid(self, name: str, grid: Array) -> Array:
-        return self._ask(name, (len(grid),), effort=3 + len(grid) / 10, grid=grid)
+        if not len(self):
+            return np.empty((0, len(grid)))
+        return ask_on_grid(self._source, name, self._runner, self._queries, grid)
 
     def _like_y(self, values: Array) -> Array:
         return values[:, 0] if self._flat else values

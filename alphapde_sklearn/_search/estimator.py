@@ -10,11 +10,13 @@ from scipy.stats import rankdata
 from .._base import PosteriorRegressor
 from .._checks import draw_seed
 from .._features import Features
+from .._kernels.ties import distinct_rows
 from .._model import Model
 from .._options import check_options, resolve_bounds, resolve_prior, resolve_runner
 from .._parallel import Runner, single_threaded_blas
-from .._posterior.boundary import Boundary, choose_boundary
+from .._posterior.boundary import Boundary
 from .._progress import track
+from .._recipe import choose_boundary
 from .._regressor import AlphaPDERegressor
 from .._typing import Array, Seed
 from .._validation import Events, check_events, replace_fit, resolve_target
@@ -179,7 +181,7 @@ class _Search:
         self._runner = Runner(estimator.n_jobs)
         self._features: dict[View, tuple[Features, Array]] = {}
         self._starts: dict[View, Candidate] = {}  # the first local kernels of each view
-        self._n_distinct = len(np.unique(np.hstack([events.X, events.y]), axis=0))
+        self._n_distinct = len(distinct_rows(events.X, events.y)[0])
         self._final = self._early = Trials(events, targets, splits, boundary, self._runner)
         self._growth = max(len(splits[0][0]) / _EARLY_EVENTS, 1.0)
         if self._growth > 1:

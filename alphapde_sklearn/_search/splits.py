@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from .._checks import check_count
-from .._kernels.ties import SMOOTH_WIDTH, spacings
-from .._posterior.boundary import Folding
+from .._kernels.ties import SMOOTH_WIDTH, distinct_rows, spacings
+from .._posterior.folding import Folding
 from .._typing import Array, Index
 from .._validation import Events
 
@@ -61,9 +61,7 @@ def held_out_parameters(events: Events, low: Array, high: Array, rng: np.random.
 def _groups(events: Events) -> Index:
     """Label the events so that no label is split between training and held-out ones."""
     labels = np.arange(len(events))
-    for key in (np.hstack([events.X, events.y]), events.y):
-        _, inverse, counts = np.unique(key, axis=0, return_inverse=True, return_counts=True)
-        inverse = inverse.ravel()
-        small = counts[inverse] <= max(len(events) / _FEWEST_GROUPS, 1)
-        labels = np.where(small, labels.max() + 1 + inverse, labels)
+    for _, group in (distinct_rows(events.X, events.y), distinct_rows(events.y)):
+        small = np.bincount(group)[group] <= max(len(events) / _FEWEST_GROUPS, 1)
+        labels = np.where(small, labels.max() + 1 + group, labels)
     return np.unique(labels, return_inverse=True)[1]

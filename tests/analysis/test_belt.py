@@ -12,12 +12,35 @@ ORDERINGS = ["density", "likelihood_ratio"]
 
 @pytest.mark.parametrize("ordering", ORDERINGS)
 def test_belts_cover_on_top_events(ordering):
+    # A summary's density is nearly flat on top, so its contours feel every wiggle of the kernels.
     X, mass = datasets.load_top_flat(return_X_y=True)
     X_test, truth = datasets.load_top_fixed(return_X_y=True)
-    grid = np.unique(truth)
-    belt = ConfidenceBelt(AlphaPDERegressor(), grid, ordering=ordering, random_state=0)
-    inside = belt.fit(X[:, [0, 2]], mass).predict(X_test[:, [0, 2]])
-    assert_allclose([inside[truth == m, j].mean() for j, m in enumerate(grid)], 0.68, atol=0.025)
+    grid = np.linspace(150, 200, 101)
+    estimator = AlphaPDERegressor(summary="mlp")
+    belt = ConfidenceBelt(estimator, grid, ordering=ordering, random_state=0)
+    inside = belt.fit(X, mass).predict(X_test)
+    found = [inside[truth == m][:, grid == m].mean() for m in np.unique(truth)]
+    assert_allclose(found, 0.68, atol=0.025)
+
+
+SIMULATORS = {
+    "sharp": (lambda y, rng: rng.normal(y, 0.01), 0.04),
+    "moderate": (lambda y, rng: rng.normal(y, 0.5), 0.04),
+    "scale only": (lambda y, rng: rng.normal(0, 1 + y), 0.04),
+    # One kernel shape fits a parabola badly, so the thresholds change quickly with alpha.
+    "two peaks": (lambda y, rng: rng.normal((y - 5) ** 2, 1.0), 0.08),
+}
+
+
+@pytest.mark.parametrize(("simulate", "error"), SIMULATORS.values(), ids=SIMULATORS)
+def test_belts_cover_whatever_one_event_says(simulate, error):
+    rng = np.random.default_rng(0)
+    y, grid = rng.uniform(0, 10, 20_000), np.arange(1.0, 10)
+    belt = ConfidenceBelt(AlphaPDERegressor(), grid, random_state=0)
+    belt.fit(simulate(y, rng)[:, None], y)
+    truth = np.repeat(grid, 2000)
+    inside = belt.predict(simulate(truth, rng)[:, None])[truth[:, None] == grid]
+    assert_allclose(inside.reshape(len(grid), -1).mean(1), 0.68, atol=error)
 
 
 @pytest.mark.parametrize("ordering", ORDERINGS)
@@ -28,7 +51,7 @@ def test_gaussian_belt_is_one_sigma_wide_only_if_calibrated(ordering, calibrate)
     X = (y + rng.normal(size=len(y)))[:, None]
     belt = ConfidenceBelt(
         AlphaPDERegressor(0.7),
-        np.linspace(-2, 2, 9),
+        [-1.25, -0.95, 0.95, 1.25],
         ordering=ordering,
         calibrate=calibrate,
         random_state=0,

@@ -199,6 +199,14 @@ def test_any_estimator_serves(estimator, calibrate):
     assert analysis.measure(observe(6, 30)).estimate == pytest.approx(6, abs=0.8)
 
 
+def test_a_study_knows_how_much_its_pools_move_the_coverage(analysis):
+    X, y = observe(5, 20 * 40), 5 + 1e-9 * np.arange(20).repeat(40)
+    study = pseudo_experiments(analysis, X, y, n_events=20, n_experiments=30, random_state=0)
+    binomial = np.sqrt(0.68 * 0.32 / 30)
+    assert study.coverage.std() > 1.5 * binomial
+    assert np.mean(study.coverage_error**2) ** 0.5 == pytest.approx(study.coverage.std(), rel=0.35)
+
+
 def test_pseudo_experiments_do_not_depend_on_n_jobs(analysis, capsys):
     X, y = np.vstack([observe(4, 500), observe(6, 500)]), np.repeat([4, 6], 500)
     one, two = (
