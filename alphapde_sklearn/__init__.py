@@ -3,8 +3,9 @@
 from . import datasets, diagnostics, plotting
 from ._analysis.belt import ConfidenceBelt
 from ._analysis.ensemble import EnsembleAnalysis
+from ._analysis.experiments import pseudo_experiments
 from ._analysis.measurement import Measurement
-from ._analysis.studies import Study, pseudo_experiments
+from ._analysis.study import Study
 from ._base import LeadingEvents
 from ._posterior.posterior import Posterior
 from ._regressor import AlphaPDERegressor

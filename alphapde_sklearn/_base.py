@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from ._checks import check_choice, check_count, check_grid, check_size
+from ._checks import check_choice, check_count, check_grid
 from ._model import Model
 from ._options import check_grid_overlap, resolve_runner
 from ._posterior.posterior import Posterior
@@ -121,9 +122,8 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         -------
         LeadingEvents
         """
-        check_is_fitted(self)
+        posterior = self.predict_posterior(X)
         count = min(check_count(n_events, "n_events", 1), len(self._model.rows))
-        queries = self._model.queries(check_queries(self, X))
-        check_size(len(queries) * count, "The leading events", "Use fewer rows or events")
-        indices, weights, sizes = self._model.leading_events(queries, count)
-        return LeadingEvents(indices, weights, sizes)
+        table = posterior._ask("leading_events", (3, count), count=count)
+        indices = self._model.rows[table[:, 0].astype(np.intp)]
+        return LeadingEvents(indices, table[:, 1], table[:, 2, 0])

@@ -4,9 +4,8 @@ import numbers
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_random_state
 
-from ._typing import Array, Seed
+from ._typing import Array
 
 MOST_OBSERVABLES = 2000
 MOST_PARAMETERS = 100
@@ -86,10 +85,3 @@ def check_grid(grid: Any, n_parameters: int, n_rows: int, most: int = MOST_GRID_
             f"of the {n_parameters} parameters."
         )
     return points
-
-
-def draw_seed(random_state: Seed) -> int:
-    """Return one integer from anything that scikit-learn or NumPy takes as a random state."""
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**31 - 1))
-    return int(check_random_state(random_state).randint(2**31 - 1))

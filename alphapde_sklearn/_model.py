@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ._features import FAR, Features, Territory
 from ._parallel import single_threaded_blas
 from ._posterior.kernel_source import KernelSource
@@ -41,16 +39,3 @@ class Model(Record):
                 ExtrapolationWarning,
             )
         return self.whiten(X)
-
-    def leading_events(self, u: Array, count: int) -> tuple[Index, Array, Array]:
-        """Return the heaviest events of each query, their weights, and the effective number."""
-        density = self.source.density
-        indices, weights = np.empty((len(u), count), np.intp), np.empty((len(u), count))
-        sizes = np.empty(len(u))
-        # No truncation, so that there are enough events to name even where one dominates.
-        for rows, index, shares in density.event_weights(u, 0.0, 0):
-            top = np.argpartition(-shares, count - 1)[:, :count]
-            top = np.take_along_axis(top, np.argsort(-np.take_along_axis(shares, top, 1)), 1)
-            indices[rows], weights[rows] = self.rows[index[top]], np.take_along_axis(shares, top, 1)
-            sizes[rows] = 1 / (shares**2).sum(1)
-        return indices, weights, sizes

@@ -29,6 +29,7 @@ def _track_plainly(items: Iterable[T], total: int, label: str) -> Iterator[T]:
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     pause = _INTERACTIVE_PAUSE if interactive else _LOG_PAUSE
     start, shown = time.monotonic(), -float("inf")
+    print(f"{label}: 0/{total}", end="\r" if interactive else "\n", file=sys.stderr, flush=True)
     for done, item in enumerate(items, 1):
         yield item
         elapsed = time.monotonic() - start

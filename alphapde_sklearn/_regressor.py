@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base import PosteriorRegressor
-from ._checks import draw_seed
 from ._features import Features, Territory
 from ._kernels.density import Density
 from ._kernels.ties import SMOOTH_WIDTH, spacings
@@ -26,9 +25,11 @@ from ._posterior.folding import Folding
 from ._posterior.kernel_source import KernelSource
 from ._posterior.table_sources import PriorSource
 from ._recipe import Sample, choose_boundary
+from ._seeds import draw_seed
+from ._sentinels import warn_about_sentinels
 from ._sums.choice import lattice_applies
 from ._typing import Array, Seed
-from ._validation import Events, check_events, replace_fit, resolve_target, warn_about_sentinels
+from ._validation import Events, check_events, replace_fit, resolve_target
 from ._warnings import BandwidthWarning, warn
 
 _MOST_IMAGES = 5000  # mirror images of one point, when kernels are wider than the bounds

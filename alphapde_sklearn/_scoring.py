@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
 from ._posterior.posterior import Posterior
+from ._storage import Stored
 from ._typing import Array
 from ._validation import check_weights
 
@@ -71,7 +72,7 @@ def predict_posterior(model: Any, X: ArrayLike) -> Posterior:
     return estimator.predict_posterior(X)
 
 
-class PosteriorScorer:
+class PosteriorScorer(Stored):
     """A scorer that averages a per-event score of the posterior; higher is better."""
 
     def __init__(

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
@@ -14,6 +13,7 @@ from ._kernels.ties import distinct_rows
 from ._kernels.whitening import standardize
 from ._network import train_network
 from ._parallel import Runner
+from ._seeds import seeded_clone
 from ._storage import Record
 from ._typing import Array, Index
 
@@ -96,9 +96,7 @@ def _fit_fold(
     train = np.flatnonzero(folds != fold)
     if regressor is None:
         return train_network(X, targets, weights, train, np.flatnonzero(folds == fold), seed + fold)
-    model = clone(regressor)
-    unseeded = [name for name, value in model.get_params().items() if value is None]
-    model.set_params(**{name: seed + fold for name in unseeded if name.endswith("random_state")})
+    model = seeded_clone(regressor, seed + fold)
     options = {}
     if np.ptp(weights) > 1e-9 * weights.max() and takes_weights(model):
         options["sample_weight"] = weights[train] / weights.mean()

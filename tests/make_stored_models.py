@@ -14,6 +14,8 @@ from alphapde_sklearn import (
     AlphaPDERegressorCV,
     ConfidenceBelt,
     EnsembleAnalysis,
+    diagnostics,
+    log_posterior_scorer,
     pseudo_experiments,
 )
 from alphapde_sklearn._storage import FORMAT_VERSION
@@ -61,6 +63,11 @@ if __name__ == "__main__":
         "X": X,
         "models": {name: (model, answer(model, X)) for name, model in models.items()},
         "measurement": models["cells"].measure(X),
+        "scorers": [
+            (scorer, scorer(models["paper"], X, X[:, 0]))
+            for scorer in (log_posterior_scorer, diagnostics.crps_scorer, diagnostics.cde_scorer)
+        ],
+        "posterior": models["local"].predict_posterior(X),
         "study": pseudo_experiments(
             models["cells"], X, np.full(20, 5), n_events=5, n_experiments=2
         ),

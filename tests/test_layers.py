@@ -1,11 +1,13 @@
 import ast
+import graphlib
 from pathlib import Path
 
 import alphapde_sklearn
 
 ROOT = Path(alphapde_sklearn.__file__).parent
 LAYERS = {
-    **dict.fromkeys(["_checks", "_parallel", "_progress", "_storage", "_typing", "_warnings"], 0),
+    **dict.fromkeys(["_checks", "_parallel", "_progress", "_quoting", "_seeds"], 0),
+    **dict.fromkeys(["_storage", "_typing", "_warnings"], 0),
     "_sums": 1,
     "_kernels": 2,
     "_posterior": 3,
@@ -27,3 +29,17 @@ def test_imports_run_one_way_and_touch_nothing_private_elsewhere():
             elif not node.level:
                 names = target + [alias.name for alias in node.names]
                 assert not any(name.startswith("_") for name in names), path
+
+
+def test_no_module_imports_itself_in_a_circle():
+    graph = {}
+    for path in ROOT.rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        graph[parts] = {
+            (*parts[: len(parts) - node.level], *name.split("."))
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom) and node.level
+            for name in ([node.module] if node.module else [alias.name for alias in node.names])
+        }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
+    assert order.index(("_sums", "brute")) < order.index(("_regressor",))

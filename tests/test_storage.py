@@ -22,6 +22,10 @@ def test_every_released_format_opens_whole(version, mmap_mode):
         assert_allclose(answer(model, content["X"]), expected, rtol=1e-5)
         assert type(clone(model)) is type(model)
     assert_allclose(content["measurement"].interval(0.68), content["models"]["cells"][1], rtol=1e-5)
+    X, paper = content["X"], content["models"]["paper"][0]
+    for scorer, expected in content["scorers"]:
+        assert scorer(paper, X, X[:, 0]) == pytest.approx(expected, rel=1e-4)
+    assert_allclose(content["posterior"].interval(0.68), content["models"]["local"][1], rtol=1e-5)
     assert "coverage" in repr(content["study"])
 
 

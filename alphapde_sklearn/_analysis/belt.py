@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_choice, check_grid, check_number, check_size, draw_seed
+from .._checks import check_choice, check_grid, check_number, check_size
 from .._kernels.ties import distinct_rows
 from .._options import check_grid_overlap, resolve_runner
 from .._posterior.curves import positive_pieces
+from .._seeds import draw_seed
 from .._storage import Stored
 from .._typing import Array, Mask, Seed
 from .._validation import Events, check_events, check_queries, replace_fit

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._checks import draw_seed
 from .._features import Features
 from .._kernels.whitening import effective_size, standardize
 from .._options import resolve_summary
 from .._parallel import Runner
 from .._regressor import AlphaPDERegressor
+from .._seeds import draw_seed
 from .._summary import Summary, cross_fit, dealt, fit_summary
 from .._typing import Array
 from .._validation import Events

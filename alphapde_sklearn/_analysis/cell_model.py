@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import log_softmax
 
 from .._kernels.whitening import effective_size
-from .._scaling import weighted_quantiles
 from .._storage import Record
 from .._sums.gaussians import transposed
-from .._typing import Array, Index
+from .._typing import Array
 from .likelihoods import Observed
+from .partition import Partition
 from .polynomials import Basis
 
 # Events are pooled at this many values of each parameter before the fit.
@@ -26,34 +26,6 @@ _MOST_CELLS, _EVENTS_PER_CELL = 320, 40
 _BACKGROUND_CUTS, _BACKGROUND_PER_CUT = 5, 500
 _RIDGE = 1e-3  # keeps the coefficients of a nearly empty cell finite
 _MOST_STEPS = 40
-
-
-@dataclass(frozen=True, eq=False)
-class Partition(Record):
-    """Cells of equal weight: each column in turn cuts the cells that the earlier ones made."""
-
-    edges: tuple[Array, ...]  # for each column, (cells so far, cuts)
-
-    @classmethod
-    def of(cls, t: Array, weights: Array, pieces: tuple[int, ...]) -> "Partition":
-        partition = cls(())
-        for column, count in zip(t.T, pieces, strict=True):
-            cells, levels = partition.cells(t), np.arange(1, count) / count
-            edges = np.zeros((len(partition), count - 1))
-            for cell in np.unique(cells) if count > 1 else ():
-                inside = cells == cell
-                edges[cell] = weighted_quantiles(column[inside], weights[inside], levels)[0]
-            partition = cls((*partition.edges, edges))
-        return partition
-
-    def __len__(self) -> int:
-        return int(np.prod([edges.shape[1] + 1 for edges in self.edges]))
-
-    def cells(self, t: Array) -> Index:
-        cells = np.zeros(len(t), np.intp)
-        for column, edges in zip(t.T, self.edges, strict=False):
-            cells = cells * (edges.shape[1] + 1) + (column[:, None] > edges[cells]).sum(1)
-        return cells
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import MOST_TABULATED, check_choice, check_number, draw_seed
+from .._checks import MOST_TABULATED, check_choice, check_number
 from .._features import Territory
 from .._options import (
     check_distribution,
@@ -21,6 +21,7 @@ from .._options import (
 from .._parallel import single_threaded_blas
 from .._posterior.prior import Prior
 from .._regressor import AlphaPDERegressor
+from .._seeds import draw_seed
 from .._storage import Stored
 from .._typing import Array, Seed
 from .._validation import Events, check_events, check_queries, check_weights, replace_fit

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .._base import PosteriorRegressor
 from .._scoring import unwrap
+from .._seeds import seeded_clone
 from .._typing import Array, Index
 from .._validation import Events, check_queries
 
@@ -22,41 +23,36 @@ def take_rows(data: Any, rows: Index) -> Any:
 
 def prepared_clone(estimator: Any, seed: int, n_jobs: int | None, verbose: int) -> Any:
     """Return a clone that takes from the analysis whatever it leaves unset."""
-    inner = estimator
+    _innermost(estimator)
+    model = seeded_clone(estimator, seed)
+    inner, _ = _innermost(model)
+    inner.set_params(n_jobs=inner.n_jobs or n_jobs, verbose=inner.verbose or verbose)
+    return model
+
+
+def _innermost(estimator: Any) -> tuple[PosteriorRegressor, str]:
+    """Return the regressor inside an unfitted model, and the prefix of its fit parameters."""
+    inner, prefix = estimator, ""
     while not isinstance(inner, PosteriorRegressor):
-        inner = inner[-1] if isinstance(inner, Pipeline) else getattr(inner, "estimator", None)
+        if isinstance(inner, Pipeline):
+            inner, prefix = inner[-1], f"{prefix}{inner.steps[-1][0]}__"
+        else:
+            inner = getattr(inner, "estimator", None)
         if not isinstance(inner, BaseEstimator):
             raise TypeError(
                 f"estimator is {estimator!r}. Pass an AlphaPDERegressor or AlphaPDERegressorCV, or "
                 "a Pipeline or search that ends in one."
             )
-    model = clone(estimator)
-    defaults = {"random_state": seed, "n_jobs": n_jobs}
-    unset = [name for name, value in model.get_params().items() if value is None]
-    model.set_params(**{name: seed for name in unset if name.endswith("__random_state")})
-    model.set_params(**{name: value for name, value in defaults.items() if name in unset})
-    if verbose and isinstance(model, PosteriorRegressor):
-        model.set_params(verbose=verbose)
-    return model
+    return inner, prefix
 
 
 def fit_on_rows(model: Any, X: Any, y: Any, events: Events) -> tuple[PosteriorRegressor, Array]:
     """Fit on the user's rows that the events came from, and return their `final_input`."""
-    X = take_rows(X, events.rows)
-    return final_input(_fit_with_weights(model, X, take_rows(y, events.rows), events.weights), X)
-
-
-def _fit_with_weights(model: Any, X: Any, y: Any, weights: Array) -> Any:
-    """Fit, and get the weights to the estimator inside any pipelines."""
-    if np.ptp(weights) == 0:
-        return model.fit(X, y)
-    name, inner = "", model
-    while not isinstance(inner, PosteriorRegressor) and not get_config()["enable_metadata_routing"]:
-        if isinstance(inner, Pipeline):
-            name, inner = f"{name}{inner.steps[-1][0]}__", inner[-1]
-        else:
-            inner = inner.estimator
-    return model.fit(X, y, **{f"{name}sample_weight": weights})
+    X, options = take_rows(X, events.rows), {}
+    if np.ptp(events.weights) > 0:
+        prefix = "" if get_config()["enable_metadata_routing"] else _innermost(model)[1]
+        options[f"{prefix}sample_weight"] = events.weights
+    return final_input(model.fit(X, take_rows(y, events.rows), **options), X)
 
 
 def final_input(model: Any, X: Any) -> tuple[PosteriorRegressor, Array]:

@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .._posterior.posterior import Posterior, quote
+from .._posterior.posterior import Posterior
+from .._quoting import quote
 from .._storage import Stored
 from .._typing import Array, Index
 
 
 class Measurement(Stored):
     """What `EnsembleAnalysis.measure` returns; it prints as a physicist would quote it.
+
+    The constructor is private.
 
     Attributes
     ----------

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.density import Density
 from .._sums.tiles import blocks
 from .._typing import Array, Index
 from .boundary import Boundary
+from .density_source import DensitySource
 from .folding import Folding
 from .mixture_tile import MixtureTile
-from .source import Source, Tile
+from .source import Tile
 
 # Past this size, the difference of two log sums has lost digits that matter.
 _CANCELLING = 1e9
@@ -21,10 +21,9 @@ _TILE_ROWS = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class KernelSource(Source):
+class KernelSource(DensitySource):
     """p(alpha | x) = p(x, alpha) / p(x), under the distribution of the training parameters."""
 
-    density: Density
     boundary: Boundary
 
     @property

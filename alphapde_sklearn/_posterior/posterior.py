@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_numbers, check_count, check_grid, check_number, check_size, draw_seed
+from .._checks import as_numbers, check_count, check_grid, check_number, check_size
 from .._parallel import Runner
+from .._quoting import quote
+from .._seeds import draw_seed
 from .._storage import Stored
 from .._typing import Array, Seed
 from .batch import ask_in_tasks, ask_on_grid
@@ -223,14 +225,3 @@ class Posterior(Stored):
                 "one value for each row, or use logpdf_grid for every row at every point."
             )
         return np.broadcast_to(points, (n, k))
-
-
-def quote(value: float, error: float) -> str:
-    """Return 'value +/- error', rounded to two digits of the error."""
-    if not 0 < error < np.inf:
-        return f"{value:g} +/- {error:g}"
-    last = int(np.floor(np.log10(error))) - 1
-    if -8 <= last <= 6:
-        return " +/- ".join(f"{round(x, -last):.{max(-last, 0)}f}" for x in (value, error))
-    digits = int(np.clip(np.log10(max(abs(value), error)) - last, 1, 16))
-    return f"{value:.{digits}e} +/- {error:.1e}"

@@ -7,9 +7,9 @@ from typing import cast
 
 import numpy as np
 
-from .._kernels.density import Density
 from .._sums.tiles import MEMORY_TILE, blocks, nearby_groups
 from .._typing import Array, Index
+from .density_source import DensitySource
 from .interpolation import grid_points
 from .prior import Prior
 from .source import Source, Tile
@@ -22,10 +22,9 @@ FIRST_KNOTS = {1: 33, 2: 9, 3: 5}
 
 
 @dataclass(frozen=True, eq=False)
-class PriorSource(Source):
+class PriorSource(DensitySource):
     """Appendix B: p(x, alpha) = xi(x, alpha) p(alpha) / integral of xi(x', alpha) over x'."""
 
-    density: Density
     prior: Prior
     simulated: Array  # (2, k): the range of the training parameters
     shown: tuple[int, ...]  # the parameters that are not integrated out

@@ -1,7 +1,8 @@
 """Pictures of densities, posteriors, belts and calibration. Drawing needs matplotlib.
 
-As in scikit-learn, build a display with one of its ``from_...`` methods, which take ``ax=``. It
-keeps its numbers, draws them again with ``plot``, and has ``ax_`` and ``figure_`` afterwards.
+As in scikit-learn, build a display with one of its ``from_...`` methods, which take ``ax=``; the
+constructors are private. A display keeps its numbers, has ``ax_`` and ``figure_``, and draws itself
+again with ``plot(ax=None)``.
 """
 
 from ._belts import BeltContourDisplay, BeltDisplay

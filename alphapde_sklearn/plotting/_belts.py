@@ -21,14 +21,23 @@ def _parameter_names(belt: ConfidenceBelt, X: Any) -> tuple[str, ...]:
 
 @dataclass(eq=False, repr=False)
 class BeltDisplay(Display):
-    """The belt in the plane of one observable and the parameter, and one event's region."""
+    """The belt in the plane of one observable and the parameter, and one event's region.
+
+    Attributes
+    ----------
+    x, alpha : ndarray
+    margins : ndarray of shape (len(alpha), len(x))
+        The belt's ``decision_function``: not negative inside.
+    region : ndarray of shape (pieces, 2), or None
+        That of the observed event.
+    """
 
     x: Array
     alpha: Array
-    margins: Array  # (alpha, x): not negative inside the belt
-    level: float
-    names: tuple[str, str]
-    observed: float | None = None
+    margins: Array
+    _level: float
+    _names: tuple[str, str]
+    _observed: float | None = None
     region: Array | None = None
 
     @classmethod
@@ -52,7 +61,7 @@ class BeltDisplay(Display):
         names = columns.names[j], _parameter_names(belt, rows)[0]
         display = cls(x, belt.grid_[order, 0], margins.T[order], belt.confidence_level, names)
         if observed is not None:
-            display.observed, display.region = (
+            display._observed, display.region = (
                 event[j],
                 belt.intervals(columns.varied(event, {}))[0],
             )
@@ -62,29 +71,36 @@ class BeltDisplay(Display):
         ax.contourf(
             self.x, self.alpha, np.clip(self.margins, -9, 9), [0, 10], colors=MAIN, alpha=0.35
         )
-        ax.fill([], [], color=MAIN, alpha=0.35, label=f"{100 * self.level:g}% belt")
+        ax.fill([], [], color=MAIN, alpha=0.35, label=f"{100 * self._level:g}% belt")
         if self.region is not None:
-            ax.axvline(self.observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
+            ax.axvline(self._observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
             ax.vlines(
-                [self.observed] * len(self.region),
+                [self._observed] * len(self.region),
                 *self.region.T,
                 color=ACCENT,
                 linewidth=4,
                 label="region",
             )
-        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+        ax.set(xlabel=self._names[0], ylabel=self._names[1])
         ax.legend()
 
 
 @dataclass(eq=False, repr=False)
 class BeltContourDisplay(Display):
-    """The contours of a few values of alpha in the plane of two observables."""
+    """The contours of a few values of alpha in the plane of two observables.
+
+    Attributes
+    ----------
+    x, y : ndarray
+    margins : dict of ndarrays of shape (len(y), len(x))
+        For each label of the legend, the belt's ``decision_function``: not negative inside.
+    """
 
     x: Array
     y: Array
-    margins: dict[str, Array]  # for each label, (y, x): not negative inside the contour
-    names: tuple[str, str]
-    observed: Array | None = None
+    margins: dict[str, Array]
+    _names: tuple[str, str]
+    _observed: Array | None = None
 
     @classmethod
     def from_estimator(
@@ -120,7 +136,7 @@ class BeltContourDisplay(Display):
         for colour, (label, margins) in zip(colours, self.margins.items(), strict=True):
             ax.contour(self.x, self.y, margins, [0], colors=[colour])
             ax.plot([], [], color=colour, label=label)
-        if self.observed is not None:
-            ax.plot(*self.observed, "*", color=ACCENT, markersize=12, label="observed")
-        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+        if self._observed is not None:
+            ax.plot(*self._observed, "*", color=ACCENT, markersize=12, label="observed")
+        ax.set(xlabel=self._names[0], ylabel=self._names[1])
         ax.legend()

@@ -17,13 +17,21 @@ _BACKDROP = 4000  # training events drawn in grey
 
 @dataclass(eq=False, repr=False)
 class JointDensityDisplay(Display):
-    """The density p(x, alpha) along one observable, and the slice that is the posterior."""
+    """The density p(x, alpha) along one observable, and the slice that is the posterior.
+
+    Attributes
+    ----------
+    x, alpha : ndarray
+    density : ndarray of shape (len(alpha), len(x))
+    posterior : ndarray like alpha, or None
+        That of the observed event.
+    """
 
     x: Array
     alpha: Array
-    density: Array  # (alpha, x)
-    names: tuple[str, str]
-    observed: float | None = None
+    density: Array
+    _names: tuple[str, str]
+    _observed: float | None = None
     posterior: Array | None = None
 
     @classmethod
@@ -64,33 +72,41 @@ class JointDensityDisplay(Display):
         density = np.exp(inner.log_joint(rows, up.ravel())).reshape(up.shape)
         display = cls(x, alpha, density, (columns.names[j], posterior.parameter_names[0]))
         if observed is not None:
-            display.observed, display.posterior = event[j], posterior.pdf_grid(alpha)[0]
+            display._observed, display.posterior = event[j], posterior.pdf_grid(alpha)[0]
         return display.plot(ax)
 
     def _draw(self, ax: Any) -> None:
         filled = ax.contourf(self.x, self.alpha, self.density, 16, cmap="Blues")
         ax.figure.colorbar(filled, ax=ax, label="joint density", ticks=[])
-        if self.observed is not None and self.posterior is not None:
+        if self._observed is not None and self.posterior is not None:
             # The posterior stands on the slice, and leans to the side with more room.
-            reach = 0.22 * np.ptp(self.x) * (1 if self.observed < self.x.mean() else -1)
-            curve = self.observed + reach * self.posterior / self.posterior.max()
-            ax.axvline(self.observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
+            reach = 0.22 * np.ptp(self.x) * (1 if self._observed < self.x.mean() else -1)
+            curve = self._observed + reach * self.posterior / self.posterior.max()
+            ax.axvline(self._observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
             ax.plot(curve, self.alpha, color=ACCENT, label="posterior")
-            ax.fill_betweenx(self.alpha, self.observed, curve, color=ACCENT, alpha=0.15)
+            ax.fill_betweenx(self.alpha, self._observed, curve, color=ACCENT, alpha=0.15)
             ax.legend()
-        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+        ax.set(xlabel=self._names[0], ylabel=self._names[1])
 
 
 @dataclass(eq=False, repr=False)
 class LeadingEventsDisplay(Display):
-    """The training events that contribute most to one posterior, sized by their weight."""
+    """The training events that contribute most to one posterior, sized by their weight.
 
-    backdrop: Array  # (B, 2)
-    leaders: Array  # (n_events, 2)
+    Attributes
+    ----------
+    leaders : ndarray of shape (n_events, 2)
+        Their observable and parameter, heaviest first.
+    weights : ndarray of shape (n_events,)
+    effective_size : float
+    """
+
+    _backdrop: Array
+    leaders: Array
     weights: Array
     effective_size: float
-    observed: float
-    names: tuple[str, str]
+    _observed: float
+    _names: tuple[str, str]
 
     @classmethod
     def from_estimator(
@@ -128,15 +144,15 @@ class LeadingEventsDisplay(Display):
         ).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        ax.scatter(*self.backdrop.T, s=3, color="0.8", linewidths=0, label="training events")
+        ax.scatter(*self._backdrop.T, s=3, color="0.8", linewidths=0, label="training events")
         label = f"leading {len(self.weights)} ({self.weights.sum():.0%} of the weight)"
         ax.scatter(
             *self.leaders.T, s=5 + 60 * self.weights / self.weights[0], alpha=0.6, label=label
         )
-        ax.axvline(self.observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
+        ax.axvline(self._observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
         ax.set(
-            xlabel=self.names[0],
-            ylabel=self.names[1],
+            xlabel=self._names[0],
+            ylabel=self._names[1],
             title=f"{self.effective_size:,.0f} effective events",
         )
         ax.legend()

@@ -11,7 +11,8 @@ from scipy.ndimage import gaussian_filter
 
 from .._analysis.measurement import Measurement
 from .._checks import check_number
-from .._posterior.posterior import Posterior, quote
+from .._posterior.posterior import Posterior
+from .._quoting import quote
 from .._scoring import predict_posterior
 from .._typing import Array
 from ._display import ACCENT, MAIN, Display, find, only_row, pyplot
@@ -22,6 +23,12 @@ _DRAWS, _BINS = 200_000, 70
 @dataclass(eq=False, repr=False)
 class PosteriorDisplay(Display):
     """One parameter's posterior, with its highest-density regions shaded.
+
+    Attributes
+    ----------
+    grid, density : ndarray
+    regions : dict of ndarrays of shape (pieces, 2)
+        For each level.
 
     Examples
     --------
@@ -35,8 +42,8 @@ class PosteriorDisplay(Display):
     grid: Array
     density: Array
     regions: dict[float, Array]
-    name: str
-    truth: float | None = None
+    _name: str
+    _truth: float | None = None
 
     @classmethod
     def from_posterior(
@@ -68,7 +75,7 @@ class PosteriorDisplay(Display):
     def from_measurement(cls, measurement: Measurement, **options: Any) -> "PosteriorDisplay":
         """Show an ensemble's posterior, with the options of `from_posterior`."""
         display = cls.from_posterior(measurement.posterior, **options)
-        j = measurement.posterior.parameter_names.index(display.name)
+        j = measurement.posterior.parameter_names.index(display._name)
         value = quote(np.ravel(measurement.estimate)[j], np.ravel(measurement.std)[j])
         display.ax_.set_title(f"{value.replace('+/-', '±')} from {measurement.n_events} events")
         return display
@@ -83,9 +90,9 @@ class PosteriorDisplay(Display):
             ax.fill_between(
                 self.grid, self.density, where=inside, label=f"{100 * level:g}%", **style
             )
-        if self.truth is not None:
-            ax.axvline(self.truth, color=ACCENT, label="truth")
-        ax.set(xlabel=self.name, ylabel="posterior density", ylim=(0, None))
+        if self._truth is not None:
+            ax.axvline(self._truth, color=ACCENT, label="truth")
+        ax.set(xlabel=self._name, ylabel="posterior density", ylim=(0, None))
         if ax.get_legend_handles_labels()[0]:
             ax.legend(frameon=False)
 
@@ -95,14 +102,20 @@ class CornerDisplay(Display):
     """Every parameter's marginal, and every pair's joint credible contours.
 
     ``ax`` and ``ax_`` are (k, k) arrays of axes. The contours come from 200,000 seeded draws.
+
+    Attributes
+    ----------
+    grids, marginals : ndarray of shape (k, bins)
+    pairs : dict of ndarrays of shape (bins, bins)
+        For each (i, j) with i > j, the level of the smallest region that holds each bin.
     """
 
-    grids: Array  # (k, bins)
-    marginals: Array  # (k, bins)
-    pairs: dict[tuple[int, int], Array]  # the credibility of each bin
-    levels: tuple[float, ...]
-    names: tuple[str, ...]
-    truth: Array | None = None
+    grids: Array
+    marginals: Array
+    pairs: dict[tuple[int, int], Array]
+    _levels: tuple[float, ...]
+    _names: tuple[str, ...]
+    _truth: Array | None = None
 
     @classmethod
     def from_posterior(
@@ -138,7 +151,7 @@ class CornerDisplay(Display):
         return cls.from_posterior(predict_posterior(estimator, X), **options)
 
     def _new_axes(self) -> Any:
-        k = len(self.names)
+        k = len(self._names)
         options = {"figsize": (1.5 + 1.8 * k,) * 2, "layout": "constrained"}
         return pyplot().subplots(k, k, sharex="col", squeeze=False, **options)[1]
 
@@ -151,7 +164,7 @@ class CornerDisplay(Display):
                 panel.plot(self.grids[j], self.marginals[j], color=MAIN)
                 panel.set(yticks=[], ylim=(0, None))
             else:
-                for level in self.levels:
+                for level in self._levels:
                     panel.contourf(
                         self.grids[j],
                         self.grids[i],
@@ -161,12 +174,12 @@ class CornerDisplay(Display):
                         alpha=0.3,
                     )
                 lines = panel.contour(
-                    self.grids[j], self.grids[i], self.pairs[i, j], self.levels, colors=MAIN
+                    self.grids[j], self.grids[i], self.pairs[i, j], self._levels, colors=MAIN
                 )
                 panel.clabel(lines, fmt=lambda level: f"{100 * level:g}%", fontsize=7)
-                panel.set_ylabel(self.names[i] if j == 0 else "")
-            panel.set_xlabel(self.names[j] if i == len(ax) - 1 else "")
-            if self.truth is not None:
-                panel.axvline(self.truth[j], color=ACCENT, linewidth=1)
+                panel.set_ylabel(self._names[i] if j == 0 else "")
+            panel.set_xlabel(self._names[j] if i == len(ax) - 1 else "")
+            if self._truth is not None:
+                panel.axvline(self._truth[j], color=ACCENT, linewidth=1)
                 if i != j:
-                    panel.axhline(self.truth[i], color=ACCENT, linewidth=1)
+                    panel.axhline(self._truth[i], color=ACCENT, linewidth=1)

@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from .. import diagnostics
-from .._analysis.studies import Study
+from .._analysis.study import Study
 from .._posterior.posterior import Posterior
 from .._scoring import predict_posterior
 from .._typing import Array
@@ -21,9 +21,16 @@ _CURVES = 5  # of a search over many options, only the best few are drawn
 
 @dataclass(eq=False, repr=False)
 class BandwidthDisplay(Display):
-    """The held-out score against h, with one curve for each setting of the other options."""
+    """The held-out score against h, with one curve for each setting of the other options.
 
-    curves: dict[str, Array]  # for each label, rows of (h, score)
+    Attributes
+    ----------
+    curves : dict of ndarrays
+        For each label of the legend, rows of (h, score).
+    best : (float, float)
+    """
+
+    curves: dict[str, Array]
     best: tuple[float, float]
 
     @classmethod
@@ -63,10 +70,15 @@ class BandwidthDisplay(Display):
 
 @dataclass(eq=False, repr=False)
 class CalibrationDisplay(Display):
-    """Coverage against the claimed level, with its error band; above the diagonal is cautious."""
+    """Coverage against the claimed level, with its error band; above the diagonal is cautious.
+
+    Attributes
+    ----------
+    coverage : diagnostics.Coverage
+    """
 
     coverage: diagnostics.Coverage
-    labels: tuple[str, ...]
+    _labels: tuple[str, ...]
 
     @classmethod
     def from_posterior(
@@ -88,7 +100,7 @@ class CalibrationDisplay(Display):
         levels, *figures = self.coverage
         ax.plot([0, 1], [0, 1], color="0.5", linestyle="--", linewidth=1)
         by_parameter = np.reshape(figures, (3, len(levels), -1)).transpose(2, 0, 1)
-        for label, (observed, low, high) in zip(self.labels, by_parameter, strict=True):
+        for label, (observed, low, high) in zip(self._labels, by_parameter, strict=True):
             (line,) = ax.plot(levels, observed, label=label)
             ax.fill_between(levels, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
         ax.set(xlabel="claimed level", ylabel="observed coverage", xlim=(0, 1), ylim=(0, 1))
@@ -97,11 +109,17 @@ class CalibrationDisplay(Display):
 
 @dataclass(eq=False, repr=False)
 class PullDisplay(Display):
-    """The pulls of pseudo-experiments in each pool, beside the standard normal."""
+    """The pulls of pseudo-experiments in each pool, beside the standard normal.
 
-    pulls: Array  # (P, E)
-    truth: Array  # (P,)
-    name: str
+    Attributes
+    ----------
+    pulls : ndarray of shape (P, E)
+    truth : ndarray of shape (P,)
+    """
+
+    pulls: Array
+    truth: Array
+    _name: str
 
     @classmethod
     def from_study(cls, study: Study, *, parameter: int | str = 0, ax: Any = None) -> "PullDisplay":
@@ -114,7 +132,7 @@ class PullDisplay(Display):
     def _draw(self, ax: Any) -> None:
         reach = max(4.0, float(np.quantile(np.abs(self.pulls), 0.99)))
         for truth, pulls in zip(self.truth, self.pulls, strict=True):
-            label = f"{self.name} = {truth:g}: mean {pulls.mean():.2f}, width {pulls.std():.2f}"
+            label = f"{self._name} = {truth:g}: mean {pulls.mean():.2f}, width {pulls.std():.2f}"
             ax.hist(pulls, 24, range=(-reach, reach), density=True, histtype="step", label=label)
         z = np.linspace(-reach, reach, 200)
         ax.plot(z, stats.norm.pdf(z), color="0.3", linestyle="--", label="standard normal")

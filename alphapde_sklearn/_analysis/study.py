@@ -1,0 +1,125 @@
+"""The outcome of pseudo-experiments: bias, pulls and coverage, with their errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._quoting import quote
+from .._storage import Stored
+from .._typing import Array
+
+_POOL_NODES = 7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study(Stored):
+    """What `pseudo_experiments` returns; it prints as a table. The constructor is private.
+
+    With P pools and E experiments, the figures have shape (P,) if y was 1-D, else (P, k).
+
+    Attributes
+    ----------
+    truth : ndarray
+        The parameters of each pool.
+    bias, bias_error : ndarray
+        The mean of estimate minus truth. Its error includes the finite size of the pool.
+    rmse : ndarray
+        The root-mean-square of estimate minus truth.
+    pull_width, pull_width_error : ndarray
+        The standard deviation of (estimate - truth) / std; 1 if the errors are right.
+    coverage, coverage_error : ndarray
+        How often the central interval held the truth. Its error includes the pool's too.
+    slope, slope_error : float, ndarray of shape (k,), or None
+        Of the mean estimate against the truth; None unless every parameter varies among the pools.
+    estimates, stds : ndarray of shape (P, E) or (P, E, k)
+    n_events : int
+    confidence_level : float
+    parameter_names : tuple of str
+    """
+
+    truth: Array
+    bias: Array
+    bias_error: Array
+    rmse: Array
+    pull_width: Array
+    pull_width_error: Array
+    coverage: Array
+    coverage_error: Array
+    slope: Any
+    slope_error: Any
+    estimates: Array
+    stds: Array
+    n_events: int
+    confidence_level: float
+    parameter_names: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        lines = [f"{self.estimates.shape[1]} pseudo-experiments a pool, of {self.n_events} events"]
+        names = "truth bias bias_error rmse pull_width pull_width_error coverage coverage_error"
+        table = np.array(
+            [getattr(self, name).reshape(len(self.truth), -1) for name in names.split()]
+        )
+        layout = "{:>10}  {:>18}  {:>9}  {:>16}  {:>16}".format
+        for j, name in enumerate(self.parameter_names):
+            lines.append(
+                layout(
+                    name, "bias", "rmse", "pull width", f"{100 * self.confidence_level:g}% coverage"
+                )
+            )
+            lines += [
+                layout(f"{r[0]:g}", quote(*r[1:3]), f"{r[3]:.3g}", quote(*r[4:6]), quote(*r[6:]))
+                for r in table[:, :, j].T
+            ]
+            if self.slope is not None:
+                slope = quote(np.ravel(self.slope)[j], np.ravel(self.slope_error)[j])
+                lines.append(f"{'slope':>10}  {slope:>18}")
+        return "\n".join(lines)
+
+
+def figures_of(truths: Array, results: Array, reuse: Array) -> dict[str, Any]:
+    """Return a study's figures, from estimate, std and the interval's ends, (P, E, 4, k).
+
+    `reuse` is the share of its pool that one experiment takes, (P, 1).
+    """
+    estimates, stds, low, high = np.moveaxis(results, 2, 0)
+    n = estimates.shape[1]
+    errors = estimates - truths[:, None]
+    bias_error = errors.std(1, ddof=1) * np.sqrt(1 / n + reuse)
+    pull_width = (errors / stds).std(1, ddof=1)
+    coverage, coverage_error = _coverage(
+        low - truths[:, None], high - truths[:, None], errors.std(1) * np.sqrt(reuse)
+    )
+    slope = slope_error = None
+    if np.ptp(truths, axis=0).all():
+        lever = (truths - truths.mean(0)) / (len(truths) * truths.var(0))
+        slope, slope_error = (
+            (lever * estimates.mean(1)).sum(0),
+            np.linalg.norm(lever * bias_error, axis=0),
+        )
+    return {
+        "truth": truths,
+        "bias": errors.mean(1),
+        "bias_error": bias_error,
+        "rmse": np.sqrt((errors**2).mean(1)),
+        "pull_width": pull_width,
+        "pull_width_error": pull_width / np.sqrt(2 * (n - 1)),
+        "coverage": coverage,
+        "coverage_error": coverage_error,
+        "slope": slope,
+        "slope_error": slope_error,
+        "estimates": estimates,
+        "stds": stds,
+    }
+
+
+def _coverage(low: Array, high: Array, pool_error: Array) -> tuple[Array, Array]:
+    """Return how often intervals (P, E, k) hold zero, and the error of that, both (P, k)."""
+    n = low.shape[1]
+    # A pool's own fluctuation shifts all its experiments alike, as another truth would.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_POOL_NODES)
+    shifts = np.multiply.outer(nodes, pool_error)[:, :, None]
+    shifted = np.array([((low <= shift) & (shift <= high)).mean(1) for shift in shifts])
+    coverage = ((low <= 0) & (high >= 0)).mean(1)
+    from_pool = np.average((shifted - coverage) ** 2, axis=0, weights=weights)
+    return coverage, np.sqrt(np.maximum(coverage * (1 - coverage), 1 / n) / n + from_pool)
