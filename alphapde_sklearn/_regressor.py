@@ -181,7 +181,7 @@ class AlphaPDERegressor(PosteriorRegressor):
         runner = resolve_runner(self.n_jobs, self.verbose)
         low, high = resolve_bounds(self.bounds, events)
         prior = resolve_prior(self.prior, events, low, high)
-        warn_about_sentinels(events, observables=self.scaling is None and self.summary is None)
+        warn_about_sentinels(events, self.scaling, self.summary)
         # Under a prior the likelihood is a ratio, which does not sag; bounds only cut the prior.
         boundary = Folding.nowhere(len(low)) if prior else choose_boundary(low, high, events.y)
         with single_threaded_blas():

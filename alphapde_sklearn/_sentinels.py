@@ -32,12 +32,12 @@ def _find_sentinels(X: Array, weights: Array) -> list[tuple[Index, int]]:
     return found
 
 
-def warn_about_sentinels(events: Events, observables: bool) -> None:
-    """Warn about extreme parameters, and about extreme observables if nothing will tame them."""
+def warn_about_sentinels(events: Events, scaling: str | None, summary: Any) -> None:
+    """Warn about extreme parameters, and about extreme observables unless an option tames them."""
     columns = events.attributes.get("feature_names_in_")
     checks: list[tuple[str, Array, Any, str]]
     checks = [("y", events.y, events.names, "Drop or correct those events")]
-    if observables:
+    if scaling is None and not isinstance(summary, str):
         checks.append(
             ("X", events.X, columns, "Drop or impute those values, or pass scaling='rank'")
         )

@@ -16,6 +16,7 @@ from ._parallel import Runner
 from ._seeds import seeded_clone
 from ._storage import Record
 from ._typing import Array, Index
+from ._warnings import ExtrapolationWarning, OutlierWarning, muted
 
 _FOLDS = 4
 # A parameter's square replaces it as the target if it is more predictable by this much R^2.
@@ -90,6 +91,8 @@ def takes_weights(regressor: Any) -> bool:
     return bool(has_fit_parameter(regressor, "sample_weight"))
 
 
+# A fold's row numbers mean nothing to the user, whose own rows are checked as a whole.
+@muted(OutlierWarning)
 def _fit_fold(
     regressor: Any, X: Array, targets: Array, weights: Array, folds: Index, seed: int, fold: int
 ) -> Any:
@@ -107,6 +110,7 @@ def _fit_fold(
     return model.fit(X[train], targets[train], **options)
 
 
+@muted(ExtrapolationWarning)
 def _predict(model: Any, X: Array) -> Array:
     values = np.asarray(model.predict(X), dtype=float).reshape(len(X), -1)
     if not np.isfinite(values).all():

@@ -1,6 +1,5 @@
 """Frequentist confidence regions for single events."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,11 @@ from .._kernels.ties import distinct_rows
 from .._options import check_grid_overlap, resolve_runner
 from .._posterior.curves import positive_pieces
 from .._seeds import draw_seed
+from .._sentinels import warn_about_sentinels
 from .._storage import Stored
-from .._typing import Array, Mask, Seed
+from .._typing import Array, Index, Mask, Seed
 from .._validation import Events, check_events, check_queries, replace_fit
-from .fitting import final_input, fit_on_rows, prepared_clone, take_rows
+from .fitting import final_input, fit_on_rows, prepared_clone
 from .ordering import Ordering
 from .thresholds import held_out_thresholds, kernel_thresholds
 
@@ -106,13 +106,14 @@ class ConfidenceBelt(Stored, BaseEstimator):
         grid = check_grid(self.grid, len(events.names), 1, _MOST_POINTS)
         check_grid_overlap(grid, events.simulated, events.names)
         rng = np.random.default_rng(seed)
-        training, held_out = _halves(events, rng) if self.calibrate else (events, events)
-        fit_on_rows(model, X, y, training)
+        first, second = _halves(events, rng) if self.calibrate else (None, None)
+        training = events if first is None else events.subset(first)
+        inner, inputs = fit_on_rows(model, X, y, events, training)
+        warn_about_sentinels(inputs, inner.scaling, inner.summary)
         ratio = self.ordering == "likelihood_ratio"
-        inner, inputs = final_input(model, take_rows(X, held_out.rows))
         ordering = Ordering(inner._model, ratio, runner)
-        if self.calibrate:
-            thresholds = held_out_thresholds(ordering, replace(held_out, X=inputs), grid, level)
+        if second is not None:
+            thresholds = held_out_thresholds(ordering, inputs.subset(second), grid, level)
         else:
             thresholds = kernel_thresholds(ordering, grid, level, rng)
         fitted = {"estimator_": model, "grid_": grid, "thresholds_": thresholds, "_ratio": ratio}
@@ -145,8 +146,8 @@ class ConfidenceBelt(Stored, BaseEstimator):
         return [positive_pieces(self.grid_[order, 0], row) for row in margins]
 
 
-def _halves(events: Events, rng: np.random.Generator) -> tuple[Events, Events]:
-    """Return the events to fit on, and those to set the thresholds by."""
+def _halves(events: Events, rng: np.random.Generator) -> tuple[Index, Index]:
+    """Return which events to fit on, and which to set the thresholds by."""
     # Copies of an event stay on one side, or the held-out half would look too easy.
     first, labels = distinct_rows(events.X, events.y)
     if len(first) < _FEWEST_EVENTS:
@@ -155,4 +156,4 @@ def _halves(events: Events, rng: np.random.Generator) -> tuple[Events, Events]:
             f"{len(first)}. Simulate more, or pass calibrate=False."
         )
     apart = rng.permutation(len(first))[labels] < min(len(first) // 2, _MOST_HELD_OUT)
-    return events.subset(np.flatnonzero(~apart)), events.subset(np.flatnonzero(apart))
+    return np.flatnonzero(~apart), np.flatnonzero(apart)

@@ -48,6 +48,11 @@ class CalibratedLikelihood(Likelihood):
         return self.model.observe(np.concatenate([p[folds % len(p)] for p in parts], axis=2))
 
 
+def needs_no_summary(x: Array, y: Array) -> bool:
+    """Return whether the observables serve as the statistics, one for each parameter."""
+    return bool(x.shape[1] == y.shape[1])
+
+
 def fit_calibrated(
     estimator: AlphaPDERegressor,
     events: Events,
@@ -64,7 +69,7 @@ def fit_calibrated(
     features = Features.fit_scaling(events.X, weights, estimator.scaling == "rank")
     x = features.scaled(events.X)
     summary, t = None, x
-    if x.shape[1] != y.shape[1]:
+    if not needs_no_summary(x, y):
         summary, t = _fit_statistics(estimator, x, y, weights, seed, runner)
     discriminant = None
     if background is not None:

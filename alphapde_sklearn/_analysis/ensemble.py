@@ -1,7 +1,6 @@
 """Measure parameters from an ensemble of events, with background."""
 
 import numbers
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,10 +21,11 @@ from .._parallel import single_threaded_blas
 from .._posterior.prior import Prior
 from .._regressor import AlphaPDERegressor
 from .._seeds import draw_seed
+from .._sentinels import warn_about_sentinels
 from .._storage import Stored
 from .._typing import Array, Seed
 from .._validation import Events, check_events, check_queries, check_weights, replace_fit
-from .calibration import fit_calibrated
+from .calibration import fit_calibrated, needs_no_summary
 from .fitting import final_input, fit_on_rows, prepared_clone
 from .inference import Inference
 from .likelihoods import KernelLikelihood
@@ -125,13 +125,11 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         if fraction == 0:
             background = None
 
-        estimator = model
+        estimator, columns = model, events.attributes
         # Calibration reads only the options of a plain estimator; any other must be fitted.
         fitted = not (isinstance(model, AlphaPDERegressor) and self.calibrate)
         if fitted:
-            estimator, inputs = fit_on_rows(model, X, y, events)
-            estimator = getattr(estimator, "best_estimator_", estimator)
-            events = replace(events, X=inputs)
+            estimator, events = fit_on_rows(model, X, y, events, events)
             if background is not None:
                 background = final_input(model, X_background)[1], background[1]
         if background is not None:
@@ -139,6 +137,8 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         check_options(estimator)
         low, high = resolve_bounds(estimator.bounds, events)
         prior = resolve_prior(estimator.prior, events, low, high, quiet=fitted)
+        bare = self.calibrate and needs_no_summary(events.X, events.y)
+        warn_about_sentinels(events, estimator.scaling, None if bare else estimator.summary)
 
         with single_threaded_blas():
             likelihood = (
@@ -159,7 +159,7 @@ class EnsembleAnalysis(Stored, BaseEstimator):
             events.names,
         )
         wrapper = None if hasattr(model, "predict_posterior") else model
-        replace_fit(self, {**events.attributes, "_inference": inference, "_wrapper": wrapper})
+        replace_fit(self, {**columns, "_inference": inference, "_wrapper": wrapper})
         return self
 
     def measure(self, X: ArrayLike) -> Measurement:

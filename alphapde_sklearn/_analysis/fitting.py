@@ -1,5 +1,6 @@
 """Fit the estimator of an analysis, which may be a pipeline or a search."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .._base import PosteriorRegressor
+from .._regressor import AlphaPDERegressor
 from .._scoring import unwrap
 from .._seeds import seeded_clone
 from .._typing import Array, Index
 from .._validation import Events, check_queries
+from .._warnings import OutlierWarning, muted
 
 
-def take_rows(data: Any, rows: Index) -> Any:
+def _take_rows(data: Any, rows: Index) -> Any:
     """Return some rows of an array, a list or a data frame, keeping a frame's column names."""
     if hasattr(data, "iloc"):
         return data.iloc[rows]
@@ -46,13 +49,20 @@ def _innermost(estimator: Any) -> tuple[PosteriorRegressor, str]:
     return inner, prefix
 
 
-def fit_on_rows(model: Any, X: Any, y: Any, events: Events) -> tuple[PosteriorRegressor, Array]:
-    """Fit on the user's rows that the events came from, and return their `final_input`."""
-    X, options = take_rows(X, events.rows), {}
-    if np.ptp(events.weights) > 0:
+def fit_on_rows(
+    model: Any, X: Any, y: Any, events: Events, training: Events
+) -> tuple[AlphaPDERegressor, Events]:
+    """Fit on the user's rows of `training`; return the innermost regressor, and `events` for it."""
+    options = {}
+    if np.ptp(training.weights) > 0:
         prefix = "" if get_config()["enable_metadata_routing"] else _innermost(model)[1]
-        options[f"{prefix}sample_weight"] = events.weights
-    return final_input(model.fit(X, take_rows(y, events.rows), **options), X)
+        options[f"{prefix}sample_weight"] = training.weights
+    with muted(OutlierWarning):  # it would see only these rows, and number them anew
+        model.fit(_take_rows(X, training.rows), _take_rows(y, training.rows), **options)
+    inner, inputs = final_input(model, _take_rows(X, events.rows))
+    columns = {"feature_names_in_": getattr(inner, "feature_names_in_", None)}
+    regressor: Any = getattr(inner, "best_estimator_", inner)
+    return regressor, replace(events, X=inputs, attributes=columns)
 
 
 def final_input(model: Any, X: Any) -> tuple[PosteriorRegressor, Array]:
