@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pools
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -37,16 +37,18 @@ class Template:
     def bins(self, events: Array) -> Array:
         return np.searchsorted(self.edges, self.network.predict(events))
 
-    def estimate(self, events: Array, with_background: bool) -> float:
-        b = (FRACTION.ppf((np.arange(40) + 0.5) / 40) if with_background else np.zeros(1))[
-            :, None, None
-        ]
+    def measure(self, events: Array, with_background: bool) -> Array:
+        """Return the mode, and the ends of the central 68% interval."""
+        levels = (np.arange(40) + 0.5) / 40
+        b = (FRACTION.ppf(levels) if with_background else np.zeros(1))[:, None, None]
         counts = np.bincount(self.bins(events), minlength=20)
         log_likelihood = np.log((1 - b) * self.signal + b * self.background) @ counts
-        return self.grid[logsumexp(log_likelihood, axis=0).argmax()]
+        posterior = softmax(logsumexp(log_likelihood, axis=0))
+        ends = np.interp([0.16, 0.84], np.cumsum(posterior) - posterior / 2, self.grid)
+        return np.r_[self.grid[posterior.argmax()], ends]
 
 
-def peer_errors(template: Template, with_background: bool, n_experiments: int) -> None:
+def peers(template: Template, with_background: bool, n_events: int, n_experiments: int) -> None:
     rng = np.random.default_rng(0)
     slope, intercept = np.polyfit(MASS, X[:, 0], 1)
     errors = []
@@ -54,19 +56,17 @@ def peer_errors(template: Template, with_background: bool, n_experiments: int) -
         pool = X_TEST[mass == TRUTH]
         for _ in range(n_experiments):
             b = FRACTION.rvs(random_state=rng) if with_background else 0.0
-            count = rng.binomial(300, b)
-            events = np.vstack(
-                [rng.choice(pool, 300 - count, False), rng.choice(BACKGROUND_POOL, count, False)]
-            )
+            count = rng.binomial(n_events, b)
+            signal = rng.choice(pool, n_events - count, False)
+            events = np.vstack([signal, rng.choice(BACKGROUND_POOL, count, False)])
             share = FRACTION.mean() * with_background
             signal_mean = (events[:, 0].mean() - share * BACKGROUND[:, 0].mean()) / (1 - share)
-            estimates = (
-                template.estimate(events, with_background),
-                (signal_mean - intercept) / slope,
-            )
-            errors.append(np.subtract(estimates, mass))
-    rmse = np.sqrt(np.mean(np.reshape(errors, (-1, n_experiments, 2)) ** 2, axis=1)).round(2)
-    print(f"rmse at 300 events: template {rmse[:, 0]}, mean of m_top_reco {rmse[:, 1]}", flush=True)
+            plain = (signal_mean - intercept) / slope
+            errors.append(np.r_[template.measure(events, with_background), plain] - mass)
+    mode, low, high, plain = np.moveaxis(np.reshape(errors, (-1, n_experiments, 4)), 2, 0)
+    print(f"template: bias {mode.mean(1).round(2)}, rmse {np.sqrt((mode**2).mean(1)).round(2)}")
+    print(f"template: coverage {((low <= 0) & (high >= 0)).mean(1).round(2)}")
+    print(f"mean of m_top_reco: rmse {np.sqrt((plain**2).mean(1)).round(2)}", flush=True)
 
 
 if __name__ == "__main__":
@@ -104,4 +104,4 @@ if __name__ == "__main__":
                 ),
                 flush=True,
             )
-        peer_errors(template, with_background, arguments.experiments)
+            peers(template, with_background, n_events, arguments.experiments)
