@@ -24,6 +24,8 @@ _HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}
 _MOST_CELLS, _EVENTS_PER_CELL = 320, 40
 # Cuts on the signal-against-background output: up to this many, at so many background events each.
 _BACKGROUND_CUTS, _BACKGROUND_PER_CUT = 5, 500
+# With several parameters a spare degree has many terms, whose noise only a large sample can bear.
+_EVENTS_PER_SPARE_TERM = 2000
 _RIDGE = 1e-3  # keeps the coefficients of a nearly empty cell finite
 _MOST_STEPS = 40
 
@@ -115,8 +117,9 @@ def fit_cell_model(
         if max(gains, default=0.0) <= 0:
             break
         best, (pieces, degree) = trials[np.argmax(gains)], moves[np.argmax(gains)]
-    if k == 1 and degree + 1 in bases:
-        # A term too many adds noise, which is accounted for; a term too few adds bias.
+    # A term too many adds noise, which is accounted for; a term too few adds bias.
+    spare = bases.get(degree + 1)
+    if spare and (k == 1 or n_effective >= _EVENTS_PER_SPARE_TERM * len(spare)):
         best = replace(fit(pieces, degree + 1), information=best.information)
     if background is None:
         return best

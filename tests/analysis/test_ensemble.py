@@ -103,6 +103,14 @@ def test_intervals_cover_on_top_events_and_the_check_rejects_half_their_width():
     assert "68% coverage" in repr(study)
 
 
+def test_mass_and_jet_energy_scale_are_unbiased_within_their_errors():
+    analysis = EnsembleAnalysis(random_state=0).fit(*datasets.load_top_jes(return_X_y=True))
+    X, mass = datasets.load_top_fixed(return_X_y=True)
+    results = {m: analysis.measure(X[mass == m]) for m in np.unique(mass)}
+    pulls = np.array([(r.estimate - [m, 1]) / r.std for m, r in results.items()])
+    assert ((pulls**2).sum(0) < stats.chi2(3).ppf(0.95)).all()
+
+
 @pytest.mark.parametrize(
     ("k", "noise"), [(1, 1e-4), (1, 1.0), (1, 6.0), (2, 0.05), (2, 3.0), (3, 1.0)]
 )
