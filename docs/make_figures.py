@@ -73,7 +73,7 @@ def gallery() -> None:
     both = (
         EnsembleAnalysis(n_jobs=2, random_state=0)
         .fit(X_jes, y)
-        .measure(X_test[truth == 172.5][:1000])
+        .measure(X_test[truth == 172.5][:3000])
     )
     corner = axes[7].get_subplotspec().subgridspec(2, 2).subplots(sharex="col")
     plotting.CornerDisplay.from_posterior(both.posterior, truth=[172.5, 1.0], ax=corner)

@@ -155,4 +155,6 @@ class LeadingEventsDisplay(Display):
             ylabel=self._names[1],
             title=f"{self.effective_size:,.0f} effective events",
         )
-        ax.legend()
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.3 * (high - low))  # the events fill the rest
+        ax.legend(loc="upper right", fontsize="small", frameon=False)

@@ -65,7 +65,10 @@ class BandwidthDisplay(Display):
         ax.xaxis.set_major_locator(pyplot().LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
-        ax.legend(fontsize="x-small")
+        # Leave room below the curves for the legend, whose labels can be long.
+        (low, high), lines = ax.get_ylim(), 1 + sum(k.count("\n") + 1 for k in self.curves)
+        ax.set_ylim(low - 0.1 * lines * (high - low), high)
+        ax.legend(fontsize="x-small", loc="lower center", frameon=False)
 
 
 @dataclass(eq=False, repr=False)
