@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.neural_network import MLPRegressor
 
+from ._interrupts import interruptible
 from ._kernels.whitening import Frame, mean_and_std
 from ._scaling import robust_location_scale
 from ._storage import Record
@@ -83,7 +84,8 @@ def train_network(
         while waited < _PATIENCE and rounds < _MOST_ROUNDS:
             rows = np.resize(rng.permutation(train), n_rows)
             goal = residuals[rows] if targets.shape[1] > 1 else residuals[rows, 0]
-            model.partial_fit(u[rows], goal, sample_weight=weights[rows])
+            with interruptible():
+                model.partial_fit(u[rows], goal, sample_weight=weights[rows])
             layers = [*model.coefs_, *model.intercepts_]
             if not best:  # the plain linear regression is the one to beat
                 best, average = [np.zeros_like(a) for a in layers], [a.copy() for a in layers]

@@ -1,5 +1,6 @@
 """Run tasks that share one large object, on whichever joblib backend is active."""
 
+import atexit
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -35,7 +36,7 @@ class _BlasLimit:
     """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.Condition()
         self._users = 0
 
     @functools.cached_property
@@ -55,10 +56,18 @@ class _BlasLimit:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
+                    self._lock.notify_all()
                     _in_passing_thread(self._limiter.restore_original_limits)
+
+    def wait(self, seconds: float) -> None:
+        """Return when no task runs, or after this long."""
+        with self._lock:
+            self._lock.wait_for(lambda: self._users == 0, seconds)
 
 
 single_threaded_blas = _BlasLimit()
+# After Ctrl-C, a thread that is still inside scipy's C++ would turn Python's exit into an abort.
+atexit.register(single_threaded_blas.wait, 2.0)
 
 
 def threads_by_default() -> Any:

@@ -7,7 +7,7 @@ def quote(value: float, error: float) -> str:
     """Return 'value +/- error', rounded to two digits of the error."""
     if not 0 < error < np.inf:
         return f"{value:g} +/- {error:g}"
-    last = int(np.floor(np.log10(error))) - 1
+    last = int(np.floor(np.log10(float(f"{error:.1e}")))) - 1
     if -8 <= last <= 6:
         return " +/- ".join(f"{round(x, -last):.{max(-last, 0)}f}" for x in (value, error))
     digits = int(np.clip(np.log10(max(abs(value), error)) - last, 1, 16))

@@ -9,6 +9,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
+from ._interrupts import interruptible
 from ._kernels.ties import distinct_rows
 from ._kernels.whitening import standardize
 from ._network import train_network
@@ -103,11 +104,11 @@ def _fit_fold(
     options = {}
     if np.ptp(weights) > 1e-9 * weights.max() and takes_weights(model):
         options["sample_weight"] = weights[train] / weights.mean()
-    if targets.shape[1] == 1:
-        return model.fit(X[train], targets[train, 0], **options)
-    if not get_tags(model).target_tags.multi_output:
+    several = targets.shape[1] > 1
+    if several and not get_tags(model).target_tags.multi_output:
         model = MultiOutputRegressor(model)
-    return model.fit(X[train], targets[train], **options)
+    with interruptible():
+        return model.fit(X[train], targets[train] if several else targets[train, 0], **options)
 
 
 @muted(ExtrapolationWarning)

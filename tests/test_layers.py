@@ -7,7 +7,7 @@ import alphapde_sklearn
 ROOT = Path(alphapde_sklearn.__file__).parent
 LAYERS = {
     **dict.fromkeys(["_checks", "_parallel", "_progress", "_quoting", "_seeds"], 0),
-    **dict.fromkeys(["_storage", "_typing", "_warnings"], 0),
+    **dict.fromkeys(["_interrupts", "_storage", "_typing", "_warnings"], 0),
     "_sums": 1,
     "_kernels": 2,
     "_posterior": 3,

@@ -57,6 +57,30 @@ def test_ctrl_c_abandons_the_rest_of_a_long_job():
             process.kill()
 
 
+SWALLOWED = """
+import contextlib, signal, numpy as np
+from sklearn.neural_network import MLPRegressor
+from alphapde_sklearn import AlphaPDERegressor
+
+def swallow(self, *args, **options):  # as its training loop does
+    with contextlib.suppress(KeyboardInterrupt):
+        signal.raise_signal(signal.SIGINT)
+
+MLPRegressor.fit = MLPRegressor.partial_fit = swallow
+signal.signal(signal.SIGINT, signal.default_int_handler)
+for summary in ("mlp", MLPRegressor()):
+    try:
+        AlphaPDERegressor(summary=summary).fit(np.eye(20), np.arange(20))
+    except KeyboardInterrupt:
+        print(signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+
+
+def test_ctrl_c_stops_the_training_of_a_network():
+    run = subprocess.run([sys.executable, "-c", SWALLOWED], capture_output=True, text=True)
+    assert run.stdout.split() == ["True", "True"], run.stderr
+
+
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("dask.distributed")
