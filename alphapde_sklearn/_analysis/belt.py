@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_choice, check_grid, check_number, check_size
 from .._kernels.ties import distinct_rows
+from .._kernels.whitening import effective_size
 from .._options import check_grid_overlap, resolve_runner
 from .._posterior.curves import positive_pieces
 from .._seeds import draw_seed
@@ -16,6 +17,7 @@ from .._sentinels import warn_about_sentinels
 from .._storage import Stored
 from .._typing import Array, Index, Mask, Seed
 from .._validation import Events, check_events, check_queries, replace_fit
+from .._warnings import warn
 from .fitting import final_input, fit_on_rows, prepared_clone
 from .ordering import Ordering
 from .thresholds import held_out_thresholds, kernel_thresholds
@@ -106,7 +108,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
         grid = check_grid(self.grid, len(events.names), 1, _MOST_POINTS)
         check_grid_overlap(grid, events.simulated, events.names)
         rng = np.random.default_rng(seed)
-        first, second = _halves(events, rng) if self.calibrate else (None, None)
+        first, second = _halves(events, level, rng) if self.calibrate else (None, None)
         training = events if first is None else events.subset(first)
         inner, inputs = fit_on_rows(model, X, y, events, training)
         warn_about_sentinels(inputs, inner.scaling, inner.summary)
@@ -146,14 +148,20 @@ class ConfidenceBelt(Stored, BaseEstimator):
         return [positive_pieces(self.grid_[order, 0], row) for row in margins]
 
 
-def _halves(events: Events, rng: np.random.Generator) -> tuple[Index, Index]:
+def _halves(events: Events, level: float, rng: np.random.Generator) -> tuple[Index, Index]:
     """Return which events to fit on, and which to set the thresholds by."""
     # Copies of an event stay on one side, or the held-out half would look too easy.
     first, labels = distinct_rows(events.X, events.y)
-    if len(first) < _FEWEST_EVENTS:
+    size = round(effective_size(np.bincount(labels, events.weights).astype(float)))
+    if size < _FEWEST_EVENTS:
         raise ValueError(
-            f"Calibration needs at least {_FEWEST_EVENTS} distinct events, and there are "
-            f"{len(first)}. Simulate more, or pass calibrate=False."
+            f"Calibration needs at least {_FEWEST_EVENTS} effective, distinct events, and there "
+            f"are {size}. Simulate more, or pass calibrate=False."
+        )
+    if min(size / 2, _MOST_HELD_OUT) * (1 - level) < 1:
+        warn(
+            f"At confidence_level={level:g}, less than one held-out event lies outside a contour, "
+            "so the belt will cover less than it claims. Simulate more, or lower the level."
         )
     apart = rng.permutation(len(first))[labels] < min(len(first) // 2, _MOST_HELD_OUT)
     return np.flatnonzero(~apart), np.flatnonzero(apart)

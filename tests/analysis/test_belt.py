@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from alphapde_sklearn import AlphaPDERegressor, ConfidenceBelt, datasets
+from alphapde_sklearn import AlphaPDERegressor, AlphaPDEWarning, ConfidenceBelt, datasets
 
 from ..oracles import toy
 
@@ -60,6 +60,15 @@ def test_gaussian_belt_is_one_sigma_wide_only_if_calibrated(ordering, calibrate)
     # Smoothing multiplies the variance by 1 + h^2, and the paper's contours inherit that.
     half = stats.norm.ppf(0.84) * (1 if calibrate else np.sqrt(1 + 0.7**2))
     assert_allclose(pieces, [[-half, half]], atol=0.06)
+
+
+def test_too_few_events_for_the_level_are_named():
+    X, y = toy()
+    belt = ConfidenceBelt(AlphaPDERegressor(), [5.0], confidence_level=0.999)
+    with pytest.warns(AlphaPDEWarning, match="less than one held-out event"):
+        belt.fit(X, y)
+    with pytest.raises(ValueError, match="there are 5"):
+        belt.fit(X, y, sample_weight=np.where(np.arange(400) < 5, 1.0, 1e-6))
 
 
 def test_regions_may_be_empty_or_in_pieces():
