@@ -1,6 +1,8 @@
 """Top-quark test pools: the shipped ones, or those of generate_top.py."""
 
 import argparse
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from tasks import Array
@@ -16,14 +18,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def load(arguments: argparse.Namespace) -> list[tuple[Array, Array]]:
     """Return the training events and the test events, each with their masses."""
-    samples = []
-    for path, shipped in (
-        (arguments.training, datasets.load_top_flat),
-        (arguments.pools, datasets.load_top_fixed),
-    ):
-        if path is None:
-            samples.append(shipped(return_X_y=True))
-        else:
-            with np.load(path) as file:
-                samples.append((file["X"].astype(float), file["mass"].astype(float)))
-    return samples
+    return [
+        read(arguments.training, datasets.load_top_flat),
+        read(arguments.pools, datasets.load_top_fixed),
+    ]
+
+
+def read(path: str | None, shipped: Callable[..., Any]) -> tuple[Array, Array]:
+    """Return the events and masses of a file, or of the shipped sample if there is none."""
+    if path is None:
+        return shipped(return_X_y=True)
+    with np.load(path) as file:
+        return file["X"].astype(float), file["mass"].astype(float)

@@ -19,6 +19,7 @@ from .._typing import Array
 
 # A measurement asks about its events several times over, and seldom comes alone.
 _REUSE = 20
+_MOST_REMEMBERED = 10_000_000  # values of the signal's likelihood, in one measurement
 
 
 class Observed(NamedTuple):
@@ -85,9 +86,27 @@ class KernelLikelihood(Likelihood):
 
     def observe(self, X: Array) -> Observed:
         signal, u = self.model.source.density, self.model.whiten(X)
+        log_signal: Callable[[Array], Array]
+        log_signal = partial(signal.log_likelihood_grid, u, load=_REUSE * len(u))
         log_background = None
         if self.background is not None:
             in_u = self.background.log_evidence(self.background.frame.observables(u), len(u))
             log_background = in_u - signal.frame.log_x_volume
-        log_signal = partial(signal.log_likelihood_grid, u, load=_REUSE * len(u))
+            # Each refinement in b asks about the same values of alpha again.
+            log_signal = _remembering(log_signal, _MOST_REMEMBERED // len(u))
         return Observed(np.ones(len(u)), log_signal, log_background, lambda alpha, b: 1.0)
+
+
+def _remembering(table: Callable[[Array], Array], most: int) -> Callable[[Array], Array]:
+    """Return the function from points (G, k) to columns (m, G), keeping up to `most` columns."""
+    known: dict[bytes, Array] = {}
+
+    def recall(grid: Array) -> Array:
+        if len(known) > most:
+            known.clear()
+        keys = [point.tobytes() for point in grid]
+        if new := [i for i, key in enumerate(keys) if key not in known]:
+            known.update(zip([keys[i] for i in new], table(grid[new]).T, strict=True))
+        return np.column_stack([known[key] for key in keys])
+
+    return recall

@@ -16,6 +16,7 @@ from .._typing import Array
 from .._validation import Events
 
 _BINS = {1: 64, 2: 32, 3: 16}
+_PRIOR_LOAD = 1000  # about how many points one measurement asks about
 _KERNEL_REACH = 8.0  # kernel widths beyond the simulated range at which the paper's prior ends
 
 
@@ -27,7 +28,8 @@ class KernelPrior(Record):
 
     def on_axes(self, axes: list[Array]) -> Array:
         points = grid_points(axes)
-        return self.density.log_training_prior(points, len(points)).reshape(*map(len, axes))
+        load = max(len(points), _PRIOR_LOAD)
+        return self.density.log_training_prior(points, load).reshape(*map(len, axes))
 
 
 @dataclass(frozen=True, eq=False)

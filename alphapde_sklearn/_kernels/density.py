@@ -104,7 +104,8 @@ class Density(Record, ABC):
 
     def log_likelihood_grid(self, u: Array, grid: Array, load: int) -> Array:
         """Return log p(x | alpha) for every query at every grid point, (n, G)."""
-        return self.log_joint_grid(u, grid, load) - self.log_training_prior(grid, len(grid))
+        prior = self.log_training_prior(grid, max(len(grid), load))
+        return self.log_joint_grid(u, grid, load) - prior
 
     def log_likelihood(self, u: Array, y: Array, load: int) -> Array:
         """Return log p(x | alpha) of row i at y[i], (n,)."""

@@ -21,6 +21,7 @@ _MOST_NODES = 600
 _WEIGHT_COST, _PRODUCT_COST = 6.0, 0.1
 # A mixture built from events costs about this many times the plain sum over them.
 _MIXTURE_COST = 8.0
+_TAIL_COST = 0.45  # of a typical sum, because fewer leaves are in reach
 _GRID_ROWS = 256
 
 
@@ -64,12 +65,18 @@ class GlobalDensity(Density):
         shifts = frame.in_residual_units(u @ frame.slope.T) / width
         points = frame.in_residual_units(grid - frame.y_mean) / width
         result = np.full((len(u), len(grid)), np.nan)
-        by_events = load * len(self.kernels) * (_WEIGHT_COST + _PRODUCT_COST * len(grid))
-        if lattice := self.joint_sum.lattice(load, by_events):
+        row_cost = len(self.kernels) * (_WEIGHT_COST + _PRODUCT_COST * len(grid))
+        if lattice := self.joint_sum.lattice(load, load * row_cost):
             self._fill_from_lattice(result, lattice, u, shifts, points)
-        self._fill_from_events(result, u, shifts, points)
+        # What a lattice leaves are tails, which the tree may sum faster one by one.
+        gaps = np.isnan(result)
+        gap_load = int(gaps.sum()) * load // len(u)
+        by_tree = _TAIL_COST * self.joint_sum.direct_cost(gap_load)
+        if not lattice or load * gaps.any(1).mean() * row_cost < by_tree:
+            self._fill_from_events(result, u, shifts, points)
+            gap_load = load
         result -= frame.log_x_volume + frame.log_y_volume
-        self._fill_pointwise(result, u, grid, load)
+        self._fill_pointwise(result, u, grid, gap_load)
         return result
 
     def _tile(self, u: Array, weights: Array, centres: Array, width: float) -> Mixtures:
