@@ -12,11 +12,8 @@ from .._sums.tiles import CACHE_TILE, MEMORY_TILE, blocks, nearby_groups
 from .._typing import Array, Index
 from .density import Density
 from .mixtures import Mixtures, MixtureTiles, heaviest
+from .nodes import merge_onto_nodes
 
-# One parameter's components are merged onto nodes this far apart, in kernel widths. As on the
-# lattice, the relative error is 2 exp(-pi^2 / (2 spacing^2)) = 5e-11; the margin adds e^-50.
-_NODE_SPACING, _NODE_MARGIN, _NODE_ERROR = 0.45, 7.0, 1e-10
-_MOST_NODES = 600
 # Nanoseconds for an event in a tile of weights, and for each grid point that it is paired with.
 _WEIGHT_COST, _PRODUCT_COST = 6.0, 0.1
 # A mixture built from events costs about this many times the plain sum over them.
@@ -108,11 +105,9 @@ class GlobalDensity(Density):
             if used.mean() < 0.7:
                 index, weights = index[used], weights[:, used]
             centres = self._residuals[index]
-            span = np.ptp(centres) / width + 2 * _NODE_MARGIN
-            few_nodes = span / _NODE_SPACING < min(_MOST_NODES, len(index) / 3)
-            if self.n_parameters == 1 and few_nodes and tolerance > _NODE_ERROR:
-                weights, nodes = _merge_onto_nodes(weights, centres[:, 0] / width)
-                yield rows, self._tile(u[rows], weights, nodes[:, None] * width, width / np.sqrt(2))
+            if merged := merge_onto_nodes(weights, centres / width, tolerance, pruning):
+                weights, nodes = merged
+                yield rows, self._tile(u[rows], weights, nodes * width, width / np.sqrt(2))
                 continue
             for part in blocks(len(rows), MEMORY_TILE / 4 / centres.size):
                 tile = self._tile(u[rows[part]], weights[part], centres, width)
@@ -153,19 +148,3 @@ class GlobalDensity(Density):
             found = np.where((total > trusted) & precise, total + log_norm, np.nan)
             entries = np.ix_(rows, columns)
             result[entries] = np.where(np.isnan(result[entries]), found, result[entries])
-
-
-def _merge_onto_nodes(weights: Array, centres: Array) -> tuple[Array, Array]:
-    """Rewrite mixtures of unit Gaussians as mixtures of half the variance on a regular grid."""
-    first = np.floor((centres.min() - _NODE_MARGIN) / _NODE_SPACING)
-    nodes = np.arange(first, (centres.max() + _NODE_MARGIN) / _NODE_SPACING + 1) * _NODE_SPACING
-    merged = np.zeros((len(weights), len(nodes)))
-    # In order of position, a block of events touches only a band of the nodes.
-    order = np.argsort(centres)
-    for part in blocks(len(order), 1024):
-        index = order[part]
-        near = centres[index]
-        band = slice(*np.searchsorted(nodes, [near[0] - _NODE_MARGIN, near[-1] + _NODE_MARGIN]))
-        spread = np.minimum((near[:, None] - nodes[band]) ** 2, 2 * _NODE_MARGIN**2)
-        merged[:, band] += weights.take(index, axis=1) @ np.exp(-spread)
-    return merged / merged.sum(1, keepdims=True), nodes

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import optimize, stats
 from sklearn.base import clone
 
 from alphapde_sklearn import AlphaPDERegressor, AlphaPDEWarning
@@ -97,6 +97,29 @@ def test_fast_sums_match_brute_force_on_heavy_tails(options, shape):
         assert_allclose(getattr(found, name)(), getattr(expected, name)(), atol=2e-4)
     assert_allclose(found.cdf(expected.ppf(0.2)), 0.2, atol=3e-5)
     assert_allclose(expected.logpdf(found.mode()), expected.logpdf(expected.mode()), atol=1e-4)
+
+
+@pytest.mark.parametrize("algorithm", ["brute", "ball_tree"])
+def test_two_parameters_merged_onto_nodes_keep_their_distribution(algorithm):
+    X, y = toy(20_000, k=2, noise=6.0)
+    X, h = X[:, :2], 0.5
+    posterior = AlphaPDERegressor(h, algorithm=algorithm).fit(X, y).predict_posterior(X[:1])
+    ((_, tile),) = posterior._source.density.mixtures(posterior._queries, 1e-5, 1)
+    assert tile.weights.size < len(X) / 4
+
+    sigma = np.cov(np.c_[X, y].T, bias=True)
+    slope = np.linalg.solve(sigma[:2, :2], sigma[:2, 2:])
+    means, shape = y + (X[0] - X) @ slope, h**2 * (sigma[2:, 2:] - sigma[2:, :2] @ slope)
+    weights = stats.multivariate_normal(X[0], h**2 * sigma[:2, :2]).pdf(X)
+    weights /= weights.sum()
+    for point in ([4.0, 7.0], [-3.0, -6.0]):
+        expected = weights @ stats.norm.cdf(point, means, np.sqrt(np.diag(shape)))
+        assert_allclose(posterior.cdf([point])[0], expected, rtol=1e-5)
+    assert_allclose(posterior.cov()[0], np.cov(means.T, aweights=weights, ddof=0) + shape, 1e-5)
+    peak = optimize.minimize(
+        lambda a: -np.log(weights @ stats.multivariate_normal(a, shape).pdf(means)), weights @ means
+    )
+    assert_allclose(posterior.mode()[0], peak.x, atol=2e-3)
 
 
 def test_lattice_answers_the_bulk_without_the_tree(monkeypatch):
