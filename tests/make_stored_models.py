@@ -4,6 +4,7 @@ Run it once for each new format version, under the oldest supported libraries. N
 the file of a released version.
 """
 
+import dataclasses
 from pathlib import Path
 
 import joblib
@@ -18,7 +19,7 @@ from alphapde_sklearn import (
     log_posterior_scorer,
     pseudo_experiments,
 )
-from alphapde_sklearn._storage import FORMAT_VERSION
+from alphapde_sklearn._storage import _KINDS, FORMAT_VERSION
 
 from .oracles import toy
 
@@ -31,6 +32,14 @@ def answer(model, X):
     if hasattr(model, "decision_function"):
         return model.decision_function(X)
     return model.predict_posterior(X).interval(0.68)
+
+
+def schema():
+    """Return every record with its fields, a line each; the models below do not hold them all."""
+    return "".join(
+        f"{name}: {' '.join(field.name for field in dataclasses.fields(kind))}\n"
+        for name, kind in sorted(_KINDS.items())
+    )
 
 
 def fitted_models():
@@ -75,3 +84,4 @@ if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     with (FOLDER / f"format{FORMAT_VERSION}.joblib").open("xb") as file:
         joblib.dump(content, file)
+    (FOLDER / f"format{FORMAT_VERSION}.txt").write_text(schema())

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from alphapde_sklearn import AlphaPDERegressor, EnsembleAnalysis
 from alphapde_sklearn._storage import FORMAT_VERSION
 
-from .make_stored_models import FOLDER, answer
+from .make_stored_models import FOLDER, answer, schema
 from .oracles import toy
 
 
@@ -27,6 +27,10 @@ def test_every_released_format_opens_whole(version, mmap_mode):
         assert scorer(paper, X, X[:, 0]) == pytest.approx(expected, rel=1e-4)
     assert_allclose(content["posterior"].interval(0.68), content["models"]["local"][1], rtol=1e-5)
     assert "coverage" in repr(content["study"])
+
+
+def test_records_change_only_with_the_format_version():
+    assert schema() == (FOLDER / f"format{FORMAT_VERSION}.txt").read_text()
 
 
 def test_priors_survive_a_reload(tmp_path):
