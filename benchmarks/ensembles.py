@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from tasks import Array
 
-from alphapde_sklearn import EnsembleAnalysis, datasets, pseudo_experiments
+from alphapde_sklearn import AlphaPDERegressor, EnsembleAnalysis, datasets, pseudo_experiments
 
 FRACTION = stats.beta(19, 57)
 # Half of the background trains, and the other half is the test pool.
@@ -74,7 +74,7 @@ if __name__ == "__main__":
     parser.add_argument("--experiments", type=int, default=1000)
     parser.add_argument("--events", type=int, nargs="+", default=[100, 300, 1000])
     pools.add_options(parser)
-    parser.add_argument("--literal", action="store_true", help="calibrate=False instead")
+    parser.add_argument("--literal", action="store_true", help="the paper's recipe instead")
     arguments = parser.parse_args()
     (X, MASS), (X_TEST, TRUTH) = pools.load(arguments)
     template = Template()
@@ -82,6 +82,7 @@ if __name__ == "__main__":
         print("\nWith background" if with_background else "Without background")
         start = time.perf_counter()
         analysis = EnsembleAnalysis(
+            AlphaPDERegressor() if arguments.literal else None,
             background_fraction=FRACTION if with_background else 0.0,
             calibrate=not arguments.literal,
             n_jobs=2,
