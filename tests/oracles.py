@@ -31,11 +31,11 @@ def log_kernel_density(training, points, h, weights=None):
     inverse = np.linalg.inv(sigma)
     log_norm = len(sigma) * np.log(np.sqrt(2 * np.pi) * h) + np.linalg.slogdet(sigma)[1] / 2
     result = []
-    for point in points:
-        v = point - training
-        exponents = -((v @ inverse) * v).sum(1) / (2 * h**2)
-        result.append(logsumexp(exponents, b=weights / weights.sum()) - log_norm)
-    return np.array(result)
+    for some in np.array_split(points, -(-len(points) // max(100_000 // len(training), 1))):
+        v = some[:, None] - training
+        exponents = -np.einsum("pni,pni->pn", v @ inverse, v) / (2 * h**2)
+        result.append(logsumexp(exponents, b=weights / weights.sum(), axis=1) - log_norm)
+    return np.concatenate(result)
 
 
 def log_posterior(X, y, X_query, y_query, h, weights=None):
