@@ -82,15 +82,14 @@ def test_fast_sums_match_brute_force_on_heavy_tails(options, shape):
     weights = rng.lognormal(0, 2, 3000)
     fast = AlphaPDERegressor(**options).fit(X[60:], y[60:], weights)
     slow = clone(fast).set_params(algorithm="brute").fit(X[60:], y[60:], weights)
-    n = 60 if shape[1] == 1 else 20  # two parameters cost ten times as much
-    found, expected = fast.predict_posterior(X[:n]), slow.predict_posterior(X[:n])
+    found, expected = fast.predict_posterior(X[:60]), slow.predict_posterior(X[:60])
     grid = rng.uniform(-5, 15, (15, shape[1]))
     close = {"atol": 3 * fast.rtol, "rtol": 1e-12}
-    assert_allclose(found.logpdf(y[:n]), expected.logpdf(y[:n]), **close)
+    assert_allclose(found.logpdf(y[:60]), expected.logpdf(y[:60]), **close)
     assert_allclose(found.logpdf_grid(grid), expected.logpdf_grid(grid), **close)
     assert_allclose(
-        found.cdf(y[:n]),
-        expected.cdf(y[:n]),
+        found.cdf(y[:60]),
+        expected.cdf(y[:60]),
         rtol=1e-4,
         atol=1e-7 * ("bounds" in options) + 1e-250,
     )
