@@ -26,7 +26,7 @@ def _take_rows(data: Any, rows: Index) -> Any:
 
 def prepared_clone(estimator: Any, seed: int, n_jobs: int | None, verbose: int) -> Any:
     """Return a clone that takes from the analysis whatever it leaves unset."""
-    _innermost(estimator)
+    _innermost(estimator)  # refuses a wrong estimator before clone does, and names the remedy
     model = seeded_clone(estimator, seed)
     inner, _ = _innermost(model)
     inner.set_params(n_jobs=inner.n_jobs or n_jobs, verbose=inner.verbose or verbose)

@@ -7,13 +7,13 @@ import numpy as np
 
 from .._features import FAR, Territory
 from .._parallel import Runner
-from .._posterior.interpolation import grid_points
 from .._posterior.posterior import Posterior
 from .._posterior.prior import Prior
 from .._posterior.table import Table
 from .._posterior.table_sources import TableSource
 from .._posterior.tabulate import tabulate
 from .._storage import Record
+from .._sums.grid import grid_points
 from .._typing import Array, Index
 from .likelihoods import Likelihood, Observed
 from .measurement import Measurement

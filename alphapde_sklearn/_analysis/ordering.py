@@ -8,8 +8,8 @@ from .._model import Model
 from .._parallel import Runner
 from .._posterior.batch import ask_in_tasks, ask_on_grid
 from .._posterior.folding import Folding
-from .._posterior.interpolation import grid_points
 from .._posterior.kernel_source import KernelSource
+from .._sums.grid import grid_points
 from .._typing import Array
 
 _SCAN = {1: 33, 2: 9, 3: 5}  # points on each axis at which the best likelihood is sought

@@ -8,10 +8,11 @@ from scipy.ndimage import gaussian_filter
 from .._kernels.density import Density
 from .._kernels.ties import SMOOTH_WIDTH, spacings
 from .._kernels.whitening import effective_size, mean_and_std
-from .._posterior.interpolation import grid_points, resample
+from .._posterior.interpolation import resample
 from .._posterior.prior import Prior
 from .._posterior.table_sources import FIRST_KNOTS
 from .._storage import Record
+from .._sums.grid import grid_points
 from .._typing import Array
 from .._validation import Events
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._sums.grid import grid_points
 from .._sums.tiles import nearby_groups
 from .._typing import Array
 
@@ -40,8 +41,7 @@ def merge_onto_nodes(
         block = merged[(slice(None), *bands)]
         block += (left @ spreads[-1]).reshape(block.shape)
     merged = merged.reshape(len(weights), -1)
-    nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, k)
-    return merged / merged.sum(1, keepdims=True), nodes
+    return merged / merged.sum(1, keepdims=True), grid_points(axes)
 
 
 def _spread(positions: Array, axis: Array, margin: float) -> tuple[slice, Array]:

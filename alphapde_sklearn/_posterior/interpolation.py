@@ -37,11 +37,6 @@ def quadrature(knots: Array, order: int) -> tuple[Array, Array]:
     return (knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
 
 
-def grid_points(axes: list[Array] | tuple[Array, ...]) -> Array:
-    """Return every combination of the axes' values, in C order, (G, k)."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-
-
 def along(vector: Array, axis: int, ndim: int) -> Array:
     """Reshape a vector to broadcast along one axis."""
     return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])

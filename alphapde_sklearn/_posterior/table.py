@@ -8,10 +8,11 @@ import numpy as np
 
 from .._storage import Record
 from .._sums.gaussians import transposed
+from .._sums.grid import grid_points
 from .._sums.tiles import log_sum_exp
 from .._typing import Array, Index
 from .curves import Curves
-from .interpolation import along, grid_points, quadrature, resample, stencils
+from .interpolation import along, quadrature, resample, stencils
 from .quantiles import pick_components
 
 # Quadrature nodes of one distribution, by the number of its parameters.

@@ -7,10 +7,10 @@ from typing import cast
 
 import numpy as np
 
+from .._sums.grid import grid_points
 from .._sums.tiles import MEMORY_TILE, blocks, nearby_groups
 from .._typing import Array, Index
 from .density_source import DensitySource
-from .interpolation import grid_points
 from .prior import Prior
 from .source import Source, Tile
 from .table import NODE_BUDGET, Table

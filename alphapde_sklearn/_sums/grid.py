@@ -1,4 +1,4 @@
-"""Sums of equal spheres at every pairing of queries and grid points, as one matrix product."""
+"""Grids, and sums of equal spheres at every query and grid point as one matrix product."""
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -9,6 +9,11 @@ from .tiles import MEMORY_TILE, blocks, exp_below_peak
 # Each factor is clipped here, so that products stay normal floats. A sum that clipping could
 # have changed is reported only as an upper bound.
 _LOWEST, _TRUSTED = -350.0, -300.0
+
+
+def grid_points(axes: list[Array] | tuple[Array, ...]) -> Array:
+    """Return every combination of the axes' values, in C order, (G, k)."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def shifted_grid_sum(
