@@ -10,6 +10,7 @@ from sklearn.base import clone
 from alphapde_sklearn import AlphaPDERegressor, EnsembleAnalysis
 from alphapde_sklearn._storage import FORMAT_VERSION
 
+from .make_stored_kinds import answers, queries
 from .make_stored_models import FOLDER, answer, schema
 from .oracles import toy
 
@@ -27,6 +28,27 @@ def test_every_released_format_opens_whole(version, mmap_mode):
         assert scorer(paper, X, X[:, 0]) == pytest.approx(expected, rel=1e-4)
     assert_allclose(content["posterior"].interval(0.68), content["models"]["local"][1], rtol=1e-5)
     assert "coverage" in repr(content["study"])
+
+
+KINDS = {path.stem: joblib.load(path) for path in sorted(FOLDER.glob("format*_kinds.joblib"))}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(
+    ("file", "name"), [(file, name) for file, kinds in KINDS.items() for name in kinds["objects"]]
+)
+def test_every_released_kind_of_object_answers_the_same(file, name):
+    stored = KINDS[file]["objects"][name]
+    if stored["as_frame"]:
+        pytest.importorskip("pandas")
+    try:
+        pickle.loads(stored["supplied"])
+    except Exception as error:
+        pytest.skip(f"another library cannot load its own object: {error!r}")
+    found = answers(pickle.loads(stored["pickle"]), queries(KINDS[file]["X"], stored["as_frame"]))
+    # The manual promises quadrature to 1e-4, and to a few 1e-3 in more than one dimension.
+    joint = any(word in name for word in ("two", "with priors"))
+    assert_allclose(found, stored["answers"], rtol=1e-4, atol=1e-3 if joint else 1e-5)
 
 
 def test_records_change_only_with_the_format_version():
