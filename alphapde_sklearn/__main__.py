@@ -1,6 +1,7 @@
 """A demonstration: measure the top quark's mass in simulated collisions."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -52,17 +53,8 @@ def _ensembles(X: Array, mass: Array) -> None:
     if fraction is not None:
         print(f"Background: {fraction.mean()[0]:.0%} +/- {fraction.std()[0]:.0%} (true: 25%)")
     print("\n3. Do such intervals cover? Masses in GeV", flush=True)
-    study = pseudo_experiments(
-        analysis,
-        X_test,
-        truth,
-        n_events=300,
-        n_experiments=150,
-        X_background=background_pool,
-        n_jobs=2,
-        random_state=0,
-    )
-    print(study)
+    options: Any = {"n_events": 300, "n_experiments": 150, "n_jobs": 2, "random_state": 0}
+    print(pseudo_experiments(analysis, X_test, truth, X_background=background_pool, **options))
 
 
 if __name__ == "__main__":

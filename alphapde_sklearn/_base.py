@@ -9,13 +9,15 @@ from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from ._checks import check_choice, check_count, check_grid
-from ._model import Model
-from ._options import check_grid_overlap, resolve_runner
+from ._fitting.model import Model
+from ._inputs.arguments import check_choice, check_count
+from ._inputs.options import resolve_runner
+from ._inputs.parameters import check_grid, check_grid_overlap, check_parameters
+from ._inputs.tables import check_observables
+from ._posterior.batch import TILE_EFFORT, Batch
 from ._posterior.posterior import Posterior
-from ._storage import Stored
+from ._runtime.storage import Stored
 from ._typing import Array, Index
-from ._validation import check_queries
 
 
 class LeadingEvents(NamedTuple):
@@ -37,7 +39,7 @@ class LeadingEvents(NamedTuple):
 
 
 class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
-    """A regressor whose `fit` leaves a `Model` in `_model`."""
+    """A regressor whose `fit` leaves a `Model` in `_model`, or in that of `best_estimator_`."""
 
     # `alpha` is another name for y, not metadata to route.
     __metadata_request__fit = {"alpha": UNUSED}  # noqa: RUF012
@@ -69,17 +71,14 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
             Only with ``return_std``.
         """
         posterior = self.predict_posterior(X)
-        check_choice(self.estimate, "estimate", ("mode", "mean", "median"))
-        estimate = getattr(posterior, self.estimate)()
+        estimates = {"mode": posterior.mode, "mean": posterior.mean, "median": posterior.median}
+        estimate = estimates[check_choice(self.estimate, "estimate", estimates)]()
         return (estimate, posterior.std()) if return_std else estimate
 
     def predict_posterior(self, X: ArrayLike) -> Posterior:
         """Return p(alpha | x) for each row of ``X``, as a `Posterior` of length n."""
-        check_is_fitted(self)
-        model = self._model
-        queries = model.queries(check_queries(self, X))
-        runner = resolve_runner(self.n_jobs, self.verbose)
-        return Posterior(model.source, queries, model.flat, model.names, runner)
+        batch, model = self._batch(X), model_of(self)
+        return Posterior(model.source, batch.u, model.flat, model.names, batch.runner)
 
     def log_likelihood(self, X: ArrayLike, grid: ArrayLike) -> Array:
         """Return log p(x | alpha) for every event at every grid point.
@@ -94,18 +93,19 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         ndarray of shape (n, G)
             With a scaling or a summary, this is a density of the transformed x.
         """
-        posterior = self.predict_posterior(X)
-        points = check_grid(grid, len(self._model.names), len(posterior))
-        check_grid_overlap(points, self._model.simulated, self._model.names)
-        return posterior._on_grid("log_likelihood_grid", points)
+        batch, model = self._batch(X), model_of(self)
+        points = check_grid(grid, model.names, len(batch.u))
+        check_grid_overlap(points, model.simulated, model.names)
+        return batch.ask_on_grid(model.source.log_likelihood_grid, points)
 
     def log_joint(self, X: ArrayLike, y: ArrayLike) -> Array:
         """Return log p(x, alpha) of row i at ``y[i]``, shape (n,)."""
-        return self.predict_posterior(X)._at_rows("log_joint", y)
+        batch, model = self._batch(X), model_of(self)
+        return batch.ask_at(model.source.log_joint, check_parameters(y, model.names, len(batch.u)))
 
     def score_samples(self, X: ArrayLike) -> Array:
         """Return log p(x), shape (n,)."""
-        return self.predict_posterior(X)._ask("log_evidence", (), effort=1.0)
+        return self._batch(X).ask(model_of(self).source.log_evidence, (), effort=1.0)
 
     def leading_events(self, X: ArrayLike, n_events: int = 10) -> LeadingEvents:
         """Return which training events made each answer.
@@ -122,8 +122,18 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         -------
         LeadingEvents
         """
-        posterior = self.predict_posterior(X)
-        count = min(check_count(n_events, "n_events", 1), len(self._model.rows))
-        table = posterior._ask("leading_events", (3, count), count=count)
-        indices = self._model.rows[table[:, 0].astype(np.intp)]
-        return LeadingEvents(indices, table[:, 1], table[:, 2, 0])
+        batch, model = self._batch(X), model_of(self)
+        count = min(check_count(n_events, "n_events", 1), len(model.rows))
+        table = batch.ask_given(model.source.leading_events, count, (3, count), TILE_EFFORT)
+        return LeadingEvents(model.rows[table[:, 0].astype(np.intp)], table[:, 1], table[:, 2, 0])
+
+    def _batch(self, X: ArrayLike) -> Batch:
+        model = model_of(self)
+        queries = model.queries(check_observables(self, X))
+        return Batch(model.source, queries, resolve_runner(self.n_jobs, self.verbose))
+
+
+def model_of(estimator: Any) -> Model:
+    """Return the model of a fitted `PosteriorRegressor`."""
+    check_is_fitted(estimator)
+    return getattr(estimator, "best_estimator_", estimator)._model

@@ -2,37 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base import PosteriorRegressor
-from ._features import Features, Territory
-from ._kernels.density import Density
-from ._kernels.ties import SMOOTH_WIDTH, spacings
-from ._kernels.whitening import standardize
-from ._model import Model
-from ._options import (
-    ALGORITHMS,
-    check_options,
-    resolve_bounds,
-    resolve_prior,
-    resolve_runner,
-    resolve_summary,
-)
-from ._parallel import Runner, single_threaded_blas
-from ._posterior.boundary import Boundary
-from ._posterior.folding import Folding
-from ._posterior.kernel_source import KernelSource
-from ._posterior.table_sources import PriorSource
-from ._recipe import Sample, choose_boundary
-from ._seeds import draw_seed
-from ._sentinels import warn_about_sentinels
-from ._sums.choice import lattice_applies
+from ._features.features import Features
+from ._fitting.recipe import fit_model
+from ._inputs.events import Events, check_events, replace_fit, resolve_target
+from ._inputs.options import resolve_options
 from ._typing import Array, Seed
-from ._validation import Events, check_events, replace_fit, resolve_target
-from ._warnings import BandwidthWarning, warn
-
-_MOST_IMAGES = 5000  # mirror images of one point, when kernels are wider than the bounds
 
 
 class AlphaPDERegressor(PosteriorRegressor):
@@ -171,99 +148,13 @@ class AlphaPDERegressor(PosteriorRegressor):
         -------
         self
         """
-        check_options(self)
-        return self._fit_events(check_events(self, X, resolve_target(y, alpha), sample_weight))
-
-    def _fit_events(
-        self, events: Events, features: tuple[Features, Array] | None = None
-    ) -> "AlphaPDERegressor":
-        """Fit on checked events, with features that a search has fitted already if given."""
-        runner = resolve_runner(self.n_jobs, self.verbose)
-        low, high = resolve_bounds(self.bounds, events)
-        prior = resolve_prior(self.prior, events, low, high)
-        warn_about_sentinels(events, self.scaling, self.summary)
-        # Under a prior the likelihood is a ratio, which does not sag; bounds only cut the prior.
-        boundary = Folding.nowhere(len(low)) if prior else choose_boundary(low, high, events.y)
-        with single_threaded_blas():
-            transformer, x = features or self._fit_features(events, runner)
-            sample = Sample.of(x, events.y, events.weights, boundary)
-            bandwidth = self._choose_bandwidth(sample)
-            density = self._unit_density(sample, runner).widened(bandwidth)
-        self._check_density(density, sample, events.names)
-
-        simulated = events.simulated
-        source: KernelSource | PriorSource = KernelSource(density, boundary)
-        if prior:
-            source = PriorSource(density, prior, simulated, tuple(range(len(low))))
-        territory = Territory.of(events.X, events.weights)
-        array = np.hstack([x, events.y])
-        centred = array - events.weights @ array
-        fitted = {
-            "_model": Model(
-                territory, transformer, source, simulated, events.rows, events.flat, events.names
-            ),
-            "bandwidth_": bandwidth,
-            "training_array_": standardize(array, events.weights),
-            "covariance_": centred.T @ (centred * events.weights[:, None]),
-        }
-        replace_fit(self, {**events.attributes, **fitted})
-        return self
-
-    def _fit_features(self, events: Events, runner: Runner) -> tuple[Features, Array]:
-        features = Features.fit_scaling(events.X, events.weights, self.scaling == "rank")
-        if self.summary is None:
-            return features, features.transform(events.X)
-        regressor, seed = (
-            resolve_summary(self.summary, events.weights),
-            draw_seed(self.random_state),
-        )
-        return features.fit_summary(regressor, events.X, events.y, events.weights, seed, runner)
-
-    def _choose_bandwidth(self, sample: Sample) -> float:
-        if not isinstance(self.bandwidth, str):
-            return float(self.bandwidth)
-        if self.bandwidth == "auto" and self.covariance == "local":
-            return 1.0
-        rule = sample.rule_of_thumb(silverman=self.bandwidth == "silverman")
-        if self.bandwidth == "auto" and self.prior is not None:
-            return max(rule, sample.smooth_bandwidth())
-        return rule
-
-    def _unit_density(self, sample: Sample, runner: Runner) -> Density:
-        algorithm, rtol = ALGORITHMS[self.algorithm], float(self.rtol)
-        if self.covariance == "global":
-            return sample.global_density(algorithm, rtol)
-        setting, whitened = (
-            (self.n_neighbors, self.n_refinements),
-            self.neighbor_metric == "whitened",
-        )
-        (shapes,) = sample.neighbourhoods([setting], whitened, runner)
-        return sample.local_density(shapes, float(self.center_shift), algorithm, rtol)
-
-    def _check_density(self, density: Density, sample: Sample, names: tuple[str, ...]) -> None:
-        if self.algorithm == "lattice" and not lattice_applies(density.kernels):
-            warn(
-                "algorithm='lattice' needs global kernels and at most four dimensions in all, so "
-                "the BallTree is used instead. Pass algorithm='auto' to silence this."
-            )
-        if self.prior is not None:
-            widths, gaps = np.median(density.parameter_widths(), axis=0), spacings(sample.z)
-            for j in np.flatnonzero(widths < 0.8 * SMOOTH_WIDTH * gaps):
-                warn(
-                    f"The kernels are {widths[j]:.3g} wide in {names[j]}, but its simulated values "
-                    f"lie {gaps[j]:.3g} apart, so posteriors will show steps between them. Raise "
-                    "the bandwidth, or pass bandwidth='auto'.",
-                    BandwidthWarning,
-                )
-        elif sample.boundary.bounded.any():
-            _check_folds(density, sample.boundary)
+        return fit_events(self, check_events(self, X, resolve_target(y, alpha), sample_weight))
 
 
-def _check_folds(density: Density, boundary: Boundary) -> None:
-    """Refuse kernels so much wider than the bounds that their mirror images never end."""
-    folds = 10 * density.parameter_widths().max(0) / (boundary.high - boundary.low)
-    if isinstance(boundary, Folding) and (folds.max() > 100 or np.prod(folds + 1) > _MOST_IMAGES):
-        raise ValueError(
-            f"The kernels are {folds.max() / 10:.3g} times as wide as the bounds, which leaves a "
-            "flat posterior. Lower the bandwidth."
-        )
+def fit_events(
+    estimator: AlphaPDERegressor, events: Events, features: tuple[Features, Array] | None = None
+) -> AlphaPDERegressor:
+    """Fit an estimator on checked events, with the features that a search has fitted, if any."""
+    model, attributes = fit_model(events, resolve_options(estimator, events), features)
+    replace_fit(estimator, {**events.attributes, **attributes, "_model": model})
+    return estimator

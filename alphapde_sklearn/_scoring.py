@@ -11,10 +11,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
+from ._inputs.events import check_weights
 from ._posterior.posterior import Posterior
-from ._storage import Stored
+from ._runtime.storage import Stored
 from ._typing import Array
-from ._validation import check_weights
 
 
 def unwrap(model: Any, X: Any) -> tuple[Any, Any]:

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from ._checks import as_numbers, check_choice, check_number
-from ._posterior.posterior import Posterior
+from ._inputs.arguments import as_numbers, check_choice, check_number
+from ._posterior.posterior import Posterior, crps_of, squared_norm_of
 from ._scoring import PosteriorScorer
 from ._typing import Array
 
@@ -93,9 +93,7 @@ def coverage(
 
 def crps(posterior: Posterior, y: ArrayLike) -> Array:
     """Return each marginal's continuous ranked probability score, like y; lower is better."""
-    truth = _checked(posterior)._one_a_row(y)
-    scores = [posterior.marginal(j)._ask("crps", (), truth[:, [j]]) for j in range(truth.shape[1])]
-    return posterior._like_y(np.column_stack(scores))
+    return crps_of(_checked(posterior), y)
 
 
 def cde_loss(posterior: Posterior, y: ArrayLike) -> Array:
@@ -106,7 +104,7 @@ def cde_loss(posterior: Posterior, y: ArrayLike) -> Array:
     """
     at_truth = _checked(posterior).pdf(y)
     if len(posterior.parameter_names) == 1:
-        return posterior._ask("squared_norm", ()) - 2 * at_truth
+        return squared_norm_of(posterior) - 2 * at_truth
     draws = posterior.sample(_NORM_DRAWS, random_state=0)
     repeated = posterior[np.tile(np.arange(len(posterior)), _NORM_DRAWS)]
     norms = repeated.pdf(np.concatenate(draws)).reshape(_NORM_DRAWS, -1).mean(0)

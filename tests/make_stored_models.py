@@ -19,7 +19,7 @@ from alphapde_sklearn import (
     log_posterior_scorer,
     pseudo_experiments,
 )
-from alphapde_sklearn._storage import _KINDS, FORMAT_VERSION
+from alphapde_sklearn._runtime.storage import _KINDS, FORMAT_VERSION
 
 from .oracles import toy
 

@@ -7,20 +7,23 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_choice, check_grid, check_number, check_size
-from .._kernels.ties import distinct_rows
-from .._kernels.whitening import effective_size
-from .._options import check_grid_overlap, resolve_runner
+from .._base import model_of
+from .._inputs.arguments import check_choice, check_number
+from .._inputs.events import Events, check_events, replace_fit
+from .._inputs.limits import check_size
+from .._inputs.options import resolve_options, resolve_runner
+from .._inputs.parameters import check_grid, check_grid_overlap
+from .._inputs.sentinels import warn_about_sentinels
+from .._inputs.tables import check_observables
 from .._posterior.curves import positive_pieces
-from .._seeds import draw_seed
-from .._sentinels import warn_about_sentinels
-from .._storage import Stored
+from .._runtime.seeds import draw_seed
+from .._runtime.storage import Stored
+from .._statistics import distinct_rows, effective_size
 from .._typing import Array, Index, Mask, Seed
-from .._validation import Events, check_events, check_queries, replace_fit
-from .._warnings import warn
-from .fitting import final_input, fit_on_rows, prepared_clone
-from .ordering import Ordering
-from .thresholds import held_out_thresholds, kernel_thresholds
+from .._warnings import ExtrapolationWarning, muted, warn
+from .belts.ordering import Ordering
+from .belts.thresholds import held_out_thresholds, kernel_thresholds
+from .wrapped import final_input, fit_on_rows, prepared_clone
 
 _MOST_POINTS = 100_000
 _FEWEST_EVENTS, _MOST_HELD_OUT = 20, 100_000
@@ -105,15 +108,16 @@ class ConfidenceBelt(Stored, BaseEstimator):
         runner, seed = resolve_runner(self.n_jobs, self.verbose), draw_seed(self.random_state)
         model = prepared_clone(self.estimator, seed, self.n_jobs, self.verbose)
         events = check_events(self, X, y, sample_weight)
-        grid = check_grid(self.grid, len(events.names), 1, _MOST_POINTS)
+        grid = check_grid(self.grid, events.names, 1, _MOST_POINTS)
         check_grid_overlap(grid, events.simulated, events.names)
         rng = np.random.default_rng(seed)
         first, second = _halves(events, level, rng) if self.calibrate else (None, None)
         training = events if first is None else events.subset(first)
         inner, inputs = fit_on_rows(model, X, y, events, training)
-        warn_about_sentinels(inputs, inner.scaling, inner.summary)
+        with muted(ExtrapolationWarning):  # the fit has said it
+            warn_about_sentinels(inputs, resolve_options(inner, inputs))
         ratio = self.ordering == "likelihood_ratio"
-        ordering = Ordering(inner._model, ratio, runner)
+        ordering = Ordering(model_of(inner), ratio, runner)
         if second is not None:
             thresholds = held_out_thresholds(ordering, inputs.subset(second), grid, level)
         else:
@@ -125,9 +129,9 @@ class ConfidenceBelt(Stored, BaseEstimator):
     def decision_function(self, X: ArrayLike) -> Array:
         """Return how far inside each contour each event lies, in log likelihood, shape (n, G)."""
         check_is_fitted(self)
-        check_size(len(check_queries(self, X)) * len(self.grid_), "The table", "Use fewer rows")
+        check_size(len(check_observables(self, X)) * len(self.grid_), "The table", "Use fewer rows")
         inner, inputs = final_input(self.estimator_, X)
-        runner, model = resolve_runner(self.n_jobs, self.verbose), inner._model
+        runner, model = resolve_runner(self.n_jobs, self.verbose), model_of(inner)
         values = Ordering(model, self._ratio, runner).on_grid(model.queries(inputs), self.grid_)
         return values - self.thresholds_
 

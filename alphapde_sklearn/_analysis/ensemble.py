@@ -1,36 +1,33 @@
 """Measure parameters from an ensemble of events, with background."""
 
-import numbers
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import MOST_TABULATED, check_choice, check_number
-from .._features import Territory
-from .._options import (
-    check_distribution,
-    check_options,
-    resolve_bounds,
-    resolve_prior,
-    resolve_runner,
-)
-from .._parallel import single_threaded_blas
-from .._posterior.prior import Prior
+from .._base import model_of
+from .._features.territory import Territory
+from .._inputs.arguments import check_choice
+from .._inputs.events import Events, check_background, check_events, replace_fit
+from .._inputs.limits import MOST_TABULATED
+from .._inputs.options import Options, resolve_options, resolve_runner
+from .._inputs.priors import resolve_fraction
+from .._inputs.sentinels import warn_about_sentinels
+from .._inputs.tables import check_observables
 from .._regressor import AlphaPDERegressor
-from .._seeds import draw_seed
-from .._sentinels import warn_about_sentinels
-from .._storage import Stored
+from .._runtime.parallel import Runner, single_threaded_blas
+from .._runtime.seeds import draw_seed
+from .._runtime.storage import Stored
 from .._typing import Array, Seed
-from .._validation import Events, check_events, check_queries, check_weights, replace_fit
-from .calibration import fit_calibrated, needs_no_summary
-from .fitting import final_input, fit_on_rows, prepared_clone
-from .inference import Inference
-from .likelihoods import KernelLikelihood
+from .._warnings import ExtrapolationWarning, muted
+from .inference.inference import Inference
+from .inference.priors import prior_and_knots
+from .likelihoods.calibration import fit_calibrated, needs_no_summary
+from .likelihoods.observed import KernelLikelihood, Likelihood
 from .measurement import Measurement
-from .priors import prior_and_knots
+from .wrapped import final_input, fit_on_rows, prepared_clone
 
 
 class EnsembleAnalysis(Stored, BaseEstimator):
@@ -116,12 +113,12 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         """
         check_choice(self.calibrate, "calibrate", (True, False))
         runner = resolve_runner(self.n_jobs, self.verbose)
-        fraction = _resolve_fraction(self.background_fraction, X_background)
+        fraction = resolve_fraction(self.background_fraction, X_background)
         template = AlphaPDERegressor(summary="mlp") if self.estimator is None else self.estimator
         model = prepared_clone(template, draw_seed(self.random_state), self.n_jobs, self.verbose)
         events = check_events(self, X, y, sample_weight)
         _check_measurable(events)
-        background = self._check_background(events, X_background, background_weight)
+        background = check_background(self, events, X_background, background_weight)
         if fraction == 0:
             background = None
 
@@ -134,84 +131,55 @@ class EnsembleAnalysis(Stored, BaseEstimator):
                 background = final_input(model, X_background)[1], background[1]
         if background is not None:
             background = background[0][background[1] > 0], background[1][background[1] > 0]
-        check_options(estimator)
-        low, high = resolve_bounds(estimator.bounds, events)
-        prior = resolve_prior(estimator.prior, events, low, high, quiet=fitted)
+        with muted(*[ExtrapolationWarning] * fitted):  # a fit has said it
+            options = resolve_options(estimator, events)
         bare = self.calibrate and needs_no_summary(events.X, events.y)
-        warn_about_sentinels(events, estimator.scaling, None if bare else estimator.summary)
+        warn_about_sentinels(events, options._replace(summarised=options.summarised and not bare))
 
+        likelihood: Likelihood
         with single_threaded_blas():
-            likelihood = (
-                fit_calibrated(estimator, events, background, runner)
-                if self.calibrate
-                else KernelLikelihood.fit(estimator._model, background)
-            )
-        density = None if self.calibrate else estimator._model.source.density
+            if self.calibrate:
+                statistics, density = _statistics_of(estimator, options, runner), None
+                likelihood = fit_calibrated(events, background, statistics)
+            else:
+                likelihood = KernelLikelihood.fit(model_of(estimator), background)
+                density = likelihood.model.source.density
         samples = [(events.X, events.weights), *([background] if background else [])]
-        inference = Inference(
-            likelihood,
-            *prior_and_knots(prior, density, events, low, high),
-            fraction,
-            tuple(Territory.of(*sample) for sample in samples),
-            bool(self.calibrate),
-            events.simulated,
-            events.flat,
-            events.names,
-        )
+        territories = tuple(Territory.of(*sample) for sample in samples)
+        priors = *prior_and_knots(options, density, events), fraction
+        parameters = events.simulated, events.flat, events.names
+        inference = Inference(likelihood, *priors, territories, bool(self.calibrate), *parameters)
         wrapper = None if hasattr(model, "predict_posterior") else model
         replace_fit(self, {**columns, "_inference": inference, "_wrapper": wrapper})
         return self
 
     def measure(self, X: ArrayLike) -> Measurement:
         """Return the `Measurement` from observed events, shape (n, n_features)."""
-        check_is_fitted(self)
         with single_threaded_blas():
-            return self._inference.measure(self._inputs(X))
-
-    def _inputs(self, X: Any) -> Array:
-        """Return checked events, after the steps of a pipeline if the estimator is one."""
-        if np.shape(X)[:1] == (0,):
-            raise ValueError("The ensemble is empty. Pass at least one observed event.")
-        checked = check_queries(self, X)
-        return checked if self._wrapper is None else final_input(self._wrapper, X)[1]
-
-    def _check_background(self, events: Events, X: Any, weights: Any) -> tuple[Array, Array] | None:
-        if X is None:
-            if weights is not None:
-                raise ValueError("background_weight was given without X_background. Pass both.")
-            return None
-        stand_in = EnsembleAnalysis()
-        replace_fit(stand_in, events.attributes)
-        try:
-            checked = check_queries(stand_in, X)
-        except ValueError as error:
-            raise ValueError(f"X_background must be like X. {error}") from error
-        shares = check_weights(weights, len(checked), "background_weight")
-        if np.count_nonzero(shares) < 2:
-            raise ValueError("X_background has one event of positive weight. Simulate more.")
-        return checked, shares
+            return inference_of(self).measure(inputs_of(self, X))
 
 
-def _resolve_fraction(fraction: Any, X_background: Any) -> float | Prior:
-    resolved: float | Prior
-    if isinstance(fraction, numbers.Number):
-        resolved = check_number(fraction, "background_fraction", 0, 1, closed=True)
-        if resolved == 1:
-            raise ValueError("background_fraction is 1, which leaves no signal. Pass less than 1.")
-    else:
-        check_distribution(fraction, "background_fraction")
-        if (outside := fraction.cdf(0) + fraction.sf(1)) > 1e-9:
-            raise ValueError(
-                f"background_fraction has {outside:.2g} of its mass outside 0 to 1. Use a "
-                "distribution on that range, such as scipy.stats.beta or truncnorm."
-            )
-        resolved = Prior.within((fraction,), np.zeros(1), np.ones(1))
-    if resolved != 0 and X_background is None:
-        raise ValueError(
-            "background_fraction is above zero, but there are no background events. Pass "
-            "X_background to fit."
-        )
-    return resolved
+def inference_of(analysis: EnsembleAnalysis) -> Inference:
+    """Return what a fitted analysis has learnt."""
+    check_is_fitted(analysis)
+    return analysis._inference
+
+
+def inputs_of(analysis: EnsembleAnalysis, X: Any) -> Array:
+    """Return checked events, after the steps of a pipeline if the estimator is one."""
+    if np.shape(X)[:1] == (0,):
+        raise ValueError("The ensemble is empty. Pass at least one observed event.")
+    checked = check_observables(analysis, X)
+    return checked if analysis._wrapper is None else final_input(analysis._wrapper, X)[1]
+
+
+def _statistics_of(estimator: AlphaPDERegressor, options: Options, runner: Runner) -> Options:
+    """Return options with a summary: the estimator's, or else its own posterior mean."""
+    if options.summarised:
+        return options._replace(runner=runner)
+    plain = {"scaling": None, "prior": None, "bounds": None, "n_jobs": 1, "verbose": 0}
+    mean = clone(estimator).set_params(estimate="mean", **plain)
+    return options._replace(regressor=mean, runner=runner, seed=draw_seed(estimator.random_state))
 
 
 def _check_measurable(events: Events) -> None:

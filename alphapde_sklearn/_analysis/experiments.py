@@ -4,18 +4,18 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from .._checks import as_numbers, check_count, check_number, check_size
-from .._kernels.ties import distinct_rows
-from .._options import resolve_runner
-from .._posterior.prior import Prior
-from .._seeds import draw_seed
+from .._inputs.arguments import as_numbers, check_count, check_number
+from .._inputs.limits import check_size
+from .._inputs.options import resolve_runner
+from .._inputs.priors import Prior
+from .._runtime.seeds import draw_seed
+from .._statistics import distinct_rows
 from .._sums.tiles import blocks
 from .._typing import Array, Seed
 from .._warnings import warn
-from .ensemble import EnsembleAnalysis
-from .inference import Inference
+from .ensemble import EnsembleAnalysis, inference_of, inputs_of
+from .inference.inference import Inference
 from .study import Study, figures_of
 
 _EXPERIMENTS_PER_TASK = 25
@@ -72,17 +72,16 @@ def pseudo_experiments(
     """
     if not isinstance(analysis, EnsembleAnalysis):
         raise TypeError(f"analysis is {analysis!r}. Pass a fitted EnsembleAnalysis.")
-    check_is_fitted(analysis)
-    inference, runner = analysis._inference, resolve_runner(n_jobs, verbose)
+    inference, runner = inference_of(analysis), resolve_runner(n_jobs, verbose)
     n_events = check_count(n_events, "n_events", 1)
     n_experiments = check_count(n_experiments, "n_experiments", 2)
     level = check_number(confidence_level, "confidence_level", 0, 1)
-    truths, pools = _pools(analysis._inputs(X), y, len(inference.names), n_events)
+    truths, pools = _pools(inputs_of(analysis, X), y, len(inference.names), n_events)
     check_size(4 * truths.size * n_experiments, "The study", "Run fewer experiments")
     check_size(n_events * pools[0].shape[1], "An ensemble", "Use fewer events")
     if inference.fraction != 0 and X_background is None:
         raise ValueError("The analysis expects background. Pass a pool of it as X_background.")
-    background = pools[0][:0] if X_background is None else analysis._inputs(X_background)
+    background = pools[0][:0] if X_background is None else inputs_of(analysis, X_background)
 
     experiment = partial(
         _run, inference, pools, background, n_events, level, draw_seed(random_state)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._posterior.posterior import Posterior
-from .._quoting import quote
-from .._storage import Stored
+from .._runtime.quoting import quote
+from .._runtime.storage import Stored
 from .._typing import Array, Index
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._quoting import quote
-from .._storage import Stored
+from .._runtime.quoting import quote
+from .._runtime.storage import Stored
 from .._typing import Array
 
 _POOL_NODES = 7
@@ -56,17 +56,13 @@ class Study(Stored):
 
     def __repr__(self) -> str:
         lines = [f"{self.estimates.shape[1]} pseudo-experiments a pool, of {self.n_events} events"]
-        names = "truth bias bias_error rmse pull_width pull_width_error coverage coverage_error"
-        table = np.array(
-            [getattr(self, name).reshape(len(self.truth), -1) for name in names.split()]
-        )
+        figures = [self.truth, self.bias, self.bias_error, self.rmse, self.pull_width]
+        figures += [self.pull_width_error, self.coverage, self.coverage_error]
+        table = np.reshape(figures, (len(figures), len(self.truth), -1))
         layout = "{:>10}  {:>18}  {:>9}  {:>16}  {:>16}".format
         for j, name in enumerate(self.parameter_names):
-            lines.append(
-                layout(
-                    name, "bias", "rmse", "pull width", f"{100 * self.confidence_level:g}% coverage"
-                )
-            )
+            covered = f"{100 * self.confidence_level:g}% coverage"
+            lines.append(layout(name, "bias", "rmse", "pull width", covered))
             lines += [
                 layout(f"{r[0]:g}", quote(*r[1:3]), f"{r[3]:.3g}", quote(*r[4:6]), quote(*r[6:]))
                 for r in table[:, :, j].T
@@ -93,10 +89,8 @@ def figures_of(truths: Array, results: Array, reuse: Array) -> dict[str, Any]:
     slope = slope_error = None
     if np.ptp(truths, axis=0).all():
         lever = (truths - truths.mean(0)) / (len(truths) * truths.var(0))
-        slope, slope_error = (
-            (lever * estimates.mean(1)).sum(0),
-            np.linalg.norm(lever * bias_error, axis=0),
-        )
+        slope = (lever * estimates.mean(1)).sum(0)
+        slope_error = np.linalg.norm(lever * bias_error, axis=0)
     return {
         "truth": truths,
         "bias": errors.mean(1),

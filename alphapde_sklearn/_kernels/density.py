@@ -2,14 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
-from .._storage import Record
+from .._runtime.storage import Record
 from .._sums.choice import KernelSum
 from .._sums.gaussians import Gaussians, transposed
 from .._sums.tiles import MEMORY_TILE, blocks, exp_below_peak
@@ -18,7 +18,6 @@ from .mixtures import MixtureTiles
 from .whitening import Frame, lower_root
 
 
-@dataclass(frozen=True, eq=False)
 class Density(Record, ABC):
     """Kernels in a frame. Queries come as u, parameters and densities in the user's units.
 

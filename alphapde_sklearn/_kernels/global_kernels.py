@@ -1,7 +1,5 @@
 """The paper's kernels: one shape, h^2 Sigma, for every event."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .._sums.choice import Algorithm
@@ -22,7 +20,6 @@ _TAIL_COST = 0.45  # of a typical sum, because fewer leaves are in reach
 _GRID_ROWS = 256
 
 
-@dataclass(frozen=True, eq=False)
 class GlobalDensity(Density):
     """p(alpha | x) = sum_i w_i(x) Normal(alpha; alpha_i + B (x - x_i), h^2 S)."""
 
@@ -119,12 +116,9 @@ class GlobalDensity(Density):
     ) -> None:
         root2 = np.sqrt(2)  # a node's Gaussian has half the variance of a kernel
         for rows, nodes, weights in lattice.slices(u):
-            values, trusted = shifted_grid_sum(
-                np.log(weights + np.finfo(float).tiny),
-                nodes * root2,
-                shifts[rows] * root2,
-                points * root2,
-            )
+            log_weights = np.log(weights + np.finfo(float).tiny)
+            scaled = (a * root2 for a in (nodes, shifts[rows], points))
+            values, trusted = shifted_grid_sum(log_weights, *scaled)
             known = values > np.maximum(trusted, np.log(lattice.smallest_sum))
             result[rows] = np.where(known, values + lattice.log_scale, np.nan)
 

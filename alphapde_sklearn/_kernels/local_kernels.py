@@ -1,6 +1,5 @@
 """Kernels with one shape per event. The posterior is still an exact Gaussian mixture."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +11,6 @@ from .density import Density
 from .mixtures import Mixtures, MixtureTiles, heaviest
 
 
-@dataclass(frozen=True, eq=False)
 class LocalDensity(Density):
     """p(alpha | x) = sum_i w_i(x) Normal(alpha; a_i + B_i u, S_i)."""
 

@@ -6,13 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from .._parallel import Runner
+from .._runtime.parallel import Runner
+from .._statistics import distinct_rows, standardize
 from .._sums.gaussians import invert_lower, transposed
 from .._sums.leaves import Leaves
 from .._sums.tiles import CACHE_TILE, MEMORY_TILE, blocks
 from .._typing import Array, Index
-from .ties import distinct_rows
-from .whitening import standardize
 
 # Neighbours are re-selected among this many times as many candidates.
 _CANDIDATE_FACTOR = 4
@@ -64,10 +63,8 @@ def find_neighbourhoods(
             means, factors = zip(*(tile for part in parts for tile in part[setting]), strict=True)
             found[setting] = np.concatenate(means)[position], np.concatenate(factors)[position]
     mean, covariance = _moments(points[None], weights[None])
-    whole = (
-        np.repeat(mean, len(inverse), axis=0),
-        np.repeat(_thickened_factors(covariance + tie_covariance), len(inverse), axis=0),
-    )
+    factor = _thickened_factors(covariance + tie_covariance)
+    whole = np.repeat(mean, len(inverse), axis=0), np.repeat(factor, len(inverse), axis=0)
     return [Neighbourhoods(*found.get(setting, whole)) for setting in settings]
 
 

@@ -1,49 +1,16 @@
 """The frame in which the paper's kernel is a sphere."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._storage import Record
+from .._runtime.storage import Record
+from .._statistics import independent_columns, mean_and_std
 from .._typing import Array, Index
 
-# A column is dependent if the others leave less than this share of its variance. That is above
-# the rounding of a sum computed in float32.
-_DEPENDENT = 1e-11
 # Noise-free parameters get this share of their variance, so that densities stay finite.
 _LEAST_NOISE = 1e-12
-
-
-def mean_and_std(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Return weighted means and standard deviations; the latter is 0 for a constant column."""
-    mean = values[0] + weights @ (values - values[0])
-    std = np.sqrt(weights @ (values - mean) ** 2)
-    varies = np.ptp(values, axis=0) > 8 * np.finfo(float).eps * np.abs(mean)
-    return mean, np.where(varies, std, 0.0)
-
-
-def standardize(values: Array, weights: Array) -> Array:
-    """Return the columns z-scored, and zero where they are constant."""
-    mean, std = mean_and_std(values, weights)
-    return (values - mean) / np.where(std > 0, std, np.inf)
-
-
-def effective_size(weights: Array) -> float:
-    """Return Kish's effective number of events."""
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def independent_columns(values: Array, weights: Array) -> Index:
-    """Return the columns that are neither constant nor a linear function of earlier ones."""
-    z = standardize(values, weights)
-    left = z.T @ (z * weights[:, None])
-    kept: list[int] = []
-    for j in range(len(left)):
-        if left[j, j] > _DEPENDENT and len(kept) < len(values) - 1:
-            kept.append(j)
-            left -= np.outer(left[j], left[j] / left[j, j])
-    return np.array(kept, dtype=np.intp)
 
 
 def lower_root(rows: Array) -> Array:
@@ -52,7 +19,6 @@ def lower_root(rows: Array) -> Array:
     return (upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]).T
 
 
-@dataclass(frozen=True, eq=False)
 class Frame(Record):
     """Coordinates u for x and v for alpha - B x, in which the events have unit covariance.
 

@@ -1,12 +1,14 @@
 """Split a question about many queries into tasks of nearby rows, and join the answers."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._parallel import Runner
+from .._inputs.limits import check_size
+from .._runtime.parallel import Runner
 from .._sums.ball_tree import TILE_ROWS
 from .._sums.tiles import nearby_groups
 from .._typing import Array
@@ -15,45 +17,70 @@ from .source import Source
 # A task this long (in ns) hides its dispatch, yet lets Ctrl-C and the progress bar through.
 _TASK_TIME, _SHORTEST_TASK_TIME = 4e8, 2e7
 _MOST_ROWS, _MOST_VALUES = 16_384, 2e6
+# Spelling a distribution out costs about this many evaluations of its density.
+TILE_EFFORT = 10.0
+T = TypeVar("T")
+Shape = tuple[int, ...]
 
 
-def _answer(
-    method: Callable[..., Array], options: dict[str, Any], rows: tuple[Array, ...]
-) -> Array:
-    return method(*rows, **options)
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Queries, and the source that answers about them.
 
-
-def ask_in_tasks(
-    source: Source,
-    name: str,
-    runner: Runner,
-    u: Array,
-    *per_row: np.ndarray,
-    effort: float = 1.0,
-    width: int = 1,
-    **options: Any,
-) -> Array:
-    """Return `source.<name>(u, *per_row, **options)`.
-
-    One row costs about `effort` densities and returns about `width` values. The tasks do not
-    depend on `n_jobs`, so neither do the digits of the result.
+    A question is a method of the source. One row's answer has `shape`, and costs about `effort`
+    densities. The tasks do not depend on `n_jobs`, so neither do the digits of the result.
     """
-    n = len(u)
-    cost = source.cost(n) * effort
-    time = np.clip(cost * n / 16, _SHORTEST_TASK_TIME, _TASK_TIME)
-    fewest = TILE_ROWS if cost * TILE_ROWS < 10 * _TASK_TIME else 16
-    size = max(min(max(time / cost, fewest), _MOST_ROWS, _MOST_VALUES / width), 1)
-    groups = nearby_groups(u, int(size))
-    tasks = [tuple(array[rows] for array in (u, *per_row)) for rows in groups]
-    function = partial(_answer, getattr(source, name), {**options, "load": n})
-    answers = runner.map(function, tasks, name)
-    result = np.empty((n, *answers[0].shape[1:]), answers[0].dtype)
-    while groups:
-        result[groups.pop()] = answers.pop()
-    return result
+
+    source: Source
+    u: Array
+    runner: Runner
+
+    def ask(
+        self, question: Callable[[Array, int], Array], shape: Shape, effort: float = TILE_EFFORT
+    ) -> Array:
+        """Return `question(u, load)`."""
+        return self._run(question, (), (), shape, effort)
+
+    def ask_at(
+        self,
+        question: Callable[[Array, Any, int], Array],
+        values: np.ndarray,
+        shape: Shape = (),
+        effort: float = 1.0,
+    ) -> Array:
+        """Return `question(u, values, load)`, where each row has its own values."""
+        return self._run(question, (values,), (), shape, effort)
+
+    def ask_given(
+        self, question: Callable[[Array, T, int], Array], shared: T, shape: Shape, effort: float
+    ) -> Array:
+        """Return `question(u, shared, load)`."""
+        return self._run(question, (), (shared,), shape, effort)
+
+    def ask_on_grid(self, question: Callable[[Array, Array, int], Array], grid: Array) -> Array:
+        """Return `question(u, grid, load)`, a table (n, G)."""
+        return self.ask_given(question, grid, (len(grid),), 3 + len(grid) / 10)
+
+    def _run(
+        self, question: Any, per_row: tuple, shared: tuple, shape: Shape, effort: float
+    ) -> Array:
+        n, width = len(self.u), np.prod(shape, dtype=float)
+        name = getattr(question, "func", question).__name__
+        check_size(n * width, f"The result of {name}", "Use fewer rows or values at a time")
+        if not n:
+            return np.empty((0, *shape))
+        cost = self.source.cost(n) * effort
+        time = np.clip(cost * n / 16, _SHORTEST_TASK_TIME, _TASK_TIME)
+        fewest = TILE_ROWS if cost * TILE_ROWS < 10 * _TASK_TIME else 16
+        size = max(min(max(time / cost, fewest), _MOST_ROWS, _MOST_VALUES / width), 1)
+        groups = nearby_groups(self.u, int(size))
+        tasks = [tuple(array[rows] for array in (self.u, *per_row)) for rows in groups]
+        answers = self.runner.map(partial(_answer, question, (*shared, n)), tasks, name)
+        result = np.empty((n, *shape), answers[0].dtype)
+        while groups:
+            result[groups.pop()] = answers.pop()
+        return result
 
 
-def ask_on_grid(source: Source, name: str, runner: Runner, u: Array, grid: Array) -> Array:
-    """Return `source.<name>(u, grid)`, a table (n, G)."""
-    effort = 3 + len(grid) / 10
-    return ask_in_tasks(source, name, runner, u, effort=effort, width=len(grid), grid=grid)
+def _answer(question: Callable[..., Array], shared: tuple, rows: tuple) -> Array:
+    return question(*rows, *shared)

@@ -1,21 +1,22 @@
 """The public face of a batch of distributions: shapes, checks and documentation."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_numbers, check_count, check_grid, check_number, check_size
-from .._parallel import Runner
-from .._quoting import quote
-from .._seeds import draw_seed
-from .._storage import Stored
+from .._inputs.arguments import check_count, check_number, check_probabilities
+from .._inputs.limits import check_size
+from .._inputs.parameters import check_grid, check_parameters
+from .._runtime.parallel import Runner
+from .._runtime.quoting import quote
+from .._runtime.seeds import draw_seed
+from .._runtime.storage import Stored
 from .._typing import Array, Seed
-from .batch import ask_in_tasks, ask_on_grid
+from .batch import TILE_EFFORT, Batch
 from .source import Source
 
-# Spelling a distribution out costs about this many evaluations of its density.
-_TILE_EFFORT = 10.0
 _ROWS_SHOWN = 3
 
 
@@ -72,7 +73,7 @@ class Posterior(Stored):
         y : array-like, like y
             One value of the parameters for each row, or one for all.
         """
-        return self._at_rows("logpdf", y)
+        return self._batch.ask_at(self._source.logpdf, self._truth(y))
 
     def pdf(self, y: ArrayLike) -> Array:
         """Return the density of row i at ``y[i]``, shape (n,)."""
@@ -85,7 +86,8 @@ class Posterior(Stored):
         ----------
         grid : array-like of shape (G,) or (G, k)
         """
-        return self._on_grid("logpdf_grid", check_grid(grid, len(self._names), len(self)))
+        points = check_grid(grid, self._names, len(self))
+        return self._batch.ask_on_grid(self._source.logpdf_grid, points)
 
     def pdf_grid(self, grid: ArrayLike) -> Array:
         """Return the density of every row at every point of ``grid``, shape (n, G)."""
@@ -94,11 +96,11 @@ class Posterior(Stored):
 
     def mean(self) -> Array:
         """Return the means, like y."""
-        return self._like_y(self._ask("mean", (len(self._names),)))
+        return self._like_y(self._batch.ask(self._source.mean, (len(self._names),)))
 
     def cov(self) -> Array:
         """Return the covariance matrices, shape (n, k, k)."""
-        return self._ask("cov", (len(self._names),) * 2)
+        return self._batch.ask(self._source.cov, (len(self._names),) * 2)
 
     def std(self) -> Array:
         """Return the standard deviations, like y."""
@@ -110,12 +112,14 @@ class Posterior(Stored):
 
     def mode(self) -> Array:
         """Return the highest point of each joint density, like y."""
-        return self._like_y(self._ask("mode", (len(self._names),)))
+        return self._like_y(self._batch.ask(self._source.mode, (len(self._names),)))
 
     def cdf(self, y: ArrayLike) -> Array:
         """Return the marginal probability below ``y[i]`` for row i, like y."""
-        points = self._one_a_row(y, infinite=True)
-        return self._like_y(self._ask("cdf", (len(self._names),), points))
+        points = self._truth(y, infinite=True)
+        return self._like_y(
+            self._batch.ask_at(self._source.cdf, points, points.shape[1:], TILE_EFFORT)
+        )
 
     def ppf(self, q: ArrayLike) -> Array:
         """Return marginal quantiles: like y for a scalar ``q``, else with one more last axis.
@@ -125,17 +129,16 @@ class Posterior(Stored):
         q : float or array-like of shape (Q,)
             Probabilities from 0 to 1, in any order.
         """
-        levels = as_numbers(q, "q")
-        if levels.ndim > 1 or ((levels < 0) | (levels > 1)).any():
-            raise ValueError(f"q is {q!r}. Pass one probability from 0 to 1, or a list of them.")
+        levels = check_probabilities(q, "q")
         flat, k = levels.ravel(), len(self._names)
         check_size(len(self) * k * len(flat), "The quantiles", "Use fewer rows at a time")
         low, high = self._source.support
         result = np.tile(np.where(flat == 0, low[:, None], high[:, None]), (len(self), 1, 1))
         inner = (flat > 0) & (flat < 1)
         if count := int(inner.sum()):
-            effort = _TILE_EFFORT + 3 * count
-            result[..., inner] = self._ask("ppf", (k, count), effort=effort, levels=flat[inner])
+            effort = TILE_EFFORT + 3 * count
+            found = self._batch.ask_given(self._source.ppf, flat[inner], (k, count), effort)
+            result[..., inner] = found
         return self._like_y(result if levels.ndim else result[..., 0])
 
     def interval(self, level: float) -> Array:
@@ -157,14 +160,14 @@ class Posterior(Stored):
                 f"hpd needs one parameter, and this posterior has {len(self._names)}. Use "
                 "marginal(j).hpd(level), or credibility(y) for joint regions."
             )
-        return list(self._ask("hpd", (), effort=5 * _TILE_EFFORT, level=level))
+        return list(self._batch.ask_given(self._source.hpd, level, (), 5 * TILE_EFFORT))
 
     def credibility(self, y: ArrayLike) -> Array:
         """Return the level of the smallest joint highest-density region that holds ``y[i]``.
 
         The shape is (n,). With several parameters the result is good to about 0.01.
         """
-        return self._ask("credibility", (), self._one_a_row(y), effort=10 * _TILE_EFFORT)
+        return self._batch.ask_at(self._source.credibility, self._truth(y), (), 10 * TILE_EFFORT)
 
     def marginal(self, j: int) -> "Posterior":
         """Return the `Posterior` of parameter ``j`` alone; its results have shape (n,)."""
@@ -178,50 +181,30 @@ class Posterior(Stored):
         """Return independent draws, shape (n_samples, n) or (n_samples, n, k)."""
         shape = check_count(n_samples, "n_samples", 1), len(self._names)
         seeds = draw_seed(random_state) * 2**32 + np.arange(len(self))
-        draws = np.swapaxes(self._ask("sample", shape, seeds, size=shape[0]), 0, 1)
+        question = partial(self._source.sample, size=shape[0])
+        draws = np.swapaxes(self._batch.ask_at(question, seeds, shape, TILE_EFFORT), 0, 1)
         return draws[..., 0] if self._flat else draws
-
-    def _ask(
-        self,
-        name: str,
-        shape: tuple[int, ...],
-        *per_row: np.ndarray,
-        effort: float = _TILE_EFFORT,
-        **options: Any,
-    ) -> Array:
-        """Return the source's answer for all rows, each of the given shape."""
-        width = int(np.prod(shape, dtype=float))
-        check_size(len(self) * width, f"The result of {name}", "Use fewer rows or values at a time")
-        if not len(self):
-            return np.empty((0, *shape))
-        return ask_in_tasks(
-            self._source,
-            name,
-            self._runner,
-            self._queries,
-            *per_row,
-            effort=effort,
-            width=width,
-            **options,
-        )
-
-    def _at_rows(self, name: str, y: ArrayLike) -> Array:
-        return self._ask(name, (), self._one_a_row(y), effort=1.0)
-
-    def _on_grid(self, name: str, grid: Array) -> Array:
-        if not len(self):
-            return np.empty((0, len(grid)))
-        return ask_on_grid(self._source, name, self._runner, self._queries, grid)
 
     def _like_y(self, values: Array) -> Array:
         return values[:, 0] if self._flat else values
 
-    def _one_a_row(self, y: ArrayLike, infinite: bool = False) -> Array:
-        values, n, k = as_numbers(y, "y", infinite=infinite), len(self), len(self._names)
-        points = values.reshape(-1, 1) if k == 1 and values.ndim < 2 else values
-        if points.shape not in ((n, k), (1, k), (k,)):
-            raise ValueError(
-                f"y has shape {values.shape}, but there are {n} rows and {k} parameter(s). Pass "
-                "one value for each row, or use logpdf_grid for every row at every point."
-            )
-        return np.broadcast_to(points, (n, k))
+    def _truth(self, y: ArrayLike, infinite: bool = False) -> Array:
+        return check_parameters(y, self._names, len(self), infinite)
+
+    @property
+    def _batch(self) -> Batch:
+        return Batch(self._source, self._queries, self._runner)
+
+
+def crps_of(posterior: Posterior, y: ArrayLike) -> Array:
+    """Return each marginal's continuous ranked probability score, like y."""
+    scores = []
+    for j, truth in enumerate(posterior._truth(y).T):
+        batch = posterior.marginal(j)._batch
+        scores.append(batch.ask_at(batch.source.crps, truth[:, None], (), TILE_EFFORT))
+    return posterior._like_y(np.column_stack(scores))
+
+
+def squared_norm_of(posterior: Posterior) -> Array:
+    """Return the integral of each squared density of one parameter, (n,)."""
+    return posterior._batch.ask(posterior._source.squared_norm, ())

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from .._storage import Record
+from .._kernels.density import Density
+from .._runtime.storage import Record
 from .._typing import Array, Index
 from .curves import Curves
 
@@ -25,7 +25,6 @@ class Tile(Protocol):
     def curves(self) -> Curves: ...  # one parameter only
 
 
-@dataclass(frozen=True, eq=False)
 class Source(Record, ABC):
     """Posteriors as a function of queries u. `load` is the number of rows in the whole job."""
 
@@ -83,7 +82,7 @@ class Source(Record, ABC):
     def credibility(self, u: Array, y: Array, load: int) -> Array:
         return self.collect(u, load, lambda rows, tile: tile.credibility(y[rows]))
 
-    def sample(self, u: Array, seeds: Index, size: int, load: int) -> Array:
+    def sample(self, u: Array, seeds: Index, load: int, size: int) -> Array:
         rng = np.random.default_rng(seeds[0])
         return self.collect(u, load, lambda _, tile: tile.sample(size, rng))
 
@@ -100,3 +99,33 @@ class Source(Record, ABC):
             return np.fromiter(tile.curves().hpd(level), object, len(rows))
 
         return self.collect(u, load, regions)
+
+
+class DensitySource(Source):
+    """Posteriors that come from simulated events."""
+
+    density: Density
+
+    @abstractmethod
+    def log_likelihood(self, u: Array, y: Array, load: int) -> Array:
+        """Return log p(x | alpha) of row i at y[i], (n,)."""
+
+    @abstractmethod
+    def log_likelihood_grid(self, u: Array, grid: Array, load: int) -> Array: ...  # (n, G)
+
+    @abstractmethod
+    def log_evidence(self, u: Array, load: int) -> Array: ...  # log p(x), (n,)
+
+    @abstractmethod
+    def log_joint(self, u: Array, y: Array, load: int) -> Array: ...  # log p(x, alpha), (n,)
+
+    def leading_events(self, u: Array, count: int, load: int) -> Array:
+        """Return the heaviest events, their weights and the effective number, (n, 3, count)."""
+        result = np.empty((len(u), 3, count))
+        # No truncation, so that there are enough events to name even where one dominates.
+        for rows, index, shares in self.density.event_weights(u, 0.0, 0):
+            top = np.argpartition(-shares, count - 1)[:, :count]
+            top = np.take_along_axis(top, np.argsort(-np.take_along_axis(shares, top, 1)), 1)
+            result[rows, 0], result[rows, 1] = index[top], np.take_along_axis(shares, top, 1)
+            result[rows, 2] = 1 / (shares**2).sum(1, keepdims=True)
+        return result

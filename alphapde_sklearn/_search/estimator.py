@@ -6,18 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import PosteriorRegressor
-from .._model import Model
-from .._options import check_options, resolve_bounds, resolve_prior, resolve_runner
-from .._parallel import single_threaded_blas
-from .._progress import track
-from .._recipe import choose_boundary
-from .._regressor import AlphaPDERegressor
-from .._seeds import draw_seed
+from .._inputs.events import check_events, replace_fit, resolve_target
+from .._inputs.options import resolve_options
+from .._regressor import AlphaPDERegressor, fit_events
+from .._runtime.parallel import single_threaded_blas
+from .._runtime.progress import track
+from .._runtime.seeds import draw_seed
 from .._typing import Array, Seed
-from .._validation import check_events, replace_fit, resolve_target
+from .._warnings import ExtrapolationWarning, muted
 from .plan import Search
-from .results import cv_results
-from .splits import held_out_parameters, make_splits
+from .splits import make_splits
+from .trials import cv_results
 
 
 class AlphaPDERegressorCV(PosteriorRegressor):
@@ -90,10 +89,6 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         self.random_state = random_state
 
     @property
-    def _model(self) -> Model:  # type: ignore[override]
-        return self.best_estimator_._model
-
-    @property
     def bandwidth_(self) -> float:
         """The h of ``best_estimator_``."""
         return self.best_estimator_.bandwidth_
@@ -121,22 +116,20 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         del shared["cv"]
         seed = shared["random_state"] = draw_seed(self.random_state)
         estimator = AlphaPDERegressor(**shared)
-        check_options(estimator)
-        runner = resolve_runner(self.n_jobs, self.verbose)
         y = resolve_target(y, alpha)
         events = check_events(self, X, y, sample_weight)
-        low, high = resolve_bounds(self.bounds, events)
-        resolve_prior(self.prior, events, low, high, quiet=True)
+        with muted(ExtrapolationWarning):  # the final fit says it
+            options = resolve_options(estimator, events)._replace(seed=draw_seed(seed))
         rng = np.random.default_rng(seed)
-        splits = make_splits(self.cv, events, X, y, rng)
-        targets = held_out_parameters(events, low, high, rng)
-        search = Search(
-            events, targets, splits, choose_boundary(low, high, events.y), estimator, rng
-        )
+        search = Search(events, make_splits(self.cv, events, X, y, rng), options, rng)
 
-        steps = search.steps()
+        def refit() -> None:
+            estimator.set_params(**search.best.params(), verbose=0)
+            fit_events(estimator, events, search.features[search.best.view])
+
+        steps = [*search.steps(), refit]
         with single_threaded_blas():
-            for step in track(steps, len(steps), "search" if runner.verbose else None):
+            for step in track(steps, len(steps), "search" if options.runner.verbose else None):
                 step()
         results = cv_results(search.log, search.best)
         best_index = int(results["rank_test_score"].argmin())

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._features import Features
-from .._kernels.ties import distinct_rows
-from .._parallel import Runner
-from .._posterior.boundary import Boundary
-from .._regressor import AlphaPDERegressor
+from .._features.features import Features, fit_features
+from .._fitting.sample import choose_boundary
+from .._inputs.events import Events
+from .._inputs.options import Options
+from .._runtime.parallel import Runner
+from .._statistics import distinct_rows
 from .._typing import Array
-from .._validation import Events
 from . import stages
-from .splits import Split
+from .splits import Split, held_out_parameters
 from .trials import Candidate, Trials, View
 
 # Distinct events below which a scaling, or a summary, cannot be told from noise.
@@ -24,22 +24,18 @@ _CONTENDER = 0.02
 
 
 class Search:
-    """The stages of one search, the last of which fits the estimator."""
+    """The stages of one search, which leave the `best` candidate."""
 
     best: Candidate
 
     def __init__(
-        self,
-        events: Events,
-        targets: Array,
-        splits: list[Split],
-        boundary: Boundary,
-        estimator: AlphaPDERegressor,
-        rng: np.random.Generator,
+        self, events: Events, splits: list[Split], options: Options, rng: np.random.Generator
     ) -> None:
-        self._events, self._estimator = events, estimator.set_params(verbose=0)
-        self._runner = Runner(estimator.n_jobs)
-        self._features: dict[View, tuple[Features, Array]] = {}
+        self._runner = Runner(options.runner.n_jobs)
+        self._events, self._options = events, options._replace(runner=self._runner)
+        targets = held_out_parameters(events, options.low, options.high, rng)
+        boundary = choose_boundary(options, events.y)
+        self.features: dict[View, tuple[Features, Array]] = {}
         self._starts: dict[View, Candidate] = {}  # the first local kernels of each view
         self._n_distinct = len(distinct_rows(events.X, events.y)[0])
         self._final = self._early = Trials(events, targets, splits, boundary, self._runner)
@@ -60,18 +56,12 @@ class Search:
             steps.append(
                 lambda: self._survey(View(self._early.best().view.scaling, "mlp"), "summary")
             )
-        return [
-            *steps,
-            lambda: self._tune(None),
-            lambda: self._tune("mlp"),
-            self._settle,
-            self._refit,
-        ]
+        return [*steps, lambda: self._tune(None), lambda: self._tune("mlp"), self._settle]
 
     def _survey(self, view: View, stage: str) -> None:
-        estimator = self._estimator.set_params(**view._asdict())
-        self._features[view] = estimator._fit_features(self._events, self._runner)
-        self._early.add_view(view, self._features[view][1])
+        options = self._options._replace(rank=bool(view.scaling), summarised=bool(view.summary))
+        self.features[view] = fit_features(self._events, options)
+        self._early.add_view(view, self.features[view][1])
         if start := stages.survey(self._early, view, stage):
             self._starts[view] = start
 
@@ -90,7 +80,7 @@ class Search:
         best, growth = self._early.best(), self._growth
         sample = self._early.folds[best.view][0].sample
         if growth > 1:
-            self._final.add_view(best.view, self._features[best.view][1])
+            self._final.add_view(best.view, self.features[best.view][1])
             if not best.n_neighbors:
                 best = best._replace(
                     bandwidth=best.bandwidth * growth ** (-1 / (sample.points.shape[1] + 4))
@@ -100,10 +90,6 @@ class Search:
         if best.n_neighbors >= len(sample.points):  # "all events" must stay all of them
             best = best._replace(n_neighbors=max(best.n_neighbors, len(self._events)))
         bandwidths = stages.final_bandwidths(best)
-        if self._estimator.prior is not None and not best.n_neighbors:
+        if self._options.prior and not best.n_neighbors:
             bandwidths = sorted({max(h, sample.smooth_bandwidth()) for h in bandwidths})
         self.best = self._final.settle_bandwidth(best, bandwidths)
-
-    def _refit(self) -> None:
-        self._estimator.set_params(**self.best.params())
-        self._estimator._fit_events(self._events, self._features[self.best.view])

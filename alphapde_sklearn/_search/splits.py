@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from .._checks import check_count
-from .._kernels.ties import SMOOTH_WIDTH, distinct_rows, spacings
-from .._posterior.folding import Folding
+from .._inputs.arguments import check_count
+from .._inputs.events import Events
+from .._posterior.bounds.folding import Folding
+from .._statistics import SMOOTH_WIDTH, distinct_rows, spacings
 from .._typing import Array, Index
-from .._validation import Events
 
 Split = tuple[Index, Index]
 
@@ -24,13 +24,8 @@ def make_splits(cv: Any, events: Events, X: Any, y: Any, rng: np.random.Generato
     """Return (training, held-out) positions in `events`."""
     splits: list[Split]
     if not isinstance(cv, numbers.Integral):
-        splits = [
-            (
-                np.flatnonzero(np.isin(events.rows, train)),
-                np.flatnonzero(np.isin(events.rows, test)),
-            )
-            for train, test in check_cv(cv).split(X, y)
-        ]
+        masks = ([np.isin(events.rows, part) for part in s] for s in check_cv(cv).split(X, y))
+        splits = [(np.flatnonzero(train), np.flatnonzero(test)) for train, test in masks]
     else:
         groups = _groups(events)
         folds = rng.permutation(groups.max() + 1)[groups] % check_count(cv, "cv", 2)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import MOST_VALUES
-from .._options import METRICS
+from .._inputs.limits import MOST_VALUES
+from .._inputs.options import METRICS
 from .trials import Candidate, Trials, View
 
 _FEWEST_LOCAL = 50  # training events below which local shapes are not worth trying

@@ -7,18 +7,19 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import rankdata
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import GridSearchCV
 
+from .._fitting.sample import Sample
+from .._inputs.events import Events
+from .._inputs.options import METRICS
 from .._kernels.neighbourhoods import Neighbourhoods
-from .._options import METRICS
-from .._parallel import Runner, retry_on_lost_worker, threads_by_default
-from .._posterior.boundary import Boundary
-from .._posterior.kernel_source import KernelSource
-from .._recipe import Sample
+from .._posterior.bounds.boundary import Boundary
+from .._posterior.mixtures.source import KernelSource
+from .._runtime.parallel import Runner, retry_on_lost_worker, threads_by_default
 from .._sums.choice import Algorithm
 from .._typing import Array
-from .._validation import Events
 from .splits import Split
 
 _RTOL = 1e-3  # far below the noise of a held-out mean
@@ -196,3 +197,20 @@ class Trials:
 
 def _score(folds: Sequence[Fold], task: tuple[int, Candidate]) -> float:
     return folds[task[0]].score(task[1])
+
+
+def cv_results(log: list[tuple[str, Candidate, Array]], best: Candidate) -> dict[str, Any]:
+    """Return the log in the layout of scikit-learn's `cv_results_`."""
+    params = [candidate.params() for _, candidate, _ in log]
+    scores = np.array([row for _, _, row in log])
+    results: dict[str, Any] = {"stage": np.array([stage for stage, _, _ in log]), "params": params}
+    for name in dict.fromkeys(name for row in params for name in row):
+        values = np.array([row.get(name) for row in params], dtype=object)
+        results[f"param_{name}"] = np.ma.masked_array(values, [name not in row for row in params])
+    results.update({f"split{i}_test_score": column for i, column in enumerate(scores.T)})
+    results.update(mean_test_score=scores.mean(1), std_test_score=scores.std(1))
+    # The winner of the last stage ranks first, even if an earlier stage saw a luckier score.
+    order = -scores.mean(1)
+    order[max(i for i, (_, candidate, _) in enumerate(log) if candidate == best)] = -np.inf
+    results["rank_test_score"] = rankdata(order, method="min").astype(int)
+    return results

@@ -1,19 +1,17 @@
 """Weighted sets of normalised Gaussians: the terms of a kernel sum."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._storage import Record
+from .._runtime.storage import Record
 from .._typing import Array, Index
 
 LOG_2PI = float(np.log(2 * np.pi))
 
 
-@dataclass(frozen=True, eq=False)
 class Gaussians(Record, ABC):
     """N terms in d dimensions, whose weights sum to one."""
 
@@ -68,7 +66,6 @@ class Gaussians(Record, ABC):
         """Return Cholesky factors of the chosen covariances, broadcastable to (m, d, d)."""
 
 
-@dataclass(frozen=True, eq=False)
 class Spheres(Gaussians):
     """Terms that share one isotropic width."""
 
@@ -104,7 +101,6 @@ class Spheres(Gaussians):
         return self.width * np.eye(self.ndim)[None]
 
 
-@dataclass(frozen=True, eq=False)
 class Ellipsoids(Gaussians):
     """Terms with a covariance each."""
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._analysis.belt import ConfidenceBelt
+from .._base import model_of
 from .._scoring import unwrap
 from .._typing import Array
 from ._display import ACCENT, MAIN, Columns, Display, check_one_parameter, pyplot
@@ -16,7 +17,7 @@ _LINE_POINTS, _PLANE_POINTS = 300, 70
 
 
 def _parameter_names(belt: ConfidenceBelt, X: Any) -> tuple[str, ...]:
-    return unwrap(belt.estimator_, X)[0]._model.names
+    return model_of(unwrap(belt.estimator_, X)[0]).names
 
 
 @dataclass(eq=False, repr=False)
@@ -61,10 +62,8 @@ class BeltDisplay(Display):
         names = columns.names[j], _parameter_names(belt, rows)[0]
         display = cls(x, belt.grid_[order, 0], margins.T[order], belt.confidence_level, names)
         if observed is not None:
-            display._observed, display.region = (
-                event[j],
-                belt.intervals(columns.varied(event, {}))[0],
-            )
+            display._observed = event[j]
+            display.region = belt.intervals(columns.varied(event, {}))[0]
         return display.plot(ax)
 
     def _draw(self, ax: Any) -> None:
@@ -74,13 +73,8 @@ class BeltDisplay(Display):
         ax.fill([], [], color=MAIN, alpha=0.35, label=f"{100 * self._level:g}% belt")
         if self.region is not None:
             ax.axvline(self._observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
-            ax.vlines(
-                [self._observed] * len(self.region),
-                *self.region.T,
-                color=ACCENT,
-                linewidth=4,
-                label="region",
-            )
+            places = [self._observed] * len(self.region)
+            ax.vlines(places, *self.region.T, color=ACCENT, linewidth=4, label="region")
         ax.set(xlabel=self._names[0], ylabel=self._names[1])
         ax.legend()
 

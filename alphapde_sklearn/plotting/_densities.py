@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_numbers
+from .._base import model_of
+from .._inputs.arguments import as_numbers, find
 from .._scoring import unwrap
 from .._typing import Array
-from ._display import ACCENT, Columns, Display, check_one_parameter, find
+from ._display import ACCENT, Columns, Display, check_one_parameter
 
 _POINTS = 120
 _BACKDROP = 4000  # training events drawn in grey
@@ -62,11 +63,9 @@ class JointDensityDisplay(Display):
         inner, query = unwrap(estimator, columns.varied(event, {}))
         posterior = inner.predict_posterior(query)
         check_one_parameter(len(posterior.parameter_names), cls)
-        low, high = inner._model.simulated[:, 0]
-        x, alpha = (
-            columns.span(j, _POINTS),
-            np.linspace(1.12 * low - 0.12 * high, 1.12 * high - 0.12 * low, _POINTS),
-        )
+        low, high = model_of(inner).simulated[:, 0]
+        x = columns.span(j, _POINTS)
+        alpha = np.linspace(1.12 * low - 0.12 * high, 1.12 * high - 0.12 * low, _POINTS)
         across, up = np.meshgrid(x, alpha)
         rows = unwrap(estimator, columns.varied(event, {j: across}))[1]
         density = np.exp(inner.log_joint(rows, up.ravel())).reshape(up.shape)
@@ -125,7 +124,7 @@ class LeadingEventsDisplay(Display):
         columns = Columns(X)
         j, event = columns.index(observable), columns.event(observed)
         inner, query = unwrap(estimator, columns.varied(event, {}))
-        leading, model = inner.leading_events(query, n_events), inner._model
+        leading, model = inner.leading_events(query, n_events), model_of(inner)
         if model.rows.max() >= len(columns.values):
             raise ValueError(
                 "X has fewer rows than the model was fitted on. Pass the training events."
@@ -134,14 +133,9 @@ class LeadingEventsDisplay(Display):
         points = np.column_stack(
             [columns.values[:, j], as_numbers(y, "y").reshape(len(columns.values), -1)[:, i]]
         )
-        return cls(
-            points[:: len(points) // _BACKDROP + 1],
-            points[leading.indices[0]],
-            leading.weights[0],
-            float(leading.effective_size[0]),
-            event[j],
-            (columns.names[j], model.names[i]),
-        ).plot(ax)
+        backdrop, leaders = points[:: len(points) // _BACKDROP + 1], points[leading.indices[0]]
+        size, names = float(leading.effective_size[0]), (columns.names[j], model.names[i])
+        return cls(backdrop, leaders, leading.weights[0], size, event[j], names).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         ax.scatter(*self._backdrop.T, s=3, color="0.8", linewidths=0, label="training events")
@@ -150,11 +144,8 @@ class LeadingEventsDisplay(Display):
             *self.leaders.T, s=5 + 60 * self.weights / self.weights[0], alpha=0.6, label=label
         )
         ax.axvline(self._observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
-        ax.set(
-            xlabel=self._names[0],
-            ylabel=self._names[1],
-            title=f"{self.effective_size:,.0f} effective events",
-        )
+        title = f"{self.effective_size:,.0f} effective events"
+        ax.set(xlabel=self._names[0], ylabel=self._names[1], title=title)
         low, high = ax.get_ylim()
         ax.set_ylim(low, high + 0.3 * (high - low))  # the events fill the rest
         ax.legend(loc="upper right", fontsize="small", frameon=False)

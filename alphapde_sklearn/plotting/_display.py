@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._checks import as_numbers, check_count
+from .._inputs.arguments import as_numbers, find
+from .._inputs.tables import read_table
 from .._posterior.posterior import Posterior
 from .._typing import Array
 
@@ -48,11 +49,7 @@ class Columns:
 
     def __init__(self, X: Any) -> None:
         pyplot()  # fail before the work, not after it
-        self._like, self.values = X, as_numbers(X, "X")
-        if self.values.ndim != 2:
-            raise ValueError(f"X has shape {self.values.shape}. Pass a table of events.")
-        default = [f"x{j}" for j in range(self.values.shape[1])]
-        self.names = [str(name) for name in getattr(X, "columns", default)]
+        self._like, (self.values, self.names) = X, read_table(X)
 
     def index(self, observable: int | str) -> int:
         return find(observable, self.names, "observable")
@@ -81,15 +78,6 @@ class Columns:
         if not hasattr(self._like, "columns"):
             return rows
         return type(self._like)(dict(zip(self._like.columns, rows.T, strict=True)))
-
-
-def find(key: int | str, names: Any, kind: str) -> int:
-    """Return the position of a column that is given by name or by position."""
-    if isinstance(key, str) and key in names:
-        return list(names).index(key)
-    if isinstance(key, str) or check_count(key, kind, 0) >= len(names):
-        raise ValueError(f"There is no {kind} {key!r}. Pass one of {list(names)}, or its position.")
-    return key
 
 
 def only_row(posterior: Posterior) -> Posterior:

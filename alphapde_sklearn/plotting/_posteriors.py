@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
 
 from .._analysis.measurement import Measurement
-from .._checks import check_number
+from .._inputs.arguments import check_number, find
 from .._posterior.posterior import Posterior
-from .._quoting import quote
+from .._runtime.quoting import quote
 from .._scoring import predict_posterior
 from .._typing import Array
-from ._display import ACCENT, MAIN, Display, find, only_row, pyplot
+from ._display import ACCENT, MAIN, Display, only_row, pyplot
 
 _DRAWS, _BINS = 200_000, 70
 
@@ -56,9 +56,8 @@ class PosteriorDisplay(Display):
         ax: Any = None,
     ) -> "PosteriorDisplay":
         """Show a `Posterior` of length 1, with regions at ``levels`` and a line at ``truth``."""
-        marginal = only_row(posterior).marginal(
-            find(parameter, posterior.parameter_names, "parameter")
-        )
+        j = find(parameter, only_row(posterior).parameter_names, "parameter")
+        marginal = posterior.marginal(j)
         low, high = marginal.interval(0.999)[0]
         grid = np.linspace(1.05 * low - 0.05 * high, 1.05 * high - 0.05 * low, 600)
         regions = {level: marginal.hpd(level)[0] for level in sorted(levels, reverse=True)}
@@ -83,9 +82,7 @@ class PosteriorDisplay(Display):
     def _draw(self, ax: Any) -> None:
         ax.plot(self.grid, self.density, color=MAIN)
         for depth, (level, pieces) in enumerate(self.regions.items(), 1):
-            inside = (
-                (self.grid[:, None] >= pieces[:, 0]) & (self.grid[:, None] <= pieces[:, 1])
-            ).any(1)
+            inside = ((self.grid >= pieces[:, :1]) & (self.grid <= pieces[:, 1:])).any(0)
             style = {"color": MAIN, "alpha": min(0.17 * depth, 1), "linewidth": 0}
             ax.fill_between(
                 self.grid, self.density, where=inside, label=f"{100 * level:g}%", **style
@@ -139,9 +136,8 @@ class CornerDisplay(Display):
         for j, i in itertools.combinations(range(len(grids)), 2):
             counts = np.histogram2d(draws[:, i], draws[:, j], [edges[i], edges[j]])[0]
             order = np.argsort(-gaussian_filter(counts, 1.0), axis=None)
-            pairs[i, j] = (np.cumsum(counts.ravel()[order]) / _DRAWS)[np.argsort(order)].reshape(
-                counts.shape
-            )
+            enclosed = np.cumsum(counts.ravel()[order]) / _DRAWS
+            pairs[i, j] = enclosed[np.argsort(order)].reshape(counts.shape)
         point = None if truth is None else np.ravel(truth)
         return cls(grids, marginals, pairs, levels, posterior.parameter_names, point).plot(ax)
 
@@ -164,18 +160,10 @@ class CornerDisplay(Display):
                 panel.plot(self.grids[j], self.marginals[j], color=MAIN)
                 panel.set(yticks=[], ylim=(0, None))
             else:
+                surface = self.grids[j], self.grids[i], self.pairs[i, j]
                 for level in self._levels:
-                    panel.contourf(
-                        self.grids[j],
-                        self.grids[i],
-                        self.pairs[i, j],
-                        [0, level],
-                        colors=MAIN,
-                        alpha=0.3,
-                    )
-                lines = panel.contour(
-                    self.grids[j], self.grids[i], self.pairs[i, j], self._levels, colors=MAIN
-                )
+                    panel.contourf(*surface, [0, level], colors=MAIN, alpha=0.3)
+                lines = panel.contour(*surface, self._levels, colors=MAIN)
                 panel.clabel(lines, fmt=lambda level: f"{100 * level:g}%", fontsize=7)
                 panel.set_ylabel(self._names[i] if j == 0 else "")
             panel.set_xlabel(self._names[j] if i == len(ax) - 1 else "")

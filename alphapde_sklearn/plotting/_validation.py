@@ -11,10 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import diagnostics
 from .._analysis.study import Study
+from .._inputs.arguments import find
 from .._posterior.posterior import Posterior
 from .._scoring import predict_posterior
 from .._typing import Array
-from ._display import ACCENT, Display, find, pyplot
+from ._display import ACCENT, Display, pyplot
 
 _CURVES = 5  # of a search over many options, only the best few are drawn
 

@@ -1,0 +1,1 @@
+"""Neyman's construction."""

@@ -1,0 +1,1 @@
+"""The densities of signal and background events."""

@@ -1,0 +1,65 @@
+"""Fit the estimator of an analysis, which may be a pipeline or a search."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
+
+from .._base import PosteriorRegressor
+from .._inputs.events import Events
+from .._inputs.tables import check_observables, take_rows
+from .._regressor import AlphaPDERegressor
+from .._runtime.seeds import seeded_clone
+from .._scoring import unwrap
+from .._typing import Array
+from .._warnings import OutlierWarning, muted
+
+
+def prepared_clone(estimator: Any, seed: int, n_jobs: int | None, verbose: int) -> Any:
+    """Return a clone that takes from the analysis whatever it leaves unset."""
+    _innermost(estimator)  # refuses a wrong estimator before clone does, and names the remedy
+    model = seeded_clone(estimator, seed)
+    inner, _ = _innermost(model)
+    inner.set_params(n_jobs=inner.n_jobs or n_jobs, verbose=inner.verbose or verbose)
+    return model
+
+
+def _innermost(estimator: Any) -> tuple[PosteriorRegressor, str]:
+    """Return the regressor inside an unfitted model, and the prefix of its fit parameters."""
+    inner, prefix = estimator, ""
+    while not isinstance(inner, PosteriorRegressor):
+        if isinstance(inner, Pipeline):
+            inner, prefix = inner[-1], f"{prefix}{inner.steps[-1][0]}__"
+        else:
+            inner = getattr(inner, "estimator", None)
+        if not isinstance(inner, BaseEstimator):
+            raise TypeError(
+                f"estimator is {estimator!r}. Pass an AlphaPDERegressor or AlphaPDERegressorCV, or "
+                "a Pipeline or search that ends in one."
+            )
+    return inner, prefix
+
+
+def fit_on_rows(
+    model: Any, X: Any, y: Any, events: Events, training: Events
+) -> tuple[AlphaPDERegressor, Events]:
+    """Fit on the user's rows of `training`; return the innermost regressor, and `events` for it."""
+    options = {}
+    if np.ptp(training.weights) > 0:
+        prefix = "" if get_config()["enable_metadata_routing"] else _innermost(model)[1]
+        options[f"{prefix}sample_weight"] = training.weights
+    with muted(OutlierWarning):  # it would see only these rows, and number them anew
+        model.fit(take_rows(X, training.rows), take_rows(y, training.rows), **options)
+    inner, inputs = final_input(model, take_rows(X, events.rows))
+    columns = {"feature_names_in_": getattr(inner, "feature_names_in_", None)}
+    regressor: Any = getattr(inner, "best_estimator_", inner)
+    return regressor, replace(events, X=inputs, attributes=columns)
+
+
+def final_input(model: Any, X: Any) -> tuple[PosteriorRegressor, Array]:
+    """Return the estimator inside a fitted model, and checked observables as it takes them."""
+    inner, X = unwrap(model, X)
+    return inner, check_observables(inner, X)

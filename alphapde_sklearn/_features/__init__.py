@@ -1,0 +1,1 @@
+"""From the user's observables to the ones that the kernels see."""

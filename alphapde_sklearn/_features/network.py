@@ -1,0 +1,108 @@
+"""A small neural regression, trained by scikit-learn and kept as plain arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.neural_network import MLPRegressor
+
+from .._kernels.whitening import Frame
+from .._runtime.interrupts import interruptible
+from .._runtime.storage import Record
+from .._statistics import mean_and_std, robust_location_scale
+from .._sums.tiles import blocks
+from .._typing import Array
+
+_SOFT_LIMIT = 4.0  # robust deviations beyond which an input grows only as its logarithm
+_UNITS, _WIDE_UNITS = 64, 128
+_LEARNING_RATE = 3e-3
+# A round is this many steps. When rounds stop helping the batch grows, which acts as a smaller
+# learning rate; scikit-learn's Adam has no schedule of its own.
+_STEPS_A_ROUND, _MOST_ROUNDS, _PATIENCE = 60, 150, 4
+_BATCHES = (128, 512)
+_WORTHWHILE = 5e-4  # a relative gain in held-out loss below this does not count as progress
+
+
+class Network(Record):
+    """Linear regression, plus a ReLU network for what that leaves."""
+
+    location: Array
+    scale: Array
+    frame: Frame
+    output_scale: Array
+    weights: tuple[Array, ...]
+    biases: tuple[Array, ...]
+
+    def predict(self, X: Array) -> Array:
+        u = self.frame.observables(_tamed(X, self.location, self.scale))
+        correction = np.empty((len(X), len(self.output_scale)))
+        for rows in blocks(len(X), 4096):
+            correction[rows] = _forward(u[rows], self.weights, self.biases)
+        return self.frame.regression(u) + correction * self.output_scale
+
+
+def train_network(
+    X: Array, targets: Array, weights: Array, train: np.ndarray, held_out: np.ndarray, seed: int
+) -> Network:
+    """Fit on the `train` rows, and stop when the `held_out` rows gain no more."""
+    location, scale = robust_location_scale(X[train], weights[train])
+    tamed = _tamed(X, location, scale)
+    frame = Frame.of(tamed[train], targets[train], weights[train] / weights[train].sum())
+    u = frame.observables(tamed)
+    residuals = targets - frame.regression(u)
+    _, output_scale = mean_and_std(residuals[train], weights[train] / weights[train].sum())
+    varies = output_scale > 0
+    u = u.astype(np.float32)
+    residuals = (residuals / np.where(varies, output_scale, 1.0)).astype(np.float32)
+    weights = (weights / weights.mean()).astype(np.float32)
+
+    def loss(layers: list[Array]) -> float:
+        errors = _forward(u[held_out], layers[:3], layers[3:]) - residuals[held_out]
+        # The geometric mean rewards a better fit of each target alike, however good it is.
+        return float(np.exp((np.log(weights[held_out] @ errors**2 + 1e-30) * varies).mean()))
+
+    units = _WIDE_UNITS if targets.shape[1] > 3 else _UNITS
+    model = MLPRegressor(
+        hidden_layer_sizes=(units, units),
+        alpha=1e-2,
+        learning_rate_init=_LEARNING_RATE,
+        shuffle=False,
+        random_state=seed,
+    )
+    rng = np.random.default_rng(seed)
+    held_out = held_out[:20_000]
+    best: list[Array] = []
+    average: list[Array] = []
+    lowest, rounds = np.inf, 0
+    for batch in _BATCHES:
+        model.set_params(batch_size=min(batch, len(train)))
+        n_rows = min(_STEPS_A_ROUND * batch, 8 * len(train))
+        waited = 0
+        while waited < _PATIENCE and rounds < _MOST_ROUNDS:
+            rows = np.resize(rng.permutation(train), n_rows)
+            goal = residuals[rows] if targets.shape[1] > 1 else residuals[rows, 0]
+            with interruptible():
+                model.partial_fit(u[rows], goal, sample_weight=weights[rows])
+            layers = [*model.coefs_, *model.intercepts_]
+            if not best:  # the plain linear regression is the one to beat
+                best, average = [np.zeros_like(a) for a in layers], [a.copy() for a in layers]
+                lowest = loss(best)
+            # Averaging the weights of recent rounds removes most of the noise of the last steps.
+            memory = min(rounds / (rounds + 3), 0.75)
+            average = [memory * a + (1 - memory) * b for a, b in zip(average, layers, strict=True)]
+            current, rounds = loss(average), rounds + 1
+            waited = 0 if current < lowest * (1 - _WORTHWHILE) else waited + 1
+            if current < lowest:
+                best, lowest = average, current
+    return Network(location, scale, frame, output_scale, tuple(best[:3]), tuple(best[3:]))
+
+
+def _tamed(X: Array, location: Array, scale: Array) -> Array:
+    z = (X - location) / scale
+    inside = np.clip(z, -_SOFT_LIMIT, _SOFT_LIMIT)
+    return inside + np.arcsinh(np.arcsinh(z - inside))
+
+
+def _forward(u: Array, weights: Sequence[Array], biases: Sequence[Array]) -> Array:
+    for matrix, bias in zip(weights[:-1], biases[:-1], strict=True):
+        u = np.maximum(u @ matrix + bias, 0)
+    return u @ weights[-1] + biases[-1]

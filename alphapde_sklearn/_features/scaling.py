@@ -1,0 +1,50 @@
+"""Monotone maps of each observable, which tame skew, heavy tails and sentinels."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtr, ndtri
+
+from .._runtime.storage import Record
+from .._statistics import weighted_quantiles
+from .._typing import Array
+
+# Knots lie this far apart in normal scores. Closer ones would copy the noise of the sample into
+# the map; so would knots with fewer events beyond them.
+_KNOT_SPACING, _EVENTS_BEYOND = 0.5, 10
+
+
+class RankScaling(Record):
+    """A smooth, strictly increasing map of each column to a standard normal."""
+
+    knots: tuple[Array, ...]  # for each column (2, K): values, and their normal scores
+
+    @classmethod
+    def fit(cls, X: Array, weights: Array) -> "RankScaling":
+        extreme = -ndtri(min(_EVENTS_BEYOND / len(np.unique(X, axis=0)), 0.1))
+        scores = np.linspace(-extreme, extreme, 2 * int(np.ceil(extreme / _KNOT_SPACING)) + 1)
+        knots = []
+        for column in X.T:
+            values, levels = weighted_quantiles(column, weights, ndtr(scores))
+            if values[0] == values[-1]:  # nearly constant: only the extremes differ
+                values, levels = weighted_quantiles(column, weights, np.array([0.0, 0.5, 1.0]))
+            values, first = np.unique(values, return_index=True)
+            knots.append(np.array([values, ndtri(np.clip(levels[first], 1e-15, 1 - 1e-15))]))
+        return cls(tuple(knots))
+
+    @cached_property
+    def _curves(self) -> list[PchipInterpolator | None]:
+        return [PchipInterpolator(*np.array(k)) if k.shape[1] > 1 else None for k in self.knots]
+
+    def transform(self, X: Array) -> Array:
+        result = np.zeros(X.shape)
+        for j, ((values, scores), curve) in enumerate(zip(self.knots, self._curves, strict=True)):
+            if curve is None:
+                continue
+            inside = np.clip(X[:, j], values[0], values[-1])
+            # Beyond the knots the map grows ever more slowly, so that no value ends up far out.
+            slopes = np.diff(scores) / np.diff(values)
+            beyond = (X[:, j] - inside) * np.where(X[:, j] < inside, slopes[0], slopes[-1])
+            result[:, j] = curve(inside) + np.arcsinh(np.arcsinh(beyond))
+        return result

@@ -1,0 +1,114 @@
+"""Compress the observables to a regression's prediction of the parameters, cross-fitted."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.utils import get_tags
+from sklearn.utils.validation import has_fit_parameter
+
+from .._runtime.interrupts import interruptible
+from .._runtime.parallel import Runner
+from .._runtime.seeds import seeded_clone
+from .._runtime.storage import Record
+from .._statistics import distinct_rows, standardize
+from .._typing import Array, Index
+from .._warnings import ExtrapolationWarning, OutlierWarning, muted
+from .network import train_network
+
+_FOLDS = 4
+# A parameter's square replaces it as the target if it is more predictable by this much R^2.
+_SQUARE_MARGIN = 0.05
+
+
+class Summary(Record):
+    """One regression for each fold, none of which saw that fold's events."""
+
+    models: tuple[Any, ...]
+    outputs: Index  # which predictions are used
+
+    def versions(self, X: Array) -> Array:
+        """Return every fold's summary of new events, (folds, n, outputs)."""
+        return np.stack([_predict(model, X)[:, self.outputs] for model in self.models])
+
+    def transform(self, X: Array) -> Array:
+        return self.versions(X).mean(0)
+
+
+def dealt(versions: Array) -> Array:
+    """Give each event the summary of one fold in turn, so that it is like an out-of-fold one."""
+    rows = np.arange(versions.shape[1])
+    return versions[rows % len(versions), rows]
+
+
+def fit_summary(
+    regressor: Any, X: Array, y: Array, weights: Array, seed: int, runner: Runner
+) -> tuple[Summary, Array]:
+    """Return a summary with one output a parameter, and the events' out-of-fold values.
+
+    `regressor=None` means the built-in network. Where the observables show a parameter's size
+    but not its sign, the mean is useless, and the network reports the square instead.
+    """
+    if regressor is not None:
+        return cross_fit(regressor, X, y, weights, seed, runner)
+    k = y.shape[1]
+    targets = np.hstack([y, standardize(y, weights) ** 2])
+    summary, values = cross_fit(None, X, targets, weights, seed, runner)
+    variance = weights @ (targets - weights @ targets) ** 2
+    unexplained = (weights @ (targets - values) ** 2) / np.where(variance > 0, variance, np.inf)
+    better = (unexplained[k:] < unexplained[:k] - _SQUARE_MARGIN) & (variance[k:] > 1e-9)
+    outputs = np.arange(k) + k * better
+    return Summary(summary.models, outputs), values[:, outputs]
+
+
+def cross_fit(
+    regressor: Any, X: Array, targets: Array, weights: Array, seed: int, runner: Runner
+) -> tuple[Summary, Array]:
+    """Return the regression of all targets, and each event's prediction by the fold without it."""
+    first, inverse = distinct_rows(X, targets)  # copies of an event share a fold
+    n_folds = min(_FOLDS, len(first) // 2)
+    if n_folds < 2:
+        raise ValueError(
+            f"A summary needs at least 4 distinct events to cross-fit, and there are {len(first)}. "
+            "Simulate more, or pass summary=None."
+        )
+    folds = np.random.default_rng(seed).permutation(len(first)) % n_folds
+    data = X[first], targets[first], np.bincount(inverse, weights).astype(float), folds
+    prefer = "processes" if regressor is None and len(first) > 3000 else "threads"
+    fit = partial(_fit_fold, regressor, *data, seed)
+    models = runner.map(fit, range(n_folds), "summary", prefer)
+    values = np.empty((len(first), targets.shape[1]))
+    for fold, model in enumerate(models):
+        values[folds == fold] = _predict(model, data[0][folds == fold])
+    return Summary(tuple(models), np.arange(targets.shape[1])), values[inverse]
+
+
+# A fold's row numbers mean nothing to the user, whose own rows are checked as a whole.
+@muted(OutlierWarning)
+def _fit_fold(
+    regressor: Any, X: Array, targets: Array, weights: Array, folds: Index, seed: int, fold: int
+) -> Any:
+    train = np.flatnonzero(folds != fold)
+    if regressor is None:
+        return train_network(X, targets, weights, train, np.flatnonzero(folds == fold), seed + fold)
+    model = seeded_clone(regressor, seed + fold)
+    options = {}
+    if np.ptp(weights) > 1e-9 * weights.max() and has_fit_parameter(model, "sample_weight"):
+        options["sample_weight"] = weights[train] / weights.mean()
+    several = targets.shape[1] > 1
+    if several and not get_tags(model).target_tags.multi_output:
+        model = MultiOutputRegressor(model)
+    with interruptible():
+        return model.fit(X[train], targets[train] if several else targets[train, 0], **options)
+
+
+@muted(ExtrapolationWarning)
+def _predict(model: Any, X: Array) -> Array:
+    values = np.asarray(model.predict(X), dtype=float).reshape(len(X), -1)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"The summary {type(model).__name__} predicted NaN or infinity. Choose a regressor "
+            "that copes with these observables, or pass scaling='rank'."
+        )
+    return values

@@ -1,0 +1,46 @@
+"""Recognise queries that are unlike any simulated event."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._runtime.storage import Record
+from .._statistics import mean_and_std
+from .._sums.tiles import MEMORY_TILE, blocks
+from .._typing import Array, Index
+
+FAR = 10.0  # training standard deviations from every event
+
+
+class Territory(Record):
+    """Where the simulated events lie, to recognise queries unlike any of them."""
+
+    mean: Array
+    std: Array  # infinite for a constant column, which says nothing
+    events: Array  # z-scored, in float32
+
+    @classmethod
+    def of(cls, X: Array, weights: Array) -> "Territory":
+        mean, std = mean_and_std(X, weights)
+        std = np.where(std > 0, std, np.inf)
+        return cls(mean, std, ((X - mean) / std).astype(np.float32))
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array]:
+        return self.events.min(0), self.events.max(0)
+
+    def far_rows(self, X: Array) -> Index:
+        """Return the rows that are over `FAR` standard deviations from every event."""
+        z = (X - self.mean) / self.std
+        outside = np.linalg.norm(z - np.clip(z, *self._box), axis=1) > FAR
+        rows = np.flatnonzero(~outside)
+        # Nearly every row is cleared by one of the first few events.
+        start = 0
+        while len(rows) and start < len(self.events):
+            events = self.events[start : start + max(8, min(4 * start, 65_536))]
+            near = np.zeros(len(rows), bool)
+            for part in blocks(len(rows), MEMORY_TILE / len(events)):
+                near[part] = cdist(z[rows[part]], events, "sqeuclidean").min(1) <= FAR**2
+            rows, start = rows[~near], start + len(events)
+        return np.union1d(rows, np.flatnonzero(outside))

@@ -1,0 +1,1 @@
+"""Checked events and resolved options in, a model out."""

@@ -1,0 +1,135 @@
+"""Check an estimator's options, and resolve them into objects."""
+
+import enum
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator, is_regressor
+from sklearn.utils.validation import has_fit_parameter
+
+from .._runtime.parallel import Runner
+from .._runtime.seeds import draw_seed
+from .._sums.choice import Algorithm
+from .._typing import Array
+from .arguments import as_numbers, check_choice, check_count, check_number
+from .events import Events
+from .priors import Prior, resolve_prior
+
+METRICS = ("whitened", "standardized")
+_ALGORITHMS = {algorithm.name.lower(): int(algorithm) for algorithm in Algorithm}
+_SMALLEST_BANDWIDTH, _LARGEST_BANDWIDTH = 1e-12, 1e6
+
+
+class Rule(enum.Enum):
+    """How a bandwidth follows from the events."""
+
+    AUTO = "auto"
+    SCOTT = "scott"
+    SILVERMAN = "silverman"
+
+
+class Local(NamedTuple):
+    """The options of kernels with one shape for each event."""
+
+    n_neighbors: int
+    n_refinements: int
+    whitened: bool
+    center_shift: float
+
+
+class Options(NamedTuple):
+    """The options of an `AlphaPDERegressor`, resolved against its events."""
+
+    bandwidth: float | Rule
+    local: Local | None
+    rank: bool
+    summarised: bool
+    regressor: Any  # of the summary; None is the built-in network
+    low: Array
+    high: Array
+    prior: Prior | None
+    algorithm: int
+    rtol: float
+    runner: Runner
+    seed: int  # drawn only if there is a summary
+
+
+def resolve_options(estimator: Any, events: Events) -> Options:
+    """Return the options of an `AlphaPDERegressor`, or refuse them."""
+    bandwidth = estimator.bandwidth
+    if isinstance(bandwidth, str):
+        bandwidth = Rule(check_choice(bandwidth, "bandwidth", [rule.value for rule in Rule]))
+    else:
+        bandwidth = check_number(bandwidth, "bandwidth", _SMALLEST_BANDWIDTH, _LARGEST_BANDWIDTH)
+    covariance = check_choice(estimator.covariance, "covariance", ("global", "local"))
+    local = Local(
+        check_count(estimator.n_neighbors, "n_neighbors", 2),
+        check_count(estimator.n_refinements, "n_refinements", 0),
+        check_choice(estimator.neighbor_metric, "neighbor_metric", METRICS) == "whitened",
+        check_number(estimator.center_shift, "center_shift", 0, 1, closed=True),
+    )
+    check_choice(estimator.estimate, "estimate", ("mode", "mean", "median"))
+    low, high = _resolve_bounds(estimator.bounds, events)
+    return Options(
+        bandwidth,
+        local if covariance == "local" else None,
+        check_choice(estimator.scaling, "scaling", (None, "rank")) == "rank",
+        estimator.summary is not None,
+        _resolve_summary(estimator.summary, events.weights),
+        low,
+        high,
+        resolve_prior(estimator.prior, events, low, high),
+        _ALGORITHMS[check_choice(estimator.algorithm, "algorithm", _ALGORITHMS)],
+        check_number(estimator.rtol, "rtol", 0, 1),
+        resolve_runner(estimator.n_jobs, estimator.verbose),
+        0 if estimator.summary is None else draw_seed(estimator.random_state),
+    )
+
+
+def resolve_runner(n_jobs: Any, verbose: Any) -> Runner:
+    """Return how tasks will be run."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs is {n_jobs!r}. Pass None, a number of workers, or -1 for all.")
+    if not isinstance(verbose, numbers.Integral) or int(verbose) < 0:
+        raise ValueError(f"verbose is {verbose!r}. Pass 0 for silence or 1 for progress.")
+    return Runner(None if n_jobs is None else int(n_jobs), bool(verbose))
+
+
+def _resolve_summary(summary: Any, weights: Array) -> Any:
+    if summary is None or isinstance(summary, str):
+        check_choice(summary, "summary", (None, "mlp"))
+        return None
+    if not (isinstance(summary, BaseEstimator) and is_regressor(summary)):
+        raise TypeError(f"summary is {summary!r}. Pass None, 'mlp' or a scikit-learn regressor.")
+    if np.ptp(weights) > 0 and not has_fit_parameter(summary, "sample_weight"):
+        raise ValueError(
+            f"The summary {type(summary).__name__} does not take sample_weight. Choose one that "
+            "does, such as 'mlp', or fit without weights."
+        )
+    return summary
+
+
+def _resolve_bounds(bounds: Any, events: Events) -> tuple[Array, Array]:
+    """Return the lower and upper bounds, (k,) each, which must hold the training parameters."""
+    k = events.y.shape[1]
+    pairs = as_numbers((-np.inf, np.inf) if bounds is None else bounds, "bounds", infinite=True)
+    if pairs.shape not in ((2,), (k, 2)):
+        raise ValueError(
+            f"bounds has shape {pairs.shape}. Pass (low, high), or one such pair for each of the "
+            f"{k} parameter(s); an end may be infinite."
+        )
+    low, high = np.array(np.broadcast_to(pairs, (k, 2)).T)
+    if (low >= high).any():
+        raise ValueError(f"bounds is {bounds!r}. Each pair must be (low, high), with low < high.")
+    # A bound and a value may have been equal until one of them was stored as float32.
+    slack = np.finfo(np.float32).eps * np.abs(events.y)
+    rows, columns = np.nonzero((events.y + slack < low) | (events.y - slack > high))
+    if len(rows):
+        i, j = rows[0], columns[0]
+        raise ValueError(
+            f"y has {len(rows)} value(s) outside bounds; the first is {events.y[i, j]:g} in row "
+            f"{events.rows[i]}, outside ({low[j]:g}, {high[j]:g}). Widen the bounds or drop "
+            "those events."
+        )
+    return low, high

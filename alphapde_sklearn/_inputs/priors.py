@@ -1,0 +1,131 @@
+"""Users' distributions: the priors of the parameters and of the background fraction."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._runtime.storage import Record
+from .._sums.grid import along
+from .._typing import Array
+from .._warnings import ExtrapolationWarning, warn
+from .arguments import check_number
+from .events import Events
+from .limits import MOST_TABULATED
+
+# A prior with less mass than this in the simulated range misses it; with less than that, it
+# overlaps only in part.
+_NO_OVERLAP, _FULL_OVERLAP = 1e-6, 0.95
+
+
+class Prior(Record):
+    """Independent parameters. The distributions are the user's, and are stored as they are."""
+
+    distributions: tuple[Any, ...]
+    low: Array
+    high: Array
+
+    @classmethod
+    def within(cls, distributions: tuple[Any, ...], low: Array, high: Array) -> "Prior":
+        ends = np.array([distribution.support() for distribution in distributions], float)
+        return cls(distributions, np.maximum(low, ends[:, 0]), np.minimum(high, ends[:, 1]))
+
+    def masses(self, low: Array, high: Array) -> Array:
+        """Return each distribution's probability of a range, (k,)."""
+        ranges = zip(
+            self.distributions, np.maximum(low, self.low), np.minimum(high, self.high), strict=True
+        )
+        return np.array([max(d.cdf(b) - d.cdf(a), d.sf(a) - d.sf(b), 0.0) for d, a, b in ranges])
+
+    def logpdf(self, y: Array) -> Array:
+        """Return the log density at points (n, k), (n,)."""
+        return np.sum([self._axis_logpdf(j, column) for j, column in enumerate(y.T)], axis=0)
+
+    def on_axes(self, axes: list[Array]) -> Array:
+        """Return the log density on a product of axes, (G_1, ..., G_k)."""
+        terms = (along(self._axis_logpdf(j, axis), j, len(axes)) for j, axis in enumerate(axes))
+        return sum(terms, np.zeros(()))
+
+    def _axis_logpdf(self, j: int, values: Array) -> Array:
+        inside = (values >= self.low[j]) & (values <= self.high[j])
+        return np.where(inside, self.distributions[j].logpdf(values), -np.inf)
+
+
+def check_distribution(distribution: Any, name: str) -> None:
+    """Refuse anything but one frozen, continuous scipy distribution."""
+    if isinstance(distribution, stats.rv_histogram):
+        return
+    if isinstance(distribution, stats.rv_continuous):
+        raise TypeError(
+            f"{name} is the family scipy.stats.{distribution.name}. Freeze it by giving its "
+            "parameters, as in scipy.stats.norm(172, 5)."
+        )
+    if not isinstance(getattr(distribution, "dist", None), stats.rv_continuous):
+        raise TypeError(
+            f"{name} is {distribution!r}. Pass a frozen continuous scipy distribution, such as "
+            "scipy.stats.uniform(150, 50)."
+        )
+    ends = np.array(distribution.support(), float)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise ValueError(
+            f"{name} has invalid or array-valued parameters. Freeze it with one valid number each."
+        )
+
+
+def resolve_prior(prior: Any, events: Events, low: Array, high: Array) -> Prior | None:
+    """Return the prior inside the bounds, if there is one and it meets the simulated range."""
+    if prior is None:
+        return None
+    k = events.y.shape[1]
+    if k > MOST_TABULATED:
+        raise ValueError(
+            f"A prior takes up to {MOST_TABULATED} parameters, and y has {k}. Draw the training "
+            "parameters from the prior, or reweight them with sample_weight."
+        )
+    distributions = tuple(prior) if isinstance(prior, list | tuple) else (prior,) * k
+    for distribution in distributions:
+        check_distribution(distribution, "prior")
+    if len(distributions) != k:
+        raise ValueError(
+            f"prior has {len(distributions)} distributions and y has {k} parameter(s). Pass one "
+            "for each."
+        )
+    result = Prior.within(distributions, low, high)
+    first, last = events.simulated
+    inside = result.masses(first, last) / np.maximum(result.masses(low, high), 1e-300)
+    for j in np.flatnonzero(inside < _FULL_OVERLAP):
+        simulated = f"the simulated range of {events.names[j]}, {first[j]:g} to {last[j]:g}"
+        if inside[j] < _NO_OVERLAP:
+            raise ValueError(
+                f"The prior does not overlap {simulated}. Check its units, or simulate there."
+            )
+        warn(
+            f"The prior has {1 - inside[j]:.0%} of its mass outside {simulated}, where the "
+            "likelihood is extrapolated. Simulate a wider range, or pass bounds.",
+            ExtrapolationWarning,
+        )
+    return result
+
+
+def resolve_fraction(fraction: Any, X_background: Any) -> float | Prior:
+    """Return the share of background, or its prior."""
+    resolved: float | Prior
+    if isinstance(fraction, numbers.Number):
+        resolved = check_number(fraction, "background_fraction", 0, 1, closed=True)
+        if resolved == 1:
+            raise ValueError("background_fraction is 1, which leaves no signal. Pass less than 1.")
+    else:
+        check_distribution(fraction, "background_fraction")
+        if (outside := fraction.cdf(0) + fraction.sf(1)) > 1e-9:
+            raise ValueError(
+                f"background_fraction has {outside:.2g} of its mass outside 0 to 1. Use a "
+                "distribution on that range, such as scipy.stats.beta or truncnorm."
+            )
+        resolved = Prior.within((fraction,), np.zeros(1), np.ones(1))
+    if resolved != 0 and X_background is None:
+        raise ValueError(
+            "background_fraction is above zero, but there are no background events. Pass "
+            "X_background to fit."
+        )
+    return resolved

@@ -1,0 +1,143 @@
+"""Posteriors that are slices of a kernel density: exact Gaussian mixtures."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..._sums.tiles import blocks
+from ..._typing import Array, Index
+from ..bounds.boundary import Boundary
+from ..bounds.folding import Folding
+from ..source import DensitySource, Tile
+from .tile import MixtureTile
+
+# Past this size, the difference of two log sums has lost digits that matter.
+_CANCELLING = 1e9
+# Smaller probabilities are computed again, with a tolerance in proportion to them.
+_SMALL_TAIL = 0.05
+_TILE_ROWS = 1024
+
+
+class KernelSource(DensitySource):
+    """p(alpha | x) = p(x, alpha) / p(x), under the distribution of the training parameters."""
+
+    boundary: Boundary
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        return self.boundary.low, self.boundary.high
+
+    @property
+    def _folds(self) -> bool:
+        return isinstance(self.boundary, Folding) and bool(self.boundary.bounded.any())
+
+    def cost(self, load: int) -> float:
+        return self.density.joint_sum.cost(load) + self.density.observable_sum.cost(load)
+
+    def marginal(self, j: int) -> "KernelSource":
+        return KernelSource(self.density.marginal(j), self.boundary.marginal(j))
+
+    def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
+        tolerance = max(self.density.rtol * tail, 1e-290)
+        for rows, mixtures in self.density.mixtures(u, tolerance, load):
+            if self._folds:
+                mean = np.einsum("qm,qmk->qk", mixtures.weights, mixtures.means)
+                mean = mixtures.offsets + mean / mixtures.weights.sum(1, keepdims=True)
+                mixtures = replace(mixtures, offsets=mixtures.offsets + self.boundary.pull(mean))
+            for part in blocks(len(rows), _TILE_ROWS):
+                yield rows[part], MixtureTile(mixtures[part], self.boundary, tolerance / 10)
+
+    def mean(self, u: Array, load: int) -> Array:
+        return super().mean(u, load) if self.boundary.bounded.any() else self.density.mean(u, load)
+
+    def cdf(self, u: Array, y: Array, load: int) -> Array:
+        result = self._cdf(u, y, load, 1.0)
+        smallest = np.min(result, axis=1, where=y > self.boundary.low, initial=1.0)
+        for above, tail in ((_SMALL_TAIL, 1e-4), (1e-4, 0.0)):
+            rows = np.flatnonzero((smallest < above) & (smallest >= tail))
+            if len(rows):
+                result[rows] = self._cdf(u[rows], y[rows], load if tail else len(rows), tail)
+        return result
+
+    def logpdf(self, u: Array, y: Array, load: int) -> Array:
+        z = self.inner(y)
+        result = self._log_conditional(u, z, self._pull(u, load), load)
+        return np.where(self.boundary.contains(y), result + self.boundary.log_jacobian(z), -np.inf)
+
+    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
+        z, pull = self.inner(grid), self._pull(u, load)
+        evidence = self.density.log_evidence(u, load)
+        result = np.empty((len(u), len(grid)))
+        plain = ~pull.any(1) & (np.abs(evidence) < _CANCELLING)
+        if plain.any():
+            queries = u[plain]
+
+            def joint(rows: Index, images: list[Array], _: Array) -> Array:
+                tables = (self.density.log_joint_grid(queries[rows], at, load) for at in images)
+                return np.logaddexp.reduce(list(tables))
+
+            result[plain] = self._add_images(joint, z, len(queries)) - evidence[plain, None]
+        for i in np.flatnonzero(~plain):
+            repeated = np.full(len(grid), i)
+            result[i] = self._log_conditional(u[repeated], z, pull[repeated], len(grid))
+        inside = self.boundary.contains(grid)
+        return np.where(inside, result + self.boundary.log_jacobian(z), -np.inf)
+
+    def log_likelihood(self, u: Array, y: Array, load: int) -> Array:
+        # As a ratio, it needs no folding.
+        return self.density.log_likelihood(u, self.inner(y), load)
+
+    def log_likelihood_grid(self, u: Array, grid: Array, load: int) -> Array:
+        result = self.density.log_likelihood_grid(u, self.inner(grid), load)
+        return np.where(self.boundary.contains(grid), result, -np.inf)
+
+    def log_evidence(self, u: Array, load: int) -> Array:
+        return self.density.log_evidence(u, load)
+
+    def log_joint(self, u: Array, y: Array, load: int) -> Array:
+        if self.boundary.bounded.any():
+            return self.logpdf(u, y, load) + self.log_evidence(u, load)
+        return self.density.log_joint(u, y, load)
+
+    def inner(self, y: Array) -> Array:
+        """Return the kernels' coordinates of parameters, or of the nearest inside the bounds."""
+        return self.boundary.inner(np.clip(y, self.boundary.low, self.boundary.high))
+
+    def _pull(self, u: Array, load: int) -> Array:
+        if not self._folds:
+            return np.zeros((len(u), self.density.n_parameters))
+        return self.boundary.pull(self.density.mean(u, load))
+
+    def _log_conditional(self, u: Array, z: Array, pull: Array, load: int) -> Array:
+        evidence = self.density.log_evidence(u, load)
+        far = np.abs(evidence) >= _CANCELLING
+        evidence[far] = 0.0
+
+        def joint(rows: Index, images: list[Array], floor: Array) -> Array:
+            repeated = np.tile(rows, len(images))
+            points = np.concatenate([image[rows] for image in images]) - pull[repeated]
+            floors = np.tile(floor, len(images)) - np.log(len(images))
+            values = self.density.log_joint(u[repeated], points, load, floors)
+            distant = np.flatnonzero(far[repeated])
+            if len(distant):  # normalise the weights first, and only then look at alpha
+                for i, mixtures in self.density.mixtures(u[repeated[distant]], 1e-290, 1):
+                    values[distant[i]] = mixtures.logpdf(points[distant[i], None])[:, 0]
+            return np.logaddexp.reduce(values.reshape(len(images), -1))
+
+        return self._add_images(joint, z, len(u)) - evidence
+
+    def _add_images(
+        self, joint: Callable[[Index, list[Array], Array], Array], z: Array, n_rows: int
+    ) -> Array:
+        """Sum `joint(rows, images, sum so far)` over rings of mirror images while they matter."""
+        rows = np.arange(n_rows)
+        total = joint(rows, [z], np.full(n_rows, -np.inf))
+        for images in self.boundary.rings(z):
+            extra = joint(rows, images, total[rows])
+            total[rows] = np.logaddexp(total[rows], extra)
+            matters = extra > total[rows] + np.log(self.density.rtol)
+            rows = rows[matters.reshape(len(rows), -1).any(1)]
+            if not len(rows):
+                break
+        return total

@@ -1,0 +1,154 @@
+"""Moments, quantiles, modes and draws of Gaussian mixtures seen through a boundary."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from ..._kernels.mixtures import Mixtures
+from ..._statistics import pick_components
+from ..._sums.gaussians import transposed
+from ..._sums.tiles import MEMORY_TILE, blocks
+from ..._typing import Array
+from ..bounds.boundary import HERMITE_TERMS, Boundary
+from ..curves import Curves
+from .modes import find_modes
+from .quantiles import mixture_cdf, mixture_ppf
+
+# A curve has even knots for the bulk, and more around the components that may be spikes.
+_EVEN_KNOTS, _MARKED_COMPONENTS = 768, 24
+_MARKS = np.array([-3.5, -2.4, -1.6, -1.0, -0.5, 0.0, 0.5, 1.0, 1.6, 2.4, 3.5])
+_CREDIBILITY_DRAWS = 2048  # quasi-random; the error is under 0.01
+
+
+@functools.cache
+def _quasi_random(ndim: int) -> Array:
+    points = qmc.Halton(ndim, scramble=False).random(_CREDIBILITY_DRAWS + 1)
+    return points[1:]  # the first lies on the edge of the cube
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureTile:
+    """The distribution of `boundary.outer(z)`, with z from the mixtures."""
+
+    mixtures: Mixtures
+    boundary: Boundary
+    tolerance: float
+
+    @cached_property
+    def _mirrored(self) -> Mixtures:
+        return self.boundary.mirrored(self.mixtures, self.tolerance)
+
+    def mean(self) -> Array:
+        first = np.stack([next(terms) for terms in self._hermite_series()], axis=-1)
+        return np.einsum("qm,qmk->qk", self._weights, first)
+
+    def cov(self) -> Array:
+        weights, factors, stds = self._weights, self.mixtures.factors, self.mixtures.stds
+        correlation = factors @ transposed(factors) / (stds[..., None] * stds[..., None, :])
+        terms = (np.stack(term, axis=-1) for term in zip(*self._hermite_series(), strict=True))
+        centres = next(terms)
+        centres = centres - np.einsum("qm,qmk->qk", weights, centres)[:, None]
+        result = transposed(centres * weights[..., None]) @ centres
+        k = centres.shape[2]
+        power = 1 - np.eye(k)  # the diagonal comes from `variances`
+        for _ in range(0 if k == 1 else HERMITE_TERMS if self.boundary.bounded.any() else 1):
+            term, power = next(terms), power * correlation
+            result += np.einsum("qmi,qmj,qmij->qij", term * weights[..., None], term, power)
+        inner = self.mixtures.centres
+        for j in range(k):
+            variances = self.boundary.variances(j, inner[..., j], stds[..., j])
+            result[:, j, j] += (weights * variances).sum(1)
+        return result
+
+    def mode(self) -> Array:
+        return self.boundary.outer(find_modes(self._mirrored, self.boundary.tilt()))
+
+    def cdf(self, y: Array) -> Array:
+        result = 1.0 * (y >= self.boundary.high)
+        between = (y > self.boundary.low) & (y < self.boundary.high)
+        z = self.boundary.inner(np.where(between, y, self.boundary.outer(np.zeros(y.shape))))
+        for j in range(y.shape[1]):
+            terms, (start, _) = self._marginal_terms(j)
+            mass = mixture_cdf(*terms, z[:, j]) - mixture_cdf(*terms, np.full(len(y), start))
+            result[between[:, j], j] = np.clip(mass, 0, 1)[between[:, j]]
+        return result
+
+    def ppf(self, levels: Array) -> Array:
+        q, k = self.mixtures.offsets.shape
+        z = np.empty((q, len(levels), k))
+        for j in range(k):
+            (weights, means, stds), (start, end) = self._marginal_terms(j)
+            for i, level in enumerate(levels):
+                # An upper quantile is a lower one of the mirror image, which keeps its digits.
+                sign, tail, edge = (1, level, start) if level <= 0.5 else (-1, 1 - level, -end)
+                terms = weights, sign * means, stds
+                outside = mixture_cdf(*terms, np.full(q, edge)) if edge > -np.inf else 0.0
+                z[:, i, j] = sign * mixture_ppf(*terms, np.full(q, tail) + outside)
+        return transposed(self.boundary.outer(np.clip(z, *self.boundary.inner_range())))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        q, k = self.mixtures.offsets.shape
+        result = np.empty((q, size, k))
+        for part in blocks(size, MEMORY_TILE / (q * k * k)):
+            shape = (q, part.stop - part.start)
+            result[:, part] = self._draws(rng.random(shape), rng.standard_normal((*shape, k)))
+        return result
+
+    def credibility(self, y: Array) -> Array:
+        inside = self.boundary.contains(y)
+        y = np.clip(y, self.boundary.low, self.boundary.high)
+        own = self._logpdf(self.boundary.inner(y[:, None]))
+        if y.shape[1] == 1:
+            return np.where(inside, self.curves().mass_above(np.exp(own[:, 0])), 1.0)
+        cube = _quasi_random(y.shape[1] + 1)
+        draws = self.boundary.inner(self._draws(cube[:, 0], ndtri(cube[:, 1:])))
+        return np.where(inside, (self._logpdf(draws) > own).mean(1), 1.0)
+
+    def curves(self) -> Curves:
+        mixtures = self._mirrored
+        weights, means = mixtures.weights, mixtures.centres[..., 0]
+        stds = np.broadcast_to(mixtures.stds[..., 0], means.shape)
+        relevant = weights > self.tolerance / 100
+        start, end = self.boundary.inner_range()
+        low = np.maximum(np.min(means - 5 * stds, axis=1, where=relevant, initial=np.inf), start)
+        high = np.minimum(np.max(means + 5 * stds, axis=1, where=relevant, initial=-np.inf), end)
+        tallest = np.argsort(weights / stds)[:, -_MARKED_COMPONENTS:]
+        drawn = pick_components(weights, (np.arange(_MARKED_COMPONENTS) + 0.5) / _MARKED_COMPONENTS)
+        marked = mixtures.components(np.hstack([tallest, drawn]))
+        marks = (marked.centres + marked.stds * _MARKS).reshape(len(weights), -1)
+        knots = np.hstack([np.linspace(low, high, _EVEN_KNOTS, axis=1), marks])
+        z = np.sort(np.clip(knots, low[:, None], high[:, None]))[..., None]
+        return Curves(self.boundary.outer(z)[..., 0], np.exp(np.minimum(self._logpdf(z), 300.0)))
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self.mixtures.weights / self.mixtures.weights.sum(1, keepdims=True)
+
+    def _hermite_series(self) -> list[Iterator[Array]]:
+        centres, stds = self.mixtures.centres, self.mixtures.stds
+        return [
+            self.boundary.hermite_terms(j, centres[..., j], stds[..., j])
+            for j in range(centres.shape[2])
+        ]
+
+    def _marginal_terms(self, j: int) -> tuple[tuple[Array, Array, Array], tuple[float, float]]:
+        """Return weights, means and widths of parameter j, and the range in which they count."""
+        boundary = self.boundary.marginal(j)
+        marginal = self.mixtures.marginal(j)
+        marginal = Mixtures(self._weights, marginal.offsets, marginal.means, marginal.factors)
+        mirrored = boundary.mirrored(marginal, self.tolerance)
+        start, end = boundary.inner_range()
+        terms = mirrored.weights, mirrored.centres[..., 0], mirrored.stds[..., 0]
+        return terms, (start[0], end[0])
+
+    def _draws(self, levels: Array, noise: Array) -> Array:
+        chosen = self.mixtures.components(pick_components(self.mixtures.weights, levels))
+        return self.boundary.outer(chosen.centres + (chosen.factors @ noise[..., None])[..., 0])
+
+    def _logpdf(self, z: Array) -> Array:
+        return self._mirrored.logpdf(z) + self.boundary.log_jacobian(z)

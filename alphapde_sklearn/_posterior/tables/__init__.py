@@ -1,0 +1,1 @@
+"""Posteriors that are integrated numerically."""

@@ -1,0 +1,109 @@
+"""Posteriors that are not mixtures: under a prior of the user's, or of a whole ensemble."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from ..._inputs.priors import Prior
+from ..._sums.grid import grid_points
+from ..._sums.tiles import MEMORY_TILE, blocks, nearby_groups
+from ..._typing import Array, Index
+from ..source import DensitySource, Source, Tile
+from .table import NODE_BUDGET, Table
+from .tabulate import prior_knots, tabulate
+
+# By the number of parameters: queries that share knots, and first knots across the training range.
+_SHARING = {1: 256, 2: 32, 3: 4}
+FIRST_KNOTS = {1: 33, 2: 9, 3: 5}
+
+
+class PriorSource(DensitySource):
+    """Appendix B: p(x, alpha) = xi(x, alpha) p(alpha) / integral of xi(x', alpha) over x'."""
+
+    prior: Prior
+    simulated: Array  # (2, k): the range of the training parameters
+    shown: tuple[int, ...]  # the parameters that are not integrated out
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        return self.prior.low[list(self.shown)], self.prior.high[list(self.shown)]
+
+    def cost(self, load: int) -> float:
+        return self.density.joint_sum.cost(load) * 10.0**self.density.n_parameters
+
+    def marginal(self, j: int) -> "PriorSource":
+        return replace(self, shown=(self.shown[j],))
+
+    def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Table]]:
+        k = self.density.n_parameters
+        axes = prior_knots(self.prior, self.simulated[0], self.simulated[1], FIRST_KNOTS[k])
+        for rows in nearby_groups(u, _SHARING[k]):
+            table = tabulate(partial(self._on_axes, u[rows], load), axes).keep(self.shown)
+            nodes = max(NODE_BUDGET[len(self.shown)], 4 * table.values[0].size)
+            for part in blocks(len(rows), MEMORY_TILE / nodes):
+                yield rows[part], table.rows(part)
+
+    def logpdf(self, u: Array, y: Array, load: int) -> Array:
+        if len(self.shown) < self.density.n_parameters:
+            return self._from_tables(u, load, lambda rows, t: t.logpdf(y[rows, None])[:, 0])
+        return self.log_joint(u, y, load) - self.log_evidence(u, load)
+
+    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
+        if len(self.shown) < self.density.n_parameters:
+            return self._from_tables(u, load, lambda _, table: table.logpdf(grid[None]))
+        joint = self.density.log_likelihood_grid(u, grid, load) + self._log_prior(grid)
+        return joint - self.log_evidence(u, load)[:, None]
+
+    def log_likelihood(self, u: Array, y: Array, load: int) -> Array:
+        return self.density.log_likelihood(u, y, load)
+
+    def log_likelihood_grid(self, u: Array, grid: Array, load: int) -> Array:
+        return self.density.log_likelihood_grid(u, grid, load)
+
+    def log_evidence(self, u: Array, load: int) -> Array:
+        return self._from_tables(u, load, lambda _, table: table.log_norms) - self._log_mass()
+
+    def log_joint(self, u: Array, y: Array, load: int) -> Array:
+        return self.log_likelihood(u, y, load) + self._log_prior(y)
+
+    def _log_mass(self) -> float:
+        return float(np.log(self.prior.masses(self.prior.low, self.prior.high)).sum())
+
+    def _log_prior(self, y: Array) -> Array:
+        return self.prior.logpdf(y) - self._log_mass()
+
+    def _from_tables(self, u: Array, load: int, ask: Callable[[Index, Table], Array]) -> Array:
+        return self.collect(u, load, cast("Callable[[Index, Tile], Array]", ask))
+
+    def _on_axes(self, u: Array, load: int, axes: list[Array]) -> Array:
+        values = self.density.log_likelihood_grid(u, grid_points(axes), load)
+        return values.reshape(len(u), *map(len, axes)) + self.prior.on_axes(axes)
+
+
+class TableSource(Source):
+    """One tabulated distribution, whatever the query."""
+
+    table: Table
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        low, high = (np.array([axis[end] for axis in self.table.axes]) for end in (0, -1))
+        return low, high
+
+    def cost(self, load: int) -> float:
+        return 1e5
+
+    def marginal(self, j: int) -> "TableSource":
+        return TableSource(self.table.keep((j,)))
+
+    def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
+        return ((np.array([row]), self.table) for row in range(len(u)))
+
+    def logpdf(self, u: Array, y: Array, load: int) -> Array:
+        return self.table.logpdf(y[None])[0]
+
+    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
+        return np.repeat(self.table.logpdf(grid[None]), len(u), axis=0)

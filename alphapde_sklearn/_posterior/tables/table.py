@@ -1,0 +1,149 @@
+"""Distributions of a few parameters, given by their log density on a product of knots."""
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from ..._runtime.storage import Record
+from ..._statistics import pick_components
+from ..._sums.gaussians import transposed
+from ..._sums.grid import along, grid_points
+from ..._sums.tiles import log_sum_exp
+from ..._typing import Array, Index
+from ..curves import Curves
+from .interpolation import quadrature, resample, stencils
+
+# Quadrature nodes of one distribution, by the number of its parameters.
+NODE_BUDGET = {1: 400, 2: 60_000, 3: 600_000, 4: 3_000_000}
+_CURVE_KNOTS = 4000
+_ZOOMS = 12
+
+
+class Table(Record):
+    """q distributions. The log density is cubic between knots, and need not be normalised."""
+
+    axes: tuple[Array, ...]
+    values: Array  # (q, G_1, ..., G_k), finite
+
+    def rows(self, rows: Index | slice) -> "Table":
+        return Table(self.axes, self.values[rows])
+
+    @cached_property
+    def _order(self) -> int:
+        cells = np.prod([len(axis) - 1.0 for axis in self.axes])
+        return int(np.clip((NODE_BUDGET[len(self.axes)] / cells) ** (1 / len(self.axes)), 2, 8))
+
+    @cached_property
+    def _nodes(self) -> tuple[list[Array], Array, Array]:
+        """Return the quadrature nodes of each axis, the log density there, and the log masses."""
+        rules = [quadrature(axis, self._order) for axis in self.axes]
+        values = self._on([nodes for nodes, _ in rules])
+        log_masses = values + sum(
+            along(np.log(weights), j + 1, values.ndim) for j, (_, weights) in enumerate(rules)
+        )
+        return [nodes for nodes, _ in rules], values, log_masses
+
+    @cached_property
+    def log_norms(self) -> Array:
+        """The log of each row's integral, (q,)."""
+        return log_sum_exp(self._nodes[2].reshape(len(self.values), -1).copy())
+
+    @cached_property
+    def _masses(self) -> Array:
+        log_masses = self._nodes[2] - along(self.log_norms, 0, self.values.ndim)
+        return np.exp(np.maximum(log_masses, -700.0))
+
+    def keep(self, kept: tuple[int, ...]) -> "Table":
+        """Return the table with the other parameters integrated out."""
+        values = self.values
+        for j in reversed(range(len(self.axes))):
+            if j not in kept:
+                nodes, weights = quadrature(self.axes[j], 3)
+                fine = np.moveaxis(resample(values, j + 1, self.axes[j], nodes), j + 1, -1)
+                values = log_sum_exp(fine + np.log(weights))
+        return Table(tuple(self.axes[j] for j in kept), values)
+
+    def logpdf(self, points: Array) -> Array:
+        """Return the normalised log density at points (q or 1, S, k), (q, S)."""
+        shape, flat = points.shape[:2], points.reshape(-1, len(self.axes))
+        low, high = (np.array([axis[end] for axis in self.axes]) for end in (0, -1))
+        around = [
+            stencils(*pair) for pair in zip(self.axes, np.clip(flat, low, high).T, strict=True)
+        ]
+        rows = np.arange(len(self.values))[:, None]
+        result = np.zeros((len(rows), shape[1]))
+        for corner in itertools.product(range(4), repeat=len(around)):
+            index = [at[:, i].reshape(shape) for (at, _), i in zip(around, corner, strict=True)]
+            weight = np.prod([w[:, i] for (_, w), i in zip(around, corner, strict=True)], axis=0)
+            result += self.values[(rows, *index)] * weight.reshape(shape)
+        inside = ((points >= low) & (points <= high)).all(2)
+        return np.where(inside, result - self.log_norms[:, None], -np.inf)
+
+    def mean(self) -> Array:
+        return self._masses.reshape(len(self.values), -1) @ grid_points(self._nodes[0])
+
+    def cov(self) -> Array:
+        centred = grid_points(self._nodes[0]) - self.mean()[:, None]
+        return transposed(centred * self._masses.reshape(len(self.values), -1, 1)) @ centred
+
+    def mode(self) -> Array:
+        nodes, values, _ = self._nodes
+        q, k = len(values), len(self.axes)
+        peak = np.unravel_index(values.reshape(q, -1).argmax(1), values.shape[1:])
+        points = np.column_stack([axis[i] for axis, i in zip(nodes, peak, strict=True)])
+        reach = np.column_stack(
+            [np.diff(axis)[i // self._order] for axis, i in zip(self.axes, peak, strict=True)]
+        )
+        low, high = ([axis[end] for axis in self.axes] for end in (0, -1))
+        pattern = grid_points([np.linspace(-1, 1, {1: 33, 2: 9}.get(k, 5))] * k)
+        for _ in range(4 if k == 1 else _ZOOMS):
+            trials = np.clip(points[:, None] + reach[:, None] * pattern, low, high)
+            points = trials[np.arange(q), self.logpdf(trials).argmax(1)]
+            reach = reach / (16 if k == 1 else 2)
+        return points
+
+    def curves(self) -> Curves:
+        (axis,) = self.axes
+        steps = max(_CURVE_KNOTS // len(axis), 4)
+        knots = np.interp(
+            np.arange((len(axis) - 1) * steps + 1) / steps, np.arange(len(axis)), axis
+        )
+        heights = np.exp(np.maximum(self._on([knots]) - self.log_norms[:, None], -700.0))
+        return Curves(np.broadcast_to(knots, heights.shape), heights)
+
+    def cdf(self, y: Array) -> Array:
+        return np.hstack([curves.cdf(y[:, [j]]) for j, curves in enumerate(self._marginals)])
+
+    def ppf(self, levels: Array) -> Array:
+        return np.stack([curves.ppf(levels) for curves in self._marginals], axis=1)
+
+    def credibility(self, y: Array) -> Array:
+        own = self.logpdf(y[:, None])[:, 0]
+        if len(self.axes) == 1:
+            return self.curves().mass_above(np.exp(own))
+        higher = self._nodes[1] > along(own + self.log_norms, 0, self.values.ndim)
+        return np.minimum((self._masses * higher).reshape(len(y), -1).sum(1), 1.0)
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        q = len(self.values)
+        if len(self.axes) == 1:
+            return self.curves().ppf(rng.random((q, size)))[..., None]
+        flat = pick_components(self._masses.reshape(q, -1), rng.random((q, size)))
+        columns = []
+        for axis, i in zip(self.axes, np.unravel_index(flat, self._masses.shape[1:]), strict=True):
+            # A node stands for a cell as wide as its quadrature weight.
+            widths = quadrature(axis, self._order)[1]
+            cells = axis[0] + np.cumsum(widths)[i] - widths[i] * rng.random(i.shape)
+            columns.append(np.clip(cells, axis[0], axis[-1]))
+        return np.stack(columns, axis=-1)
+
+    @cached_property
+    def _marginals(self) -> list[Curves]:
+        return [self.keep((j,)).curves() for j in range(len(self.axes))]
+
+    def _on(self, axes: list[Array]) -> Array:
+        values = self.values
+        for j, points in enumerate(axes):
+            values = resample(values, j + 1, self.axes[j], points)
+        return values

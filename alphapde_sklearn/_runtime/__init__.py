@@ -1,0 +1,1 @@
+"""Workers, progress, interrupts, seeds, storage and printing."""

@@ -1,0 +1,130 @@
+"""Run tasks that share one large object, on whichever joblib backend is active."""
+
+import atexit
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
+from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController  # installed with scikit-learn
+
+from .progress import track
+from .storage import Record
+
+T = TypeVar("T")
+
+# How often tasks are sent again after a cluster lost the shared object with a worker.
+_RESUBMISSIONS = 3
+
+
+def _in_passing_thread(action: Callable[[], T]) -> T:
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(action).result()
+
+
+class _BlasLimit:
+    """Hold BLAS at one thread while any task runs.
+
+    Some BLAS libraries keep that setting for each thread, and others for the whole process. For
+    the latter the first user sets it and the last restores it, both from a thread that ends at
+    once, because threadpoolctl ignores other threads while the one that set a limit is alive.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Condition()
+        self._users = 0
+
+    @functools.cached_property
+    def _limit(self) -> Callable[[], Any]:
+        return functools.partial(ThreadpoolController().select(user_api="blas").limit, limits=1)
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if self._users == 0:
+                self._limiter = _in_passing_thread(self._limit)
+            self._users += 1
+        try:
+            with self._limit():
+                yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users == 0:
+                    self._lock.notify_all()
+                    _in_passing_thread(self._limiter.restore_original_limits)
+
+    def wait(self, seconds: float) -> None:
+        """Return when no task runs, or after this long."""
+        with self._lock:
+            self._lock.wait_for(lambda: self._users == 0, seconds)
+
+
+single_threaded_blas = _BlasLimit()
+# After Ctrl-C, a thread that is still inside scipy's C++ would turn Python's exit into an abort.
+atexit.register(single_threaded_blas.wait, 2.0)
+
+
+def threads_by_default() -> Any:
+    """Return a context in which joblib uses threads, unless the user has chosen a backend."""
+    return parallel_config(prefer="threads")
+
+
+def _broadcast(function: Callable[[Any], Any]) -> Any:
+    """Put a copy on every worker of a Dask cluster, if that is the backend, and refer to it.
+
+    joblib would send it to one worker only, and the tasks would then all queue there.
+    """
+    client = getattr(get_active_backend()[0], "client", None)
+    return function if client is None else client.scatter([function], broadcast=True, hash=False)[0]
+
+
+def _run_one(function: Callable[[Any], Any], task: Any) -> Any:
+    with single_threaded_blas(), parallel_config(backend="sequential"):
+        return function(task)
+
+
+def retry_on_lost_worker(work: Callable[[], T]) -> T:
+    """Call `work` again if a cluster cancelled it because a worker died with its data."""
+    for _ in range(_RESUBMISSIONS):
+        with suppress(CancelledError):
+            return work()
+    return work()
+
+
+class Runner(Record):
+    """A user's `n_jobs` and `verbose`, resolved."""
+
+    n_jobs: int | None = 1
+    verbose: bool = False
+
+    def map(
+        self,
+        function: Callable[[Any], T],
+        tasks: Sequence[Any],
+        label: str,
+        prefer: str = "threads",
+    ) -> list[T]:
+        """Return `function(task)` for each task, in order."""
+        results: list[T] = []
+        n_jobs = effective_n_jobs(self.n_jobs) if len(tasks) > 1 else 1
+
+        def finish() -> list[T]:
+            rest = tasks[len(results) :]
+            if n_jobs == 1:
+                stream = (_run_one(function, task) for task in rest)
+            else:
+                pool = Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+                shared = _broadcast(function)
+                stream = pool(delayed(_run_one)(shared, task) for task in rest)
+            # One at a time, so that a second attempt keeps what the first one finished.
+            for result in track(stream, len(rest), label if self.verbose else None):
+                results.append(result)  # noqa: PERF402
+            return results
+
+        with single_threaded_blas():
+            return retry_on_lost_worker(finish)

@@ -1,0 +1,72 @@
+"""The stored format: plain arrays in dictionaries, under a format version.
+
+A stored model names no private class, so modules can move without breaking it. The names of
+`Record` subclasses and of their fields are part of the format: changing one needs a new
+`FORMAT_VERSION` and a migration in `Stored.__setstate__`.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from typing_extensions import dataclass_transform
+else:  # it only informs type checkers, and is new in Python 3.11
+    dataclass_transform = lambda **_: lambda cls: cls  # noqa: E731
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "_format_version"
+_KIND_KEY = "__record__"
+_KINDS: dict[str, type] = {}
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Record:
+    """Fitted state, as a frozen dataclass. Only its fields are stored; its caches are rebuilt."""
+
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls.__name__] = dataclasses.dataclass(frozen=True, eq=False)(cls)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in vars(type(self))["__dataclass_fields__"]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+
+
+def _to_plain(value: Any) -> Any:
+    if isinstance(value, Record):
+        return {_KIND_KEY: type(value).__name__, **_to_plain(value.__getstate__())}
+    if type(value) is dict:
+        return {key: _to_plain(item) for key, item in value.items()}
+    if type(value) is tuple:
+        return tuple(map(_to_plain, value))
+    return value
+
+
+def _from_plain(value: Any) -> Any:
+    if type(value) is dict:
+        items = {key: _from_plain(item) for key, item in value.items()}
+        return _KINDS[items.pop(_KIND_KEY)](**items) if _KIND_KEY in items else items
+    if type(value) is tuple:
+        return tuple(map(_from_plain, value))
+    return np.asarray(value) if isinstance(value, np.memmap) else value
+
+
+class Stored:
+    """Mixin for public classes that pickle in the versioned format."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {_VERSION_KEY: FORMAT_VERSION, **_to_plain(self.__dict__)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop(_VERSION_KEY)
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format version {version}, and this "
+                f"release reads up to version {FORMAT_VERSION}. Upgrade alphapde-sklearn to "
+                "load it."
+            )
+        self.__dict__.update(_from_plain(state))

@@ -1,0 +1,108 @@
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from alphapde_sklearn import (
+    AlphaPDERegressor,
+    AlphaPDERegressorCV,
+    ConfidenceBelt,
+    EnsembleAnalysis,
+    plotting,
+    pseudo_experiments,
+)
+
+from ..oracles import integral, log_kernel_density, toy
+
+
+@pytest.fixture
+def data():
+    matplotlib, pd = pytest.importorskip("matplotlib"), pytest.importorskip("pandas")
+    matplotlib.use("Agg")
+    X, y = toy(1000)
+    yield pd.DataFrame(X, columns=["energy", "angle"]), pd.Series(y, name="mass")
+    pytest.importorskip("matplotlib.pyplot").close("all")
+
+
+def labels(display):
+    display.figure_.canvas.draw()
+    return display.ax_.get_xlabel(), display.ax_.get_ylabel()
+
+
+def test_joint_density_and_leading_events(data):
+    model = AlphaPDERegressor(0.3).fit(*data)
+    display = plotting.JointDensityDisplay.from_estimator(model, data[0], observed=[5, 0.2])
+    point = [[display.x[40], 0.2, display.alpha[50]]]
+    assert_allclose(
+        np.log(display.density[50, 40]), log_kernel_density(np.c_[data], point, 0.3), atol=1e-4
+    )
+    assert labels(display) == ("energy", "mass")
+    display = plotting.LeadingEventsDisplay.from_estimator(
+        model, *data, observed=[5, 0.2], observable="angle", n_events=10
+    )
+    assert_allclose(display.leaders[:, 0], 0.2, atol=0.5)
+    assert labels(display) == ("angle", "mass")
+
+
+def test_posterior_and_calibration(data):
+    X, y = data
+    model = AlphaPDERegressor().fit(X[300:], y[300:])
+    display = plotting.PosteriorDisplay.from_estimator(model, X[:1], truth=y[0])
+    assert integral(display.density, display.grid) == pytest.approx(1, abs=2e-3)
+    assert labels(display)[0] == "mass"
+    calibration = plotting.CalibrationDisplay.from_estimator(
+        model, X[:300], y[:300], ax=display.ax_
+    )
+    assert calibration.ax_ is display.ax_
+    assert_allclose(calibration.coverage.observed, calibration.coverage.levels, atol=0.1)
+    with pytest.raises(ValueError, match="Pick one"):
+        plotting.PosteriorDisplay.from_estimator(model, X[:2])
+
+
+def test_corner_contours_enclose_the_area_of_a_gaussian(data):
+    X, y = toy(500, k=2)
+    model = AlphaPDERegressor(covariance="local", n_neighbors=500, center_shift=1).fit(X, y)
+    posterior = model.predict_posterior(X[:1])
+    display = plotting.CornerDisplay.from_posterior(posterior, truth=y[0])
+    area = (display.pairs[1, 0] < 0.68).sum() * np.diff(display.grids)[:, 0].prod()
+    assert area == pytest.approx(
+        np.pi * stats.chi2(2).ppf(0.68) * np.linalg.det(posterior.cov()[0]) ** 0.5, rel=0.03
+    )
+    assert (display.ax_[1, 0].get_xlabel(), display.ax_[1, 0].get_ylabel()) == ("alpha0", "alpha1")
+
+
+def test_bandwidth_curve_marks_the_searchs_choice(data):
+    search = AlphaPDERegressorCV(cv=2, random_state=0).fit(*toy(100))
+    display = plotting.BandwidthDisplay.from_estimator(search)
+    assert display.best == pytest.approx((search.bandwidth_, search.best_score_))
+    assert labels(display) == ("bandwidth h", "held-out score")
+
+
+def test_belts(data):
+    belt = ConfidenceBelt(AlphaPDERegressor(), np.linspace(0, 10, 21), random_state=0).fit(*data)
+    display = plotting.BeltDisplay.from_estimator(belt, data[0], observed=[5, 0])
+    assert display.region.mean() == pytest.approx(5, abs=0.5)
+    assert labels(display) == ("energy", "mass")
+    display = plotting.BeltContourDisplay.from_estimator(belt, data[0], values=[3, 7])
+    assert display.x[(display.margins["mass = 7"] > 0).any(0)].mean() == pytest.approx(7, abs=0.5)
+    assert labels(display) == ("energy", "angle")
+
+
+def test_measurement_and_pulls(data):
+    analysis = EnsembleAnalysis(random_state=0).fit(data[0][["energy"]], data[1])
+    pool = data[0][["energy"]].assign(energy=np.random.default_rng(0).normal(5, 1, 1000))
+    assert (
+        "from 20 events"
+        in plotting.PosteriorDisplay.from_measurement(analysis.measure(pool[:20])).ax_.get_title()
+    )
+    study = pseudo_experiments(analysis, pool, np.full(1000, 5), n_events=10, n_experiments=20)
+    display = plotting.PullDisplay.from_study(study)
+    assert_allclose(display.pulls, (study.estimates - 5) / study.stds)
+
+
+def test_a_missing_matplotlib_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        plotting.PosteriorDisplay.from_estimator(AlphaPDERegressor().fit(*toy()), [[5, 0]])
