@@ -2,11 +2,12 @@
 
 A stored model names no private class, so modules can move without breaking it. The names of
 `Record` subclasses and of their fields are part of the format: changing one needs a new
-`FORMAT_VERSION` and a migration in `Stored.__setstate__`.
+`FORMAT_VERSION`. A new field needs a default, and a new attribute an entry in its class's
+`_added`; older models get those. Any other change needs a migration in `Stored.__setstate__`.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 else:  # it only informs type checkers, and is new in Python 3.11
     dataclass_transform = lambda **_: lambda cls: cls  # noqa: E731
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "_format_version"
 _KIND_KEY = "__record__"
 _KINDS: dict[str, type] = {}
@@ -57,6 +58,8 @@ def _from_plain(value: Any) -> Any:
 class Stored:
     """Mixin for public classes that pickle in the versioned format."""
 
+    _added: ClassVar[dict[str, Any]] = {}  # attributes that an older format lacks, and their values
+
     def __getstate__(self) -> dict[str, Any]:
         return {_VERSION_KEY: FORMAT_VERSION, **_to_plain(self.__dict__)}
 
@@ -69,4 +72,5 @@ class Stored:
                 f"release reads up to version {FORMAT_VERSION}. Upgrade alphapde-sklearn to "
                 "load it."
             )
-        self.__dict__.update(_from_plain(state))
+        added = self._added if version < FORMAT_VERSION else {}
+        self.__dict__.update({**added, **_from_plain(state)})

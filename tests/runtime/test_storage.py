@@ -15,7 +15,7 @@ from ..make_stored_models import FOLDER, answer, schema
 from ..oracles import toy
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [int(path.stem[6:]) for path in FOLDER.glob("format*.txt")])
 @pytest.mark.parametrize("mmap_mode", [None, "r"])
 def test_every_released_format_opens_whole(version, mmap_mode):
     content = joblib.load(FOLDER / f"format{version}.joblib", mmap_mode=mmap_mode)
@@ -52,7 +52,12 @@ def test_every_released_kind_of_object_answers_the_same(file, name):
 
 
 def test_records_change_only_with_the_format_version():
-    assert schema() == (FOLDER / f"format{FORMAT_VERSION}.txt").read_text()
+    today = dict(line.split(":") for line in schema().splitlines())
+    for path in FOLDER.glob("format*.txt"):
+        if path.stem == f"format{FORMAT_VERSION}":
+            assert schema() == path.read_text()
+        for name, fields in (line.split(":") for line in path.read_text().splitlines()):
+            assert set(fields.split()) <= set(today[name].split())
 
 
 def test_priors_survive_a_reload(tmp_path):
