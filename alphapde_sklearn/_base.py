@@ -1,18 +1,19 @@
 """The methods that the estimator and its self-tuning variant share."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from ._fitting.model import Model
-from ._inputs.arguments import check_choice, check_count
+from ._inputs.arguments import as_numbers, check_choice, check_count
 from ._inputs.options import resolve_runner
-from ._inputs.parameters import check_grid, check_grid_overlap, check_parameters
+from ._inputs.parameters import check_grid, check_grid_overlap, check_parameters, check_truths
 from ._inputs.tables import check_observables
 from ._posterior.batch import TILE_EFFORT, Batch
 from ._posterior.posterior import Posterior
@@ -44,6 +45,7 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
     # `alpha` is another name for y, not metadata to route.
     __metadata_request__fit = {"alpha": UNUSED}  # noqa: RUF012
 
+    _added: ClassVar = {"_units": ()}
     _model: Model
     estimate: str
     n_jobs: int | None
@@ -75,10 +77,18 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         estimate = estimates[check_choice(self.estimate, "estimate", estimates)]()
         return (estimate, posterior.std()) if return_std else estimate
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the R^2 of `predict`. To judge the posterior, use ``log_posterior_scorer``."""
+        estimates = self.predict(X)
+        truths = check_truths(y, model_of(self), len(estimates))
+        if sample_weight is not None:
+            sample_weight = as_numbers(sample_weight, "sample_weight", relative=True)
+        return float(r2_score(truths, estimates, sample_weight=sample_weight))
+
     def predict_posterior(self, X: ArrayLike) -> Posterior:
         """Return p(alpha | x) for each row of ``X``, as a `Posterior` of length n."""
         batch, model = self._batch(X), model_of(self)
-        return Posterior(model.source, batch.u, model.flat, model.names, batch.runner)
+        return Posterior(model.source, batch.u, model.flat, model.names, batch.runner, model.units)
 
     def log_likelihood(self, X: ArrayLike, grid: ArrayLike) -> Array:
         """Return log p(x | alpha) for every event at every grid point.
@@ -94,14 +104,14 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
             With a scaling or a summary, this is a density of the transformed x.
         """
         batch, model = self._batch(X), model_of(self)
-        points = check_grid(grid, model.names, len(batch.u))
+        points = check_grid(grid, model, len(batch.u))
         check_grid_overlap(points, model.simulated, model.names)
         return batch.ask_on_grid(model.source.log_likelihood_grid, points)
 
     def log_joint(self, X: ArrayLike, y: ArrayLike) -> Array:
         """Return log p(x, alpha) of row i at ``y[i]``, shape (n,)."""
         batch, model = self._batch(X), model_of(self)
-        return batch.ask_at(model.source.log_joint, check_parameters(y, model.names, len(batch.u)))
+        return batch.ask_at(model.source.log_joint, check_parameters(y, model, len(batch.u)))
 
     def score_samples(self, X: ArrayLike) -> Array:
         """Return log p(x), shape (n,)."""

@@ -11,7 +11,9 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
+from ._inputs.containers import Labelled
 from ._inputs.events import check_weights
+from ._inputs.tables import for_pipeline
 from ._posterior.posterior import Posterior
 from ._runtime.storage import Stored
 from ._typing import Array
@@ -27,7 +29,10 @@ def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
             )
         if isinstance(model, Pipeline):
             for _, step in model.steps[:-1]:
-                X = X if step is None or step == "passthrough" else step.transform(X)
+                if step is not None and step != "passthrough":
+                    # A transformer would read what lies behind a mask.
+                    hidden = isinstance(X, Labelled) or np.ma.is_masked(X)
+                    X = step.transform(for_pipeline(X) if hidden else X)
             model = model[-1]
         elif hasattr(model, "best_estimator_"):
             model = model.best_estimator_

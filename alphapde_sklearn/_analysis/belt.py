@@ -1,6 +1,6 @@
 """Frequentist confidence regions for single events."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,6 @@ from .._inputs.limits import check_size
 from .._inputs.options import resolve_options, resolve_runner
 from .._inputs.parameters import check_grid, check_grid_overlap
 from .._inputs.sentinels import warn_about_sentinels
-from .._inputs.tables import check_observables
 from .._posterior.curves import positive_pieces
 from .._runtime.seeds import draw_seed
 from .._runtime.storage import Stored
@@ -23,7 +22,7 @@ from .._typing import Array, Index, Mask, Seed
 from .._warnings import ExtrapolationWarning, muted, warn
 from .belts.ordering import Ordering
 from .belts.thresholds import held_out_thresholds, kernel_thresholds
-from .wrapped import final_input, fit_on_rows, prepared_clone
+from .wrapped import final_input, fit_on_rows, is_piped, prepared_clone
 
 _MOST_POINTS = 100_000
 _FEWEST_EVENTS, _MOST_HELD_OUT = 20, 100_000
@@ -72,6 +71,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
     (1, 51)
     """
 
+    _added: ClassVar = {"_units": ()}
     estimator_: Any
     grid_: Array
     thresholds_: Array
@@ -107,8 +107,8 @@ class ConfidenceBelt(Stored, BaseEstimator):
         check_choice(self.calibrate, "calibrate", (True, False))
         runner, seed = resolve_runner(self.n_jobs, self.verbose), draw_seed(self.random_state)
         model = prepared_clone(self.estimator, seed, self.n_jobs, self.verbose)
-        events = check_events(self, X, y, sample_weight)
-        grid = check_grid(self.grid, events.names, 1, _MOST_POINTS)
+        events = check_events(self, X, y, sample_weight, piped=is_piped(model))
+        grid = check_grid(self.grid, events, 1, _MOST_POINTS)
         check_grid_overlap(grid, events.simulated, events.names)
         rng = np.random.default_rng(seed)
         first, second = _halves(events, level, rng) if self.calibrate else (None, None)
@@ -129,8 +129,8 @@ class ConfidenceBelt(Stored, BaseEstimator):
     def decision_function(self, X: ArrayLike) -> Array:
         """Return how far inside each contour each event lies, in log likelihood, shape (n, G)."""
         check_is_fitted(self)
-        check_size(len(check_observables(self, X)) * len(self.grid_), "The table", "Use fewer rows")
-        inner, inputs = final_input(self.estimator_, X)
+        inner, inputs = final_input(self.estimator_, X, vars(self))
+        check_size(len(inputs) * len(self.grid_), "The table", "Use fewer rows")
         runner, model = resolve_runner(self.n_jobs, self.verbose), model_of(inner)
         values = Ordering(model, self._ratio, runner).on_grid(model.queries(inputs), self.grid_)
         return values - self.thresholds_

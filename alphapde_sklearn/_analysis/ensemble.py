@@ -1,6 +1,6 @@
 """Measure parameters from an ensemble of events, with background."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import model_of
 from .._features.territory import Territory
 from .._inputs.arguments import check_choice
+from .._inputs.containers import unpack
 from .._inputs.events import Events, check_background, check_events, replace_fit
 from .._inputs.limits import MOST_TABULATED
 from .._inputs.options import Options, resolve_options, resolve_runner
@@ -27,7 +28,7 @@ from .inference.priors import prior_and_knots
 from .likelihoods.calibration import fit_calibrated, needs_no_summary
 from .likelihoods.observed import KernelLikelihood, Likelihood
 from .measurement import Measurement
-from .wrapped import final_input, fit_on_rows, prepared_clone
+from .wrapped import final_input, fit_on_rows, is_piped, prepared_clone
 
 
 class EnsembleAnalysis(Stored, BaseEstimator):
@@ -67,6 +68,7 @@ class EnsembleAnalysis(Stored, BaseEstimator):
     True
     """
 
+    _added: ClassVar = {"_units": ()}
     _inference: Inference
     _wrapper: Any
 
@@ -116,9 +118,10 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         fraction = resolve_fraction(self.background_fraction, X_background)
         template = AlphaPDERegressor(summary="mlp") if self.estimator is None else self.estimator
         model = prepared_clone(template, draw_seed(self.random_state), self.n_jobs, self.verbose)
-        events = check_events(self, X, y, sample_weight)
+        piped = is_piped(model)
+        events = check_events(self, X, y, sample_weight, piped=piped)
         _check_measurable(events)
-        background = check_background(self, events, X_background, background_weight)
+        background = check_background(self, events, X_background, background_weight, piped=piped)
         if fraction == 0:
             background = None
 
@@ -128,7 +131,7 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         if fitted:
             estimator, events = fit_on_rows(model, X, y, events, events)
             if background is not None:
-                background = final_input(model, X_background)[1], background[1]
+                background = final_input(model, X_background, columns)[1], background[1]
         if background is not None:
             background = background[0][background[1] > 0], background[1][background[1] > 0]
         with muted(*[ExtrapolationWarning] * fitted):  # a fit has said it
@@ -148,8 +151,10 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         territories = tuple(Territory.of(*sample) for sample in samples)
         priors = *prior_and_knots(options, density, events), fraction
         parameters = events.simulated, events.flat, events.names
-        inference = Inference(likelihood, *priors, territories, bool(self.calibrate), *parameters)
-        wrapper = None if hasattr(model, "predict_posterior") else model
+        inference = Inference(
+            likelihood, *priors, territories, bool(self.calibrate), *parameters, units=events.units
+        )
+        wrapper = model if piped else None
         replace_fit(self, {**columns, "_inference": inference, "_wrapper": wrapper})
         return self
 
@@ -167,10 +172,11 @@ def inference_of(analysis: EnsembleAnalysis) -> Inference:
 
 def inputs_of(analysis: EnsembleAnalysis, X: Any) -> Array:
     """Return checked events, after the steps of a pipeline if the estimator is one."""
-    if np.shape(X)[:1] == (0,):
+    if np.shape(unpack(X, "X").values)[:1] == (0,):
         raise ValueError("The ensemble is empty. Pass at least one observed event.")
-    checked = check_observables(analysis, X)
-    return checked if analysis._wrapper is None else final_input(analysis._wrapper, X)[1]
+    if analysis._wrapper is None:
+        return check_observables(analysis, X)
+    return final_input(analysis._wrapper, X, vars(analysis))[1]
 
 
 def _statistics_of(estimator: AlphaPDERegressor, options: Options, runner: Runner) -> Options:

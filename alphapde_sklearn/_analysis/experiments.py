@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._inputs.arguments import as_numbers, check_count, check_number
+from .._inputs.arguments import check_count, check_number
 from .._inputs.limits import check_size
 from .._inputs.options import resolve_runner
+from .._inputs.parameters import check_truths
 from .._inputs.priors import Prior
 from .._runtime.seeds import draw_seed
 from .._statistics import distinct_rows
@@ -76,7 +77,8 @@ def pseudo_experiments(
     n_events = check_count(n_events, "n_events", 1)
     n_experiments = check_count(n_experiments, "n_experiments", 2)
     level = check_number(confidence_level, "confidence_level", 0, 1)
-    truths, pools = _pools(inputs_of(analysis, X), y, len(inference.names), n_events)
+    events = inputs_of(analysis, X)
+    truths, pools = _pools(events, check_truths(y, inference, len(events)), n_events)
     check_size(4 * truths.size * n_experiments, "The study", "Run fewer experiments")
     check_size(n_events * pools[0].shape[1], "An ensemble", "Use fewer events")
     if inference.fraction != 0 and X_background is None:
@@ -99,14 +101,7 @@ def pseudo_experiments(
     )
 
 
-def _pools(X: Array, y: ArrayLike, k: int, n_events: int) -> tuple[Array, list[Array]]:
-    values = as_numbers(y, "y")
-    if values.shape not in ((len(X), k), (len(X),) if k == 1 else None):
-        raise ValueError(
-            f"y has shape {values.shape}, but there are {len(X)} events and {k} parameter(s). Pass "
-            "the true parameters of each event."
-        )
-    values = values.reshape(-1, k)
+def _pools(X: Array, values: Array, n_events: int) -> tuple[Array, list[Array]]:
     first, labels = distinct_rows(values)
     truths, sizes = values[first], np.bincount(labels)
     if sizes.min() < _SMALLEST_POOL:

@@ -1,5 +1,6 @@
 """Fit the estimator of an analysis, which may be a pipeline or a search."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +10,9 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .._base import PosteriorRegressor
+from .._inputs.containers import columns_of, take_rows
 from .._inputs.events import Events
-from .._inputs.tables import check_observables, take_rows
+from .._inputs.tables import check_observables, for_pipeline
 from .._regressor import AlphaPDERegressor
 from .._runtime.seeds import seeded_clone
 from .._scoring import unwrap
@@ -43,23 +45,34 @@ def _innermost(estimator: Any) -> tuple[PosteriorRegressor, str]:
     return inner, prefix
 
 
+def is_piped(model: Any) -> bool:
+    """Return whether X reaches the regressor through a pipeline or search, which then checks it."""
+    return not isinstance(model, PosteriorRegressor)
+
+
 def fit_on_rows(
     model: Any, X: Any, y: Any, events: Events, training: Events
 ) -> tuple[AlphaPDERegressor, Events]:
     """Fit on the user's rows of `training`; return the innermost regressor, and `events` for it."""
     options = {}
+    if is_piped(model):
+        X = for_pipeline(X, events.attributes)
+        y = y if events.units or columns_of(y) is None else for_pipeline(y)
     if np.ptp(training.weights) > 0:
         prefix = "" if get_config()["enable_metadata_routing"] else _innermost(model)[1]
         options[f"{prefix}sample_weight"] = training.weights
     with muted(OutlierWarning):  # it would see only these rows, and number them anew
         model.fit(take_rows(X, training.rows), take_rows(y, training.rows), **options)
-    inner, inputs = final_input(model, take_rows(X, events.rows))
+    inner, inputs = final_input(model, take_rows(X, events.rows), events.attributes)
     columns = {"feature_names_in_": getattr(inner, "feature_names_in_", None)}
     regressor: Any = getattr(inner, "best_estimator_", inner)
     return regressor, replace(events, X=inputs, attributes=columns)
 
 
-def final_input(model: Any, X: Any) -> tuple[PosteriorRegressor, Array]:
-    """Return the estimator inside a fitted model, and checked observables as it takes them."""
-    inner, X = unwrap(model, X)
+def final_input(model: Any, X: Any, columns: Mapping[str, Any]) -> tuple[PosteriorRegressor, Array]:
+    """Return the estimator inside a fitted model, and checked observables as it takes them.
+
+    `columns` are the attributes in which the analysis has recorded those of X.
+    """
+    inner, X = unwrap(model, for_pipeline(X, columns) if is_piped(model) else X)
     return inner, check_observables(inner, X)

@@ -20,6 +20,7 @@ class Model(Record):
     rows: Index  # where each event stood in the user's arrays
     flat: bool
     names: tuple[str, ...]
+    units: tuple[str, ...] = ()
 
     def whiten(self, X: Array) -> Array:
         """Return the queries u."""

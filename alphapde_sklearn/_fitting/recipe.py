@@ -44,7 +44,7 @@ def fit_model(
     territory, array = Territory.of(events.X, weights), np.hstack([x, y])
     centred = array - weights @ array
     covariance = centred.T @ (centred * weights[:, None])
-    about = events.simulated, events.rows, events.flat, events.names
+    about = events.simulated, events.rows, events.flat, events.names, events.units
     attributes = {"bandwidth_": h, "training_array_": standardize(array, weights)}
     return Model(territory, features, source, *about), {**attributes, "covariance_": covariance}
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
+from .containers import as_floats, unpack
 from .limits import LARGEST_VALUE
+from .units import DIMENSIONLESS, in_units
 
 
 def check_number(value: Any, name: str, low: float, high: float, *, closed: bool = False) -> float:
@@ -39,19 +41,31 @@ def check_choice(value: Any, name: str, choices: Collection[Any]) -> Any:
     return value
 
 
-def as_numbers(values: Any, name: str, *, infinite: bool = False) -> Array:
-    """Return a float64 copy that holds no NaN."""
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("complex values")
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of real numbers ({error}).") from error
-    bad = np.isnan(array) if infinite else ~(np.abs(array) <= LARGEST_VALUE)
-    if bad.any():
-        kind = "NaN" if infinite else f"NaN, infinity or values beyond {LARGEST_VALUE:g}"
-        raise ValueError(f"{name} contains {kind} ({bad.sum()} in all). Remove or replace them.")
+def check_values(array: Array, name: str, *, infinite: bool = False) -> Array:
+    """Return the array, unless values are missing or too large. All data passes through here."""
+    if not array.size or max(array.max(), -array.min()) <= LARGEST_VALUE:
+        return array
+    if len(rows := np.nonzero(np.atleast_1d(np.isnan(array)))[0]):
+        raise ValueError(
+            f"{name} has {len(rows)} missing value(s): NaN, null or masked (the first in row "
+            f"{rows[0]}). Drop those rows, or fill the values in."
+        )
+    if not infinite:
+        raise ValueError(
+            f"{name} contains infinity or values beyond {LARGEST_VALUE:g}, whose squares would "
+            "overflow. Rescale or remove them."
+        )
     return array
+
+
+def as_numbers(values: Any, name: str, *, relative: bool = False) -> Array:
+    """Return a float64 copy of pure numbers; if they are `relative`, any one unit will do."""
+    found = unpack(values, name)
+    array = as_floats(found.values, name).copy()
+    if found.has_units:
+        wanted = found.column_units(1)[0] if relative else DIMENSIONLESS
+        array = in_units(array, found.units, wanted, name)
+    return check_values(array, name)
 
 
 def check_probabilities(values: Any, name: str) -> Array:

@@ -9,8 +9,10 @@ from sklearn.utils import check_array
 
 from .._typing import Array, Index
 from .arguments import as_numbers
-from .limits import MOST_OBSERVABLES, MOST_PARAMETERS
-from .tables import check_observables
+from .containers import Labelled, unpack
+from .limits import MOST_PARAMETERS, check_width
+from .parameters import Parameters, default_names, read_parameters
+from .tables import check_observables, learn_columns, learn_observables
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,8 @@ class Events:
     rows: Index  # where each event stood in the user's arrays
     flat: bool  # whether y was one-dimensional
     names: tuple[str, ...]  # of the parameters
-    attributes: dict[str, Any]  # scikit-learn's record of the columns
+    units: tuple[str, ...]  # likewise; empty if they had none
+    attributes: dict[str, Any]  # the record of X's columns
 
     def __len__(self) -> int:
         return len(self.X)
@@ -40,40 +43,36 @@ class Events:
         )
 
 
-def check_events(estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any) -> Events:
-    """Return checked copies of the training data."""
+def check_events(
+    estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any, *, piped: bool = False
+) -> Events:
+    """Return checked copies of the training data. If X is `piped`, its pipeline will check it."""
     if y is None:
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None. "
             "Pass the simulated parameters."
         )
-    _check_columns(X, MOST_OBSERVABLES, "X", "observables", "Reduce them first, for example by PCA")
-    _check_columns(y, MOST_PARAMETERS, "y", "parameters", "Fit them in groups")
-    stand_in = _stand_in(estimator, {})
-    before = set(stand_in.__dict__)
-    array = check_observables(stand_in, X, reset=True, ensure_min_samples=2)
-    attributes = {key: value for key, value in stand_in.__dict__.items() if key not in before}
-    values = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
+    check_width(y, MOST_PARAMETERS, "y", "parameters", "Fit them in groups")
+    array, attributes = learn_columns(X) if piped else learn_observables(estimator, X)
+    values, about = _learn_parameters(y)
     if len(values) != len(array):
         raise ValueError(
             f"Found inconsistent numbers of samples: X has {len(array)} rows and y has "
             f"{len(values)}. Pass one row of each for every event."
         )
-    parameters = as_numbers(values, "y").reshape(len(array), -1)
+    parameters = values.reshape(len(array), -1)
     weights = check_weights(sample_weight, len(array), "sample_weight")
     rows = np.flatnonzero(weights)
     if len(rows) < 2:
         raise ValueError(
             "Only 1 sample has a weight above zero. A kernel density needs at least two events."
         )
-    names = _parameter_names(y, parameters.shape[1])
-    return Events(
-        array[rows], parameters[rows], weights[rows], rows, values.ndim == 1, names, attributes
-    )
+    flat = values.ndim == 1
+    return Events(array[rows], parameters[rows], weights[rows], rows, flat, *about, attributes)
 
 
 def check_background(
-    estimator: BaseEstimator, events: Events, X: Any, weights: Any
+    estimator: BaseEstimator, events: Events, X: Any, weights: Any, *, piped: bool = False
 ) -> tuple[Array, Array] | None:
     """Return the observables and weights of background events, if there are any."""
     if X is None:
@@ -81,7 +80,9 @@ def check_background(
             raise ValueError("background_weight was given without X_background. Pass both.")
         return None
     try:
-        checked = check_observables(_stand_in(estimator, events.attributes), X)
+        checked = (
+            learn_columns(X)[0] if piped else check_observables(estimator, X, events.attributes)
+        )
     except ValueError as error:
         raise ValueError(f"X_background must be like X. {error}") from error
     shares = check_weights(weights, len(checked), "background_weight")
@@ -94,7 +95,7 @@ def check_weights(sample_weight: Any, n_rows: int, name: str) -> Array:
     """Return weights that sum to one."""
     if sample_weight is None:
         return np.full(n_rows, 1 / n_rows)
-    weights = as_numbers(np.asarray(sample_weight), name)
+    weights = as_numbers(sample_weight, name, relative=True)
     if weights.ndim == 0:
         weights = np.full(n_rows, weights)
     if weights.shape != (n_rows,):
@@ -106,7 +107,8 @@ def check_weights(sample_weight: Any, n_rows: int, name: str) -> Array:
     if len(negative):
         raise ValueError(
             f"{name} has {len(negative)} negative values (the first in row {negative[0]}). A "
-            "kernel density needs non-negative weights; resample or drop those events."
+            "kernel density needs non-negative weights. Cancel them against the positive weights "
+            "of similar events first, by reweighting or resampling in cells of X and y."
         )
     if not weights.any():
         raise ValueError(f"All weights in {name} are zero. Give some events a positive weight.")
@@ -127,23 +129,15 @@ def resolve_target(y: Any, alpha: Any) -> Any:
     return alpha if y is None else y
 
 
-def _stand_in(estimator: BaseEstimator, attributes: dict[str, Any]) -> BaseEstimator:
-    """Return a twin for `validate_data` to read the columns from, or to record them on."""
-    stand_in = object.__new__(type(estimator))
-    stand_in.__dict__.update(estimator.get_params(deep=False), **attributes)
-    return stand_in
-
-
-def _check_columns(values: Any, most: int, name: str, kind: str, remedy: str) -> None:
-    shape = getattr(values, "shape", None)
-    if shape is None and isinstance(values, list | tuple) and values:
-        shape = (len(values), *np.shape(values[0]))
-    if shape is not None and len(shape) == 2 and shape[1] > most:
-        raise ValueError(f"{name} has {shape[1]:,} {kind}, above the limit of {most:,}. {remedy}.")
-
-
-def _parameter_names(y: Any, k: int) -> tuple[str, ...]:
-    names = list(getattr(y, "columns", [getattr(y, "name", None)]))
-    if len(names) == k and all(isinstance(name, str) and name for name in names):
-        return tuple(names)
-    return ("alpha",) if k == 1 else tuple(f"alpha{j}" for j in range(k))
+def _learn_parameters(y: Any) -> tuple[Array, Parameters]:
+    """Return the training parameters, (N,) or (N, k), with their names and units."""
+    found = unpack(y, "y")
+    options = {"dtype": np.float64, "ensure_2d": False, "ensure_all_finite": False}
+    values = check_array(found.values, input_name="y", **options)
+    check_width(values, MOST_PARAMETERS, "y", "parameters", "Fit them in groups")
+    k = values[0].size
+    names = found.names if found.names and len(found.names) == k and all(found.names) else None
+    about = Parameters(names or default_names(k), found.column_units(k))
+    return read_parameters(Labelled(values, None, found.units), about, "y").reshape(
+        values.shape
+    ), about

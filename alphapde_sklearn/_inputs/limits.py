@@ -1,5 +1,9 @@
 """The sizes beyond which work is refused."""
 
+from typing import Any
+
+import numpy as np
+
 MOST_OBSERVABLES = 2000
 MOST_PARAMETERS = 100
 MOST_TABULATED = 3  # parameters under a prior, or in an ensemble
@@ -15,3 +19,12 @@ def check_size(n_values: float, what: str, remedy: str) -> None:
             f"{what} would hold {n_values:,.0f} values, above the limit of {MOST_VALUES:,}. "
             f"{remedy}."
         )
+
+
+def check_width(values: Any, most: int, name: str, kind: str, remedy: str) -> None:
+    """Refuse a table with too many columns, before it is copied."""
+    shape = getattr(values, "shape", None)
+    if shape is None and isinstance(values, list | tuple) and values:
+        shape = (len(values), *np.shape(values[0]))
+    if shape is not None and len(shape) == 2 and shape[1] > most:
+        raise ValueError(f"{name} has {shape[1]:,} {kind}, above the limit of {most:,}. {remedy}.")

@@ -9,16 +9,19 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils.validation import has_fit_parameter
 
 from .._runtime.parallel import Runner
+from .._runtime.quoting import quote_range
 from .._runtime.seeds import draw_seed
 from .._sums.choice import Algorithm
 from .._typing import Array
-from .arguments import as_numbers, check_choice, check_count, check_number
+from .arguments import check_choice, check_count, check_number
 from .events import Events
+from .parameters import read_bounds
 from .priors import Prior, resolve_prior
 
 METRICS = ("whitened", "standardized")
 _ALGORITHMS = {algorithm.name.lower(): int(algorithm) for algorithm in Algorithm}
 _SMALLEST_BANDWIDTH, _LARGEST_BANDWIDTH = 1e-12, 1e6
+_BOUND_SLACK = 1e-4  # of a parameter's range: the most that counts as a bound's rounding
 
 
 class Rule(enum.Enum):
@@ -112,24 +115,20 @@ def _resolve_summary(summary: Any, weights: Array) -> Any:
 
 def _resolve_bounds(bounds: Any, events: Events) -> tuple[Array, Array]:
     """Return the lower and upper bounds, (k,) each, which must hold the training parameters."""
-    k = events.y.shape[1]
-    pairs = as_numbers((-np.inf, np.inf) if bounds is None else bounds, "bounds", infinite=True)
-    if pairs.shape not in ((2,), (k, 2)):
-        raise ValueError(
-            f"bounds has shape {pairs.shape}. Pass (low, high), or one such pair for each of the "
-            f"{k} parameter(s); an end may be infinite."
-        )
-    low, high = np.array(np.broadcast_to(pairs, (k, 2)).T)
+    low, high = np.array(read_bounds((-np.inf, np.inf) if bounds is None else bounds, events).T)
     if (low >= high).any():
         raise ValueError(f"bounds is {bounds!r}. Each pair must be (low, high), with low < high.")
     # A bound and a value may have been equal until one of them was stored as float32.
     slack = np.finfo(np.float32).eps * np.abs(events.y)
+    with np.errstate(over="ignore"):
+        rounded = (events.y.astype(np.float32) == events.y).all(0)
+    slack = np.where(rounded, slack / 2, np.minimum(slack, _BOUND_SLACK * np.ptp(events.y, axis=0)))
     rows, columns = np.nonzero((events.y + slack < low) | (events.y - slack > high))
     if len(rows):
         i, j = rows[0], columns[0]
         raise ValueError(
-            f"y has {len(rows)} value(s) outside bounds; the first is {events.y[i, j]:g} in row "
-            f"{events.rows[i]}, outside ({low[j]:g}, {high[j]:g}). Widen the bounds or drop "
+            f"y has {len(rows)} value(s) outside bounds; the first is {events.y[i, j]:.15g} in row "
+            f"{events.rows[i]}, outside {quote_range(low[j], high[j])}. Widen the bounds or drop "
             "those events."
         )
     return low, high

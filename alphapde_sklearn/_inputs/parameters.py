@@ -1,41 +1,117 @@
-"""Values of the parameters that come in after a fit: truths and grids."""
+"""Values of the parameters, put in the order and the units of the training ones."""
 
-from typing import Any
+from collections.abc import Sized
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._runtime.quoting import quote_range
 from .._typing import Array
 from .._warnings import ExtrapolationWarning, warn
-from .arguments import as_numbers
+from .arguments import check_values
+from .containers import as_floats, as_record, is_pandas, unpack
 from .limits import MOST_GRID_POINTS, check_size
+from .units import NO_UNIT, in_units
 
 
-def check_parameters(y: Any, names: tuple[str, ...], n: int, infinite: bool = False) -> Array:
+class Described(Protocol):
+    """Anything that knows what the parameters are: events, a model, or `Parameters`."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def units(self) -> tuple[str, ...]: ...  # empty if they have none
+
+
+class Parameters(NamedTuple):
+    """The names and the units of y's columns."""
+
+    names: tuple[str, ...]
+    units: tuple[str, ...] = ()
+
+
+def default_names(k: int) -> tuple[str, ...]:
+    """Return the names of parameters that came without any."""
+    return ("alpha",) if k == 1 else tuple(f"alpha{j}" for j in range(k))
+
+
+def read_parameters(data: Any, about: Described, name: str, infinite: bool = False) -> Array:
+    """Return a copy of parameter values as rows, (n, k). The caller refuses any other shape."""
+    k = len(about.names)
+    found = unpack(as_record(data) if k > 1 else data, name)
+    values = np.array(as_floats(found.values, name))
+    units = np.broadcast_to(found.units, values.shape) if found.has_units else None
+    if found.names and (values.ndim == 2 or len(found.names) > 1):
+        order = _order(found.names, about.names, name)
+        values, units = values[..., order], None if units is None else units[..., order]
+    elif found.names and k == 1:
+        _order(found.names, about.names, name)
+    shape = (-1, k) if values.ndim < 2 and k in (1, values.size) else values.shape
+    values = values.reshape(shape)
+    if units is not None and values.shape[-1:] == (k,):
+        units = units.reshape(shape)
+        shared = units[:1] if (units == units[:1]).all() else units
+        values = in_units(values, shared, about.units or NO_UNIT, name)
+    return check_values(values, name, infinite=infinite)
+
+
+def check_parameters(y: Any, about: Described, n: int, infinite: bool = False) -> Array:
     """Return a value of the parameters for each of n rows, (n, k)."""
-    values, k = as_numbers(y, "y", infinite=infinite), len(names)
-    points = values.reshape(-1, 1) if k == 1 and values.ndim < 2 else values
-    if points.shape not in ((n, k), (1, k), (k,)):
+    points, k = read_parameters(y, about, "y", infinite), len(about.names)
+    if points.shape not in ((n, k), (1, k)):
         raise ValueError(
-            f"y has shape {values.shape}, but there are {n} rows and {k} parameter(s). Pass "
+            f"y has shape {points.shape}, but there are {n} rows and {k} parameter(s). Pass "
             "one value for each row, or use logpdf_grid for every row at every point."
         )
     return np.broadcast_to(points, (n, k))
 
 
-def check_grid(
-    grid: Any, names: tuple[str, ...], n_rows: int, most: int = MOST_GRID_POINTS
-) -> Array:
+def check_truths(y: Any, about: Described, n: int) -> Array:
+    """Return the true parameters of n events, (n, k)."""
+    values, k = read_parameters(y, about, "y"), len(about.names)
+    if values.shape != (n, k):
+        raise ValueError(
+            f"y has shape {values.shape}, but there are {n} events and {k} parameter(s). Pass "
+            "the true parameters of each event."
+        )
+    return values
+
+
+def read_bounds(bounds: Any, about: Described) -> Array:
+    """Return a pair for each parameter, (k, 2), from one pair, k of them, or a table by name."""
+    k = len(about.names)
+    if is_pandas(bounds) and bounds.ndim == 2 and set(bounds.index) & set(about.names):
+        bounds = bounds.T
+    found = unpack(bounds, "bounds")
+    values = as_floats(found.values, "bounds")
+    if values.ndim == 2 and set(found.names or ()) & set(about.names):
+        pairs = read_parameters(found, about, "bounds", infinite=True).T
+    elif values.shape in ((2,), (k, 2)):
+        units = np.array(about.units or [NO_UNIT] * k)[:, None]
+        pairs = in_units(np.broadcast_to(values, (k, 2)), found.units, units, "bounds")
+    else:
+        pairs = values
+    if pairs.shape != (k, 2):
+        raise ValueError(
+            f"bounds has shape {values.shape}. Pass (low, high), or one such pair for each of the "
+            f"{k} parameter(s); an end may be infinite."
+        )
+    return check_values(pairs, "bounds", infinite=True)
+
+
+def check_grid(grid: Any, about: Described, n_rows: int, most: int = MOST_GRID_POINTS) -> Array:
     """Return a grid as (G, k), if a table of it for `n_rows` rows is within the limits."""
-    size = len(grid) if hasattr(grid, "__len__") and getattr(grid, "shape", None) != () else 1
+    found = unpack(as_record(grid) if len(about.names) > 1 else grid, "grid")
+    size = len(found.values) if isinstance(found.values, Sized) and np.iterable(found.values) else 1
     if size > most:
         raise ValueError(
             f"grid has {size:,} points, above the limit of {most:,}. Use a coarser one."
         )
     check_size(n_rows * size, "The table", "Use fewer rows or grid points at a time")
-    points = as_numbers(grid, "grid")
-    shape, n_parameters = points.shape, len(names)
-    if n_parameters == 1 and points.ndim < 2:
-        points = points.reshape(-1, 1)
+    points, n_parameters = read_parameters(found, about, "grid"), len(about.names)
+    shape = np.shape(found.values)
+    if n_parameters > 1 and len(shape) < 2 and not found.names:
+        points = points.ravel()  # k values along one axis are a likelier mistake than one point
     if points.ndim != 2 or points.shape[1] != n_parameters or not len(points):
         raise ValueError(
             f"grid has shape {shape}. Pass at least one point, as rows with one column for each "
@@ -50,7 +126,7 @@ def check_grid_overlap(grid: Array, simulated: Array, names: tuple[str, ...]) ->
     slack = 0.02 * (last - first)
     outside = (grid < first - slack) | (grid > last + slack)
     for j in np.flatnonzero(outside.any(0)):
-        text = f"the simulated range of {names[j]}, {first[j]:g} to {last[j]:g}"
+        text = f"the simulated range of {names[j]}, {quote_range(first[j], last[j])}"
         if outside[:, j].all():
             raise ValueError(
                 f"The grid does not overlap {text}. Check its units, or simulate there."
@@ -60,3 +136,15 @@ def check_grid_overlap(grid: Array, simulated: Array, names: tuple[str, ...]) ->
             "extrapolated. Narrow the grid, or simulate a wider range.",
             ExtrapolationWarning,
         )
+
+
+def _order(given: tuple[str, ...], names: tuple[str, ...], name: str) -> list[int]:
+    """Return where each parameter stands among the given columns."""
+    if given != names and all(given.count(wanted) == 1 for wanted in names):
+        return [given.index(wanted) for wanted in names]
+    if given != names and names != default_names(len(names)) and len(given) == len(names):
+        text = f"{name} has the columns {list(given)}, but the parameters are {list(names)}"
+        if any(a in names and a != b for a, b in zip(given, names, strict=True)):
+            raise ValueError(f"{text}. Give its columns those names.")
+        warn(f"{text}, so they are taken in that order. Rename them, or pass a plain array.")
+    return list(range(len(given)))

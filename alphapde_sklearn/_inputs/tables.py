@@ -1,39 +1,149 @@
 """Tables of observables, and their columns."""
 
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
+from sklearn.utils import check_array
 
-from .._typing import Array, Index
-from .arguments import as_numbers
-from .limits import LARGEST_VALUE
+from .._typing import Array
+from .arguments import check_values
+from .containers import Labelled, as_floats, columns_of, unpack
+from .limits import MOST_OBSERVABLES, check_width
+from .units import in_units
+
+_NAMES_SHOWN = 5
+
+
+def learn_observables(estimator: BaseEstimator, X: Any) -> tuple[Array, dict[str, Any]]:
+    """Return training observables as float64, and the attributes that record their columns."""
+    check_width(X, MOST_OBSERVABLES, "X", "observables", "Reduce them first, for example by PCA")
+    table = unpack(X, "X")
+    array = _as_matrix(table, estimator, 2)
+    check_width(array, MOST_OBSERVABLES, "X", "observables", "Reduce them first")
+    columns = _describe(table, array.shape[1])
+    return check_values(_converted(array, table, columns["_units"]), "X"), columns
+
+
+def learn_columns(X: Any) -> tuple[Array, dict[str, Any]]:
+    """Like `learn_observables`, for a pipeline's input: the numbers only tell its rows apart."""
+    table = unpack(X, "X") if not _is_frame(X) else Labelled(np.asarray(X), _names_of(X))
+    if sparse.issparse(X):
+        return (X @ np.cos(np.arange(X.shape[1])))[:, None], _describe(table, X.shape[1])
+    values = np.asarray(table.values)
+    if not values.ndim:
+        raise ValueError(f"X is {X!r}. Pass a table of events.")
+    values = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    try:
+        keys = np.nan_to_num(as_floats(values, "X"), nan=np.finfo(float).max)
+    except ValueError:
+        keys = np.column_stack([np.unique(c.astype(str), return_inverse=True)[1] for c in values.T])
+    return keys, _describe(table, values.shape[1])
 
 
 def check_observables(
-    estimator: BaseEstimator, X: Any, reset: bool = False, **options: Any
+    estimator: BaseEstimator, X: Any, columns: Mapping[str, Any] | None = None
 ) -> Array:
-    """Return X as float64, if its columns are those of the training data; or record them."""
-    array = validate_data(estimator, X, reset=reset, dtype=np.float64, order="C", **options)
-    if max(array.max(), -array.min()) > LARGEST_VALUE:
-        raise ValueError(
-            f"X has values beyond {LARGEST_VALUE:g}, whose squares would overflow. Rescale them."
-        )
-    return np.asarray(array)
+    """Return X as float64, in the units of the estimator's columns or of the given ones."""
+    columns = vars(estimator) if columns is None else columns
+    table, owner = unpack(X, "X"), type(estimator).__name__
+    _check_names(table.names if table.names and np.ndim(table.values) > 1 else None, columns, owner)
+    array = _as_matrix(table, estimator, 1)
+    _check_count(array.shape[1], columns, owner)
+    return check_values(_converted(array, table, columns["_units"]), "X")
 
 
-def take_rows(data: Any, rows: Index) -> Any:
-    """Return some rows of an array, a list or a data frame, keeping a frame's column names."""
-    if hasattr(data, "iloc"):
-        return data.iloc[rows]
-    return data[rows] if hasattr(data, "shape") else np.asarray(data)[rows]
+def for_pipeline(X: Any, columns: Mapping[str, Any] | None = None) -> Any:
+    """Return X in a container that scikit-learn's transformers read without loss.
+
+    Its values are theirs to check. With `columns`, they are converted to the training units.
+    """
+    if _is_frame(X):
+        return X
+    table = unpack(X, "X")
+    values = table.values
+    if columns is not None and table.names and np.ndim(values) == 2:
+        _check_names(table.names, columns, "the pipeline")
+    if columns is not None and table.has_units:
+        _check_count(int(np.prod(np.shape(values)[1:])), columns, "the pipeline")
+        values = _converted(np.asarray(values), table, columns["_units"])
+    if table.names is None or np.ndim(values) != 2:
+        return values
+    try:
+        import pandas
+    except ImportError:
+        return values
+    return pandas.DataFrame(values, columns=table.names).infer_objects()
 
 
-def read_table(X: Any) -> tuple[Array, list[str]]:
-    """Return the values of a table that no estimator has seen, and its columns' names."""
-    values = as_numbers(X, "X")
+def read_table(X: Any) -> Labelled:
+    """Return a table that no estimator has seen, as floats that may be missing."""
+    table = unpack(X, "X")
+    values = as_floats(table.values, "X")
     if values.ndim != 2:
         raise ValueError(f"X has shape {values.shape}. Pass a table of events.")
-    default = [f"x{j}" for j in range(values.shape[1])]
-    return values, [str(name) for name in getattr(X, "columns", default)]
+    units = table.column_units(values.shape[1])
+    return replace(table, values=_converted(values, table, units), units=units or table.units)
+
+
+def _is_frame(X: Any) -> bool:
+    """Return whether X is a data frame, which has no masks or units that NumPy would drop."""
+    return hasattr(X, "columns") and hasattr(X, "shape") and not isinstance(X, np.ndarray)
+
+
+def _names_of(frame: Any) -> tuple[str, ...] | None:
+    labels = tuple(label for label, _ in columns_of(frame) or ())
+    return labels if all(isinstance(label, str) for label in labels) else None
+
+
+def _as_matrix(table: Labelled, estimator: BaseEstimator, fewest_rows: int) -> Array:
+    options = {"dtype": np.float64, "order": "C", "ensure_all_finite": False, "input_name": "X"}
+    return check_array(table.values, estimator=estimator, ensure_min_samples=fewest_rows, **options)
+
+
+def _describe(table: Labelled, n_columns: int) -> dict[str, Any]:
+    columns = {"n_features_in_": n_columns, "_units": table.column_units(n_columns)}
+    if table.names:
+        columns["feature_names_in_"] = np.array(table.names, dtype=object)
+    return columns
+
+
+def _converted(array: Array, table: Labelled, units: tuple[str, ...]) -> Array:
+    return in_units(array, table.units, units or "", "X") if table.has_units else array
+
+
+def _check_count(n_columns: int, columns: Mapping[str, Any], owner: str) -> None:
+    if n_columns != columns["n_features_in_"]:
+        raise ValueError(
+            f"X has {n_columns} features, but {owner} is expecting {columns['n_features_in_']} "
+            "features as input. Pass the columns that it was fitted on."
+        )
+
+
+def _check_names(names: tuple[str, ...] | None, columns: Mapping[str, Any], owner: str) -> None:
+    """Compare names in scikit-learn's words, which its users filter and match."""
+    fitted = tuple(columns.get("feature_names_in_", ())) or None
+    if names == fitted:
+        return
+    if names is None or fitted is None:
+        has, was = ("has", "without") if names else ("does not have valid", "with")
+        warnings.warn(
+            f"X {has} feature names, but {owner} was fitted {was} feature names", stacklevel=2
+        )
+        return
+    lines = []
+    for kind, found in (
+        ("unseen at fit time", set(names) - set(fitted)),
+        ("seen at fit time, yet now missing", set(fitted) - set(names)),
+    ):
+        if found:
+            shown = sorted(found)[:_NAMES_SHOWN] + ["..."] * (len(found) > _NAMES_SHOWN)
+            lines += [f"Feature names {kind}:", *(f"- {name}" for name in shown)]
+    detail = "\n".join(lines) or "Feature names must be in the same order as they were in fit."
+    raise ValueError(
+        f"The feature names should match those that were passed during fit.\n{detail}\n"
+    )

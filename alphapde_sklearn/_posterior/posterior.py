@@ -1,14 +1,14 @@
 """The public face of a batch of distributions: shapes, checks and documentation."""
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._inputs.arguments import check_count, check_number, check_probabilities
 from .._inputs.limits import check_size
-from .._inputs.parameters import check_grid, check_parameters
+from .._inputs.parameters import Parameters, check_grid, check_parameters
 from .._runtime.parallel import Runner
 from .._runtime.quoting import quote
 from .._runtime.seeds import draw_seed
@@ -38,11 +38,19 @@ class Posterior(Stored):
     (10, 2)
     """
 
+    _added: ClassVar = {"_units": ()}
+
     def __init__(
-        self, source: Source, queries: Array, flat: bool, names: tuple[str, ...], runner: Runner
+        self,
+        source: Source,
+        queries: Array,
+        flat: bool,
+        names: tuple[str, ...],
+        runner: Runner,
+        units: tuple[str, ...] = (),
     ) -> None:
         self._source, self._queries, self._flat = source, queries, flat
-        self._names, self._runner = names, runner
+        self._names, self._runner, self._units = names, runner, units
 
     def __len__(self) -> int:
         return len(self._queries)
@@ -51,7 +59,7 @@ class Posterior(Stored):
         if isinstance(rows, tuple):
             raise IndexError("A Posterior has one axis, its rows. Use marginal(j) for a parameter.")
         queries = self._queries[rows].reshape(-1, self._queries.shape[1])
-        return Posterior(self._source, queries, self._flat, self._names, self._runner)
+        return Posterior(self._source, queries, self._flat, self._names, self._runner, self._units)
 
     def __repr__(self) -> str:
         lines = [f"Posterior of {', '.join(self._names)} for {len(self)} event(s)"]
@@ -86,7 +94,7 @@ class Posterior(Stored):
         ----------
         grid : array-like of shape (G,) or (G, k)
         """
-        points = check_grid(grid, self._names, len(self))
+        points = check_grid(grid, parameters_of(self), len(self))
         return self._batch.ask_on_grid(self._source.logpdf_grid, points)
 
     def pdf_grid(self, grid: ArrayLike) -> Array:
@@ -175,7 +183,8 @@ class Posterior(Stored):
         if check_count(j, "j", -k) >= k:
             raise ValueError(f"j is {j}, but there are {k} parameters. Pass 0 to {k - 1}.")
         source = self._source.marginal(j % k) if k > 1 else self._source
-        return Posterior(source, self._queries, True, (self._names[j],), self._runner)
+        units = (self._units[j],) if self._units else ()
+        return Posterior(source, self._queries, True, (self._names[j],), self._runner, units)
 
     def sample(self, n_samples: int, random_state: Seed = None) -> Array:
         """Return independent draws, shape (n_samples, n) or (n_samples, n, k)."""
@@ -189,11 +198,16 @@ class Posterior(Stored):
         return values[:, 0] if self._flat else values
 
     def _truth(self, y: ArrayLike, infinite: bool = False) -> Array:
-        return check_parameters(y, self._names, len(self), infinite)
+        return check_parameters(y, parameters_of(self), len(self), infinite)
 
     @property
     def _batch(self) -> Batch:
         return Batch(self._source, self._queries, self._runner)
+
+
+def parameters_of(posterior: Posterior) -> Parameters:
+    """Return the names and the units of a posterior's parameters."""
+    return Parameters(posterior._names, posterior._units)
 
 
 def crps_of(posterior: Posterior, y: ArrayLike) -> Array:

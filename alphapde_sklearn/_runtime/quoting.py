@@ -12,3 +12,10 @@ def quote(value: float, error: float) -> str:
         return " +/- ".join(f"{round(x, -last):.{max(-last, 0)}f}" for x in (value, error))
     digits = int(np.clip(np.log10(max(abs(value), error)) - last, 1, 16))
     return f"{value:.{digits}e} +/- {error:.1e}"
+
+
+def quote_range(low: float, high: float) -> str:
+    """Return 'low to high', with enough digits to tell them apart."""
+    size, width = max(abs(low), abs(high)), abs(high - low)
+    digits = int(np.clip(np.log10(size / width) + 4, 6, 17)) if 0 < width < np.inf else 6
+    return f"{low:.{digits}g} to {high:.{digits}g}"

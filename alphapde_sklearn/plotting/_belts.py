@@ -8,16 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._analysis.belt import ConfidenceBelt
+from .._analysis.wrapped import final_input
 from .._base import model_of
-from .._scoring import unwrap
+from .._fitting.model import Model
+from .._inputs.parameters import read_parameters
 from .._typing import Array
 from ._display import ACCENT, MAIN, Columns, Display, check_one_parameter, pyplot
 
 _LINE_POINTS, _PLANE_POINTS = 300, 70
 
 
-def _parameter_names(belt: ConfidenceBelt, X: Any) -> tuple[str, ...]:
-    return model_of(unwrap(belt.estimator_, X)[0]).names
+def _model(belt: ConfidenceBelt, X: Any) -> Model:
+    return model_of(final_input(belt.estimator_, X, vars(belt))[0])
 
 
 @dataclass(eq=False, repr=False)
@@ -59,7 +61,7 @@ class BeltDisplay(Display):
         margins = belt.decision_function(rows)
         check_one_parameter(belt.grid_.shape[1], cls)
         order = np.argsort(belt.grid_[:, 0])
-        names = columns.names[j], _parameter_names(belt, rows)[0]
+        names = columns.names[j], _model(belt, rows).names[0]
         display = cls(x, belt.grid_[order, 0], margins.T[order], belt.confidence_level, names)
         if observed is not None:
             display._observed = event[j]
@@ -113,9 +115,10 @@ class BeltContourDisplay(Display):
         x, y = columns.span(i, _PLANE_POINTS), columns.span(j, _PLANE_POINTS)
         across, up = np.meshgrid(x, y)
         rows = columns.varied(event, {i: across, j: up})
-        table, grid, names = belt.decision_function(rows), belt.grid_, _parameter_names(belt, rows)
+        table, grid, model = belt.decision_function(rows), belt.grid_, _model(belt, rows)
         wanted = np.quantile(grid, [0.1, 0.5, 0.9], axis=0) if values is None else values
-        offsets = np.reshape(wanted, (-1, 1, len(names))) - grid
+        names = model.names
+        offsets = read_parameters(wanted, model, "values").reshape(-1, 1, len(names)) - grid
         margins = {}
         for g in np.linalg.norm(offsets / np.maximum(grid.std(0), 1e-300), axis=2).argmin(1):
             label = ", ".join(

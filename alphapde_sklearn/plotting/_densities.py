@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import model_of
-from .._inputs.arguments import as_numbers, find
+from .._inputs.arguments import find
+from .._inputs.parameters import check_truths
 from .._scoring import unwrap
 from .._typing import Array
 from ._display import ACCENT, Columns, Display, check_one_parameter
@@ -131,7 +132,7 @@ class LeadingEventsDisplay(Display):
             )
         i = find(parameter, model.names, "parameter")
         points = np.column_stack(
-            [columns.values[:, j], as_numbers(y, "y").reshape(len(columns.values), -1)[:, i]]
+            [columns.values[:, j], check_truths(y, model, len(columns.values))[:, i]]
         )
         backdrop, leaders = points[:: len(points) // _BACKDROP + 1], points[leading.indices[0]]
         size, names = float(leading.effective_size[0]), (columns.names[j], model.names[i])

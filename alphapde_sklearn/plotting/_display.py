@@ -1,13 +1,15 @@
 """What all displays share: matplotlib on demand, and axes named after the data's columns."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .._inputs.arguments import as_numbers, find
+from .._inputs.arguments import find
+from .._inputs.parameters import Parameters, default_names, read_parameters
 from .._inputs.tables import read_table
-from .._posterior.posterior import Posterior
+from .._posterior.posterior import Posterior, parameters_of
 from .._typing import Array
 
 D = TypeVar("D", bound="Display")
@@ -49,21 +51,25 @@ class Columns:
 
     def __init__(self, X: Any) -> None:
         pyplot()  # fail before the work, not after it
-        self._like, (self.values, self.names) = X, read_table(X)
+        self._table = table = read_table(X)
+        self.values = table.values
+        self.names = table.names or tuple(f"x{j}" for j in range(self.values.shape[1]))
 
     def index(self, observable: int | str) -> int:
         return find(observable, self.names, "observable")
 
     def span(self, j: int, count: int) -> Array:
         """Return even points across nearly all of a column."""
-        low, high = np.quantile(self.values[:, j], [0.005, 0.995])
+        low, high = np.nanquantile(self.values[:, j], [0.005, 0.995])
         return np.linspace(low - 0.05 * (high - low), high + 0.05 * (high - low), count)
 
     def event(self, observed: Any) -> Array:
         """Return one observed event, or else the median one."""
         if observed is None:
-            return np.median(self.values, axis=0)
-        event = as_numbers(observed, "observed").ravel()
+            return np.nanmedian(self.values, axis=0)
+        k = len(self.names)
+        about = Parameters(self._table.names or default_names(k), self._table.column_units(k))
+        event = read_parameters(observed, about, "observed").ravel()
         if len(event) != len(self.names):
             raise ValueError(
                 f"observed has {len(event)} values. Pass one event of {len(self.names)}."
@@ -75,9 +81,7 @@ class Columns:
         rows = np.tile(event, (max((values.size for values in columns.values()), default=1), 1))
         for j, values in columns.items():
             rows[:, j] = values.ravel()
-        if not hasattr(self._like, "columns"):
-            return rows
-        return type(self._like)(dict(zip(self._like.columns, rows.T, strict=True)))
+        return replace(self._table, values=rows)
 
 
 def only_row(posterior: Posterior) -> Posterior:
@@ -85,6 +89,15 @@ def only_row(posterior: Posterior) -> Posterior:
     if len(posterior) != 1:
         raise ValueError(f"The posterior has {len(posterior)} rows. Pick one, as in posterior[0].")
     return posterior
+
+
+def read_truth(truth: Any, posterior: Posterior) -> Array:
+    """Return one value of a posterior's parameters, (k,)."""
+    about = parameters_of(posterior)
+    values = read_parameters(truth, about, "truth").ravel()
+    if len(values) != len(about.names):
+        raise ValueError(f"truth has {len(values)} values. Pass one for each of {about.names}.")
+    return values
 
 
 def check_one_parameter(k: int, display: type) -> None:

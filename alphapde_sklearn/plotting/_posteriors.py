@@ -15,7 +15,7 @@ from .._posterior.posterior import Posterior
 from .._runtime.quoting import quote
 from .._scoring import predict_posterior
 from .._typing import Array
-from ._display import ACCENT, MAIN, Display, only_row, pyplot
+from ._display import ACCENT, MAIN, Display, only_row, pyplot, read_truth
 
 _DRAWS, _BINS = 200_000, 70
 
@@ -61,9 +61,9 @@ class PosteriorDisplay(Display):
         low, high = marginal.interval(0.999)[0]
         grid = np.linspace(1.05 * low - 0.05 * high, 1.05 * high - 0.05 * low, 600)
         regions = {level: marginal.hpd(level)[0] for level in sorted(levels, reverse=True)}
-        return cls(
-            grid, marginal.pdf_grid(grid)[0], regions, marginal.parameter_names[0], truth
-        ).plot(ax)
+        line = None if truth is None else float(read_truth(truth, marginal)[0])
+        density = marginal.pdf_grid(grid)[0]
+        return cls(grid, density, regions, marginal.parameter_names[0], line).plot(ax)
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: ArrayLike, **options: Any) -> "PosteriorDisplay":
@@ -138,7 +138,7 @@ class CornerDisplay(Display):
             order = np.argsort(-gaussian_filter(counts, 1.0), axis=None)
             enclosed = np.cumsum(counts.ravel()[order]) / _DRAWS
             pairs[i, j] = enclosed[np.argsort(order)].reshape(counts.shape)
-        point = None if truth is None else np.ravel(truth)
+        point = None if truth is None else read_truth(truth, posterior)
         return cls(grids, marginals, pairs, levels, posterior.parameter_names, point).plot(ax)
 
     @classmethod

@@ -36,6 +36,7 @@ class Inference(Record):
     simulated: Array  # (2, k)
     flat: bool
     names: tuple[str, ...]
+    units: tuple[str, ...] = ()
 
     def measure(self, X: Array) -> Measurement:
         outliers: Index = np.arange(len(X))
@@ -49,7 +50,7 @@ class Inference(Record):
         observed = self.likelihood.observe(np.delete(X, outliers, 0) if self.drops_outliers else X)
         table, inflation = self._tabulate(observed)
         k = len(self.names)
-        posterior = _posterior(table.keep(tuple(range(k))), self.flat, self.names)
+        posterior = _posterior(table.keep(tuple(range(k))), self.flat, self.names, self.units)
         fraction = None
         if isinstance(self.fraction, Prior):
             fraction = _posterior(table.keep((k,)), True, ("background fraction",))
@@ -108,5 +109,7 @@ class Inference(Record):
         return tuple(problems)
 
 
-def _posterior(table: Table, flat: bool, names: tuple[str, ...]) -> Posterior:
-    return Posterior(TableSource(table), np.zeros((1, 1)), flat, names, Runner())
+def _posterior(
+    table: Table, flat: bool, names: tuple[str, ...], units: tuple[str, ...] = ()
+) -> Posterior:
+    return Posterior(TableSource(table), np.zeros((1, 1)), flat, names, Runner(), units)
