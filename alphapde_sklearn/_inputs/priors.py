@@ -1,11 +1,15 @@
 """Users' distributions: the priors of the parameters and of the background fraction."""
 
+import copy
+import copyreg
+import functools
 import numbers
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from .._runtime.quoting import quote_range
 from .._runtime.storage import Record
 from .._sums.grid import along
 from .._typing import Array
@@ -13,10 +17,13 @@ from .._warnings import ExtrapolationWarning, warn
 from .arguments import check_number
 from .events import Events
 from .limits import MOST_TABULATED
+from .units import unit_of
 
 # A prior with less mass than this in the simulated range misses it; with less than that, it
 # overlaps only in part.
 _NO_OVERLAP, _FULL_OVERLAP = 1e-6, 0.95
+_NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
+_NEWER_NAMES |= {name: name for name in ("cdf", "logpdf", "support", "mean")}
 
 
 class Prior(Record):
@@ -52,25 +59,59 @@ class Prior(Record):
         return np.where(inside, self.distributions[j].logpdf(values), -np.inf)
 
 
-def check_distribution(distribution: Any, name: str) -> None:
-    """Refuse anything but one frozen, continuous scipy distribution."""
+class RandomVariable(Record):
+    """One of scipy's newer distributions, under the names that frozen ones have."""
+
+    variable: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _NEWER_NAMES:
+            raise AttributeError(name)
+        return getattr(self.variable, _NEWER_NAMES[name])
+
+
+def _rebuild_normal(normal: Any) -> tuple[Any, tuple]:
+    return functools.partial(stats.Normal, mu=normal.mu, sigma=normal.sigma), ()
+
+
+# scipy turns every copy of a Normal into a standard one, and `clone` and workers copy priors.
+if hasattr(stats, "Normal") and type(copy.copy(stats.Normal(mu=1.0))) is not stats.Normal:
+    copyreg.pickle(stats.Normal, _rebuild_normal)
+
+
+def check_distribution(distribution: Any, name: str) -> Any:
+    """Return one continuous scipy distribution with a frozen one's methods, or refuse it."""
     if isinstance(distribution, stats.rv_histogram):
-        return
-    if isinstance(distribution, stats.rv_continuous):
+        return distribution
+    newer = all(hasattr(distribution, method) for method in _NEWER_NAMES.values())
+    if isinstance(distribution, stats.rv_continuous) or (newer and isinstance(distribution, type)):
+        family = getattr(distribution, "name", None) or distribution.__name__
         raise TypeError(
-            f"{name} is the family scipy.stats.{distribution.name}. Freeze it by giving its "
+            f"{name} is the family scipy.stats.{family}. Freeze it by giving its "
             "parameters, as in scipy.stats.norm(172, 5)."
         )
-    if not isinstance(getattr(distribution, "dist", None), stats.rv_continuous):
+    if newer:
+        continuous = not (
+            hasattr(distribution, "pmf") and np.any(distribution.pmf(distribution.median()) > 0)
+        )
+    else:
+        continuous = isinstance(getattr(distribution, "dist", None), stats.rv_continuous)
+    if not continuous:
         raise TypeError(
             f"{name} is {distribution!r}. Pass a frozen continuous scipy distribution, such as "
             "scipy.stats.uniform(150, 50)."
+        )
+    if not newer and any(map(unit_of, (*distribution.args, *distribution.kwds.values()))):
+        raise TypeError(
+            f"{name} was given quantities, whose units scipy ignores. Give it plain numbers, in "
+            "the unit of y."
         )
     ends = np.array(distribution.support(), float)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(
             f"{name} has invalid or array-valued parameters. Freeze it with one valid number each."
         )
+    return RandomVariable(distribution) if newer else distribution
 
 
 def resolve_prior(prior: Any, events: Events, low: Array, high: Array) -> Prior | None:
@@ -83,9 +124,8 @@ def resolve_prior(prior: Any, events: Events, low: Array, high: Array) -> Prior 
             f"A prior takes up to {MOST_TABULATED} parameters, and y has {k}. Draw the training "
             "parameters from the prior, or reweight them with sample_weight."
         )
-    distributions = tuple(prior) if isinstance(prior, list | tuple) else (prior,) * k
-    for distribution in distributions:
-        check_distribution(distribution, "prior")
+    given = prior if isinstance(prior, list | tuple) else (prior,) * k
+    distributions = tuple(check_distribution(distribution, "prior") for distribution in given)
     if len(distributions) != k:
         raise ValueError(
             f"prior has {len(distributions)} distributions and y has {k} parameter(s). Pass one "
@@ -95,7 +135,7 @@ def resolve_prior(prior: Any, events: Events, low: Array, high: Array) -> Prior 
     first, last = events.simulated
     inside = result.masses(first, last) / np.maximum(result.masses(low, high), 1e-300)
     for j in np.flatnonzero(inside < _FULL_OVERLAP):
-        simulated = f"the simulated range of {events.names[j]}, {first[j]:g} to {last[j]:g}"
+        simulated = f"the simulated range of {events.names[j]}, {quote_range(first[j], last[j])}"
         if inside[j] < _NO_OVERLAP:
             raise ValueError(
                 f"The prior does not overlap {simulated}. Check its units, or simulate there."
@@ -116,7 +156,7 @@ def resolve_fraction(fraction: Any, X_background: Any) -> float | Prior:
         if resolved == 1:
             raise ValueError("background_fraction is 1, which leaves no signal. Pass less than 1.")
     else:
-        check_distribution(fraction, "background_fraction")
+        fraction = check_distribution(fraction, "background_fraction")
         if (outside := fraction.cdf(0) + fraction.sf(1)) > 1e-9:
             raise ValueError(
                 f"background_fraction has {outside:.2g} of its mass outside 0 to 1. Use a "

@@ -71,6 +71,14 @@ class Density(Record, ABC):
         factors = self.kernels.factors_of(np.arange(len(self.kernels)))
         return np.linalg.norm(self.frame.to_parameters @ factors, axis=2)
 
+    def slice_widths(self) -> Array:
+        """Return the same at a fixed x, (N or 1, k)."""
+        d1, factors = (
+            self.frame.n_observables,
+            self.kernels.factors_of(np.arange(len(self.kernels))),
+        )
+        return np.linalg.norm(self.frame.y_factor @ factors[:, d1:, d1:], axis=2)
+
     def log_joint(self, u: Array, y: Array, load: int, floor: Array | None = None) -> Array:
         """Return log p(x, alpha), within rtol of itself or of exp(floor), (n,)."""
         log_volume = self.frame.log_x_volume + self.frame.log_y_volume

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._typing import Array
 
-_BISECTIONS = 36
+_BISECTIONS = 40
+_LOWEST_THRESHOLD = 1e-120  # of the peak; a prior over many decades is bisected in its logarithm
 
 
 def positive_pieces(knots: Array, values: Array) -> Array:
@@ -39,6 +40,11 @@ class Curves:
         left, right = self.heights[:, :-1], self.heights[:, 1:]
         return np.minimum(left, right), np.maximum(left, right), np.diff(self.knots)
 
+    @property
+    def areas(self) -> Array:
+        """The integral of each row, (q,)."""
+        return self._cumulative[:, -1]
+
     def cdf(self, points: Array) -> Array:
         """Return the mass below each row's own points, (q, S)."""
         points = np.clip(points, self.knots[:, :1], self.knots[:, -1:])
@@ -61,28 +67,34 @@ class Curves:
         cut = np.clip(thresholds[:, None], low, high)
         rise = high - low
         share = np.divide(high - cut, rise, out=1.0 * (low > thresholds[:, None]), where=rise > 0)
-        return np.clip((share * widths * (high + cut)).sum(1) / 2 / self._cumulative[:, -1], 0, 1)
+        return np.clip((share * widths * (high + cut)).sum(1) / 2 / self.areas, 0, 1)
 
     def crps(self, points: Array) -> Array:
         """Return the integral of (F(t) - [t >= point])^2 for each row's point, (q,)."""
-        cdf = self._cumulative / self._cumulative[:, -1:]
-        left, right, widths = cdf[:, :-1], cdf[:, 1:], np.diff(self.knots)
-        # Split each segment at the point; F is nearly linear on either part.
+        widths, heights = np.diff(self.knots), self.heights / self.areas[:, None]
+        start, rise = self._cumulative[:, :-1] / self.areas[:, None], np.diff(heights)
         below = np.clip(points[:, None] - self.knots[:, :-1], 0, widths)
-        at = left + (right - left) * below / np.where(widths > 0, widths, np.inf)
-        total = below * _mean_square(left, at) + (widths - below) * _mean_square(1 - at, 1 - right)
+        split = below / np.where(widths > 0, widths, np.inf)
+        total = np.zeros(widths.shape)
+        # Split each segment at the point, and give either part two Gauss-Legendre nodes.
+        for node in 0.5 + np.array([-1, 1]) / np.sqrt(12):
+            for step, first, share in ((0, 0.0, split), (1, split, 1 - split)):
+                t = first + node * share
+                cdf = start + widths * t * (heights[:, :-1] + rise * t / 2)
+                total += share * widths / 2 * (cdf - step) ** 2
         return total.sum(1) + np.abs(points - np.clip(points, self.knots[:, 0], self.knots[:, -1]))
 
     def squared_norm(self) -> Array:
         """Return the integral of the squared density, (q,)."""
         low, high, widths = self._segments
-        return (widths * _mean_square(low, high)).sum(1) / self._cumulative[:, -1] ** 2
+        return (widths * _mean_square(low, high)).sum(1) / self.areas**2
 
     def hpd(self, level: float) -> list[Array]:
         """Return each row's highest-density region as (pieces, 2)."""
-        low, high = np.zeros(len(self.knots)), self.heights.max(1)
+        high = self.heights.max(1)
+        low = high * _LOWEST_THRESHOLD
         for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
+            middle = np.sqrt(low) * np.sqrt(high)
             enough = self.mass_above(middle) >= level
             low, high = np.where(enough, middle, low), np.where(enough, high, middle)
         return list(

@@ -18,10 +18,8 @@ from ..bounds.boundary import HERMITE_TERMS, Boundary
 from ..curves import Curves
 from .modes import find_modes
 from .quantiles import mixture_cdf, mixture_ppf
+from .tracing import trace
 
-# A curve has even knots for the bulk, and more around the components that may be spikes.
-_EVEN_KNOTS, _MARKED_COMPONENTS = 768, 24
-_MARKS = np.array([-3.5, -2.4, -1.6, -1.0, -0.5, 0.0, 0.5, 1.0, 1.6, 2.4, 3.5])
 _CREDIBILITY_DRAWS = 2048  # quasi-random; the error is under 0.01
 
 
@@ -104,26 +102,15 @@ class MixtureTile:
         y = np.clip(y, self.boundary.low, self.boundary.high)
         own = self._logpdf(self.boundary.inner(y[:, None]))
         if y.shape[1] == 1:
-            return np.where(inside, self.curves().mass_above(np.exp(own[:, 0])), 1.0)
+            height = np.exp(np.minimum(own[:, 0], 300.0))
+            return np.where(inside, self.curves(height).mass_above(height), 1.0)
         cube = _quasi_random(y.shape[1] + 1)
         draws = self.boundary.inner(self._draws(cube[:, 0], ndtri(cube[:, 1:])))
         return np.where(inside, (self._logpdf(draws) > own).mean(1), 1.0)
 
-    def curves(self) -> Curves:
-        mixtures = self._mirrored
-        weights, means = mixtures.weights, mixtures.centres[..., 0]
-        stds = np.broadcast_to(mixtures.stds[..., 0], means.shape)
-        relevant = weights > self.tolerance / 100
-        start, end = self.boundary.inner_range()
-        low = np.maximum(np.min(means - 5 * stds, axis=1, where=relevant, initial=np.inf), start)
-        high = np.minimum(np.max(means + 5 * stds, axis=1, where=relevant, initial=-np.inf), end)
-        tallest = np.argsort(weights / stds)[:, -_MARKED_COMPONENTS:]
-        drawn = pick_components(weights, (np.arange(_MARKED_COMPONENTS) + 0.5) / _MARKED_COMPONENTS)
-        marked = mixtures.components(np.hstack([tallest, drawn]))
-        marks = (marked.centres + marked.stds * _MARKS).reshape(len(weights), -1)
-        knots = np.hstack([np.linspace(low, high, _EVEN_KNOTS, axis=1), marks])
-        z = np.sort(np.clip(knots, low[:, None], high[:, None]))[..., None]
-        return Curves(self.boundary.outer(z)[..., 0], np.exp(np.minimum(self._logpdf(z), 300.0)))
+    def curves(self, heights: Array | None = None) -> Curves:
+        total = self.mixtures.weights.sum(1)
+        return trace(self._mirrored, self.boundary, total, self.tolerance / 100, heights)
 
     @cached_property
     def _weights(self) -> Array:

@@ -1,37 +1,93 @@
-"""Local cubic interpolation and Gauss-Legendre quadrature on uneven knots."""
+"""Local interpolation and Gauss-Legendre quadrature on uneven knots.
+
+Two knots with next to nothing between them mark a step. No stencil reaches across one.
+"""
+
+import functools
 
 import numpy as np
 
-from ..._typing import Array, Index
+from ..._typing import Array, Index, Mask
+
+CUBIC = 4  # knots in a stencil
+_STEP_WIDTH = 1e-9  # of the neighbouring intervals, or else a few roundings
+_OVERSHOOT = 1.0  # how far a log density may rise above the knots on either side
 
 
-def stencils(knots: Array, points: Array) -> tuple[Index, Array]:
-    """Return the four knots around each point, and their Lagrange weights, both (S, 4).
+def steps_among(knots: Array) -> Mask:
+    """Return which intervals are steps, (G - 1,)."""
+    widths = knots[1:] - knots[:-1]
+    steps = widths <= 4 * np.spacing(np.abs(knots[1:]))
+    steps[1:-1] |= widths[1:-1] < _STEP_WIDTH * np.minimum(widths[:-2], widths[2:])
+    return steps
 
-    Unlike a spline, this does not let the huge values of a far tail ring through the peak.
+
+def intervals_of(knots: Array, points: Array) -> Index:
+    """Return the interval that holds each point, or the nearest one."""
+    return np.searchsorted(knots[1:-1], points)
+
+
+def stencils(knots: Array, points: Array, size: int = CUBIC, spare: int = 0) -> tuple[Index, Array]:
+    """Return the knots around each point, and their Lagrange weights, both (S, size).
+
+    Unlike a spline, this does not let the huge values of a far tail ring through the peak. Between
+    close steps fewer knots have weight: all that there are, less `spare`.
     """
-    first = np.clip(np.searchsorted(knots, points) - 2, 0, len(knots) - 4)
-    index = first[:, None] + np.arange(4)
+    at, slots = intervals_of(knots, points), np.arange(size)
+    steps = np.flatnonzero(steps_among(knots))
+    if len(steps) or len(knots) < size + spare:
+        piece, inside = np.searchsorted(steps, at), np.isin(at, steps)
+        start = np.where(inside, at, np.append(0, steps + 1)[piece])
+        end = np.where(inside, at + 2, np.append(steps + 1, len(knots))[piece])
+        count = np.minimum(end - start - spare, size)
+        first = np.clip(at + 1 - (count + 1) // 2, start, end - count)
+        used = slots < count[:, None]
+        index = first[:, None] + slots * used
+    else:
+        index = np.clip(at + 1 - size // 2, 0, len(knots) - size)[:, None] + slots
+        used = np.ones((1, size), bool)
     near = knots[index]
-    others = ~np.eye(4, dtype=bool)
+    others = (slots[:, None] != slots) & used[:, None, :] & used[:, :, None]
     spans = np.where(others, near[:, :, None] - near[:, None, :], 1.0)
     ratios = (points[:, None] - near)[:, None, :] / spans
-    return index, np.where(others, ratios, 1.0).prod(2)
+    return index, np.where(others, ratios, 1.0).prod(2) * used
+
+
+def combine(values: Array, axis: int, index: Index, weights: Array) -> Array:
+    """Apply stencils along one axis of an array."""
+    n_knots = values.shape[axis]
+    if n_knots > 200 or values.size < 8 * n_knots:  # a dense product would mostly multiply zeros
+        moved = np.moveaxis(values, axis, -1)
+        return np.moveaxis(np.einsum("...si,si->...s", moved[..., index], weights), -1, axis)
+    places = (index + n_knots * np.arange(len(index))[:, None]).ravel()
+    matrix = np.bincount(places, weights.ravel(), len(index) * n_knots).reshape(-1, n_knots)
+    return np.moveaxis(np.tensordot(values, matrix, (axis, 1)), -1, axis)
 
 
 def resample(values: Array, axis: int, knots: Array, points: Array) -> Array:
-    """Interpolate along one axis of an array."""
-    index, weights = stencils(knots, points)
-    if len(knots) > 200:  # the dense product would mostly multiply zeros
-        moved = np.moveaxis(values, axis, -1)
-        return np.moveaxis(np.einsum("...si,si->...s", moved[..., index], weights), -1, axis)
-    matrix = np.zeros((len(points), len(knots)))
-    np.put_along_axis(matrix, index, weights, axis=1)
-    return np.moveaxis(np.tensordot(values, matrix, (axis, 1)), -1, axis)
+    """Interpolate a log density along one axis of an array, without inventing peaks."""
+    result = combine(values, axis, *stencils(knots, points))
+    left, right = neighbours(values, axis)
+    limit = ceiling(np.maximum(left, right)).take(intervals_of(knots, points), axis)
+    return np.minimum(result, limit, out=limit)
+
+
+def ceiling(highest: Array, n_axes: int = 1) -> Array:
+    """Return the most that interpolation may give beside knots of this height."""
+    return highest + n_axes * _OVERSHOOT
+
+
+def neighbours(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return views of the values at the start and at the end of each interval of an axis."""
+    before = (slice(None),) * axis
+    return values[(*before, slice(-1))], values[(*before, slice(1, None))]
+
+
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def quadrature(knots: Array, order: int) -> tuple[Array, Array]:
     """Return nodes and weights with `order` nodes between neighbouring knots."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
+    nodes, weights = _legendre(order)
     halves = np.diff(knots)[:, None] / 2
     return (knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -12,12 +12,15 @@ from ..._sums.grid import grid_points
 from ..._sums.tiles import MEMORY_TILE, blocks, nearby_groups
 from ..._typing import Array, Index
 from ..source import DensitySource, Source, Tile
-from .table import NODE_BUDGET, Table
-from .tabulate import prior_knots, tabulate
+from .table import Table
+from .tabulate import prior_knots, tabulate, tabulate_each
 
-# By the number of parameters: queries that share knots, and first knots across the training range.
-_SHARING = {1: 256, 2: 32, 3: 4}
+# By the number of parameters: queries tabulated together, and first knots in the training range.
+_SHARING = {1: 256, 2: 32, 3: 8}
 FIRST_KNOTS = {1: 33, 2: 9, 3: 5}
+# Narrow local kernels can stand on wide ones unseen, so they get up to this many first knots.
+_MOST_FIRST_KNOTS = {1: 2049, 2: 33, 3: 9}
+_SHARED_ENTRIES = 50_000  # first knots, times the rows that share them
 
 
 class PriorSource(DensitySource):
@@ -39,12 +42,25 @@ class PriorSource(DensitySource):
 
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Table]]:
         k = self.density.n_parameters
-        axes = prior_knots(self.prior, self.simulated[0], self.simulated[1], FIRST_KNOTS[k])
-        for rows in nearby_groups(u, _SHARING[k]):
-            table = tabulate(partial(self._on_axes, u[rows], load), axes).keep(self.shown)
-            nodes = max(NODE_BUDGET[len(self.shown)], 4 * table.values[0].size)
-            for part in blocks(len(rows), MEMORY_TILE / nodes):
+        axes = prior_knots(self.prior, self.simulated[0], self.simulated[1], self._first_knots)
+        for rows in nearby_groups(u, int(np.clip(_SHARED_ENTRIES / len(axes[0]), 1, _SHARING[k]))):
+            log_density = partial(self._on_axes, u[rows], load)
+            if k > 1:  # a product of shared knots would be as slow as the rows are unlike
+                for i, table in tabulate_each(log_density, axes, len(rows)):
+                    yield rows[[i]], table.keep(self.shown)
+                continue
+            table = tabulate(partial(log_density, np.arange(len(rows))), axes)
+            for part in blocks(len(rows), MEMORY_TILE / 8 / max(500, table.values[0].size)):
                 yield rows[part], table.rows(part)
+
+    @cached_property
+    def _first_knots(self) -> int:
+        """How many knots across the simulated range leave no kernel unseen between them."""
+        k, widths = self.density.n_parameters, self.density.slice_widths()
+        if len(widths) == 1:
+            return FIRST_KNOTS[k]
+        needed = np.ptp(self.simulated, axis=0) / (6 * np.quantile(widths, 0.01, axis=0))
+        return int(np.clip(needed.max(), FIRST_KNOTS[k], _MOST_FIRST_KNOTS[k]))
 
     def logpdf(self, u: Array, y: Array, load: int) -> Array:
         if len(self.shown) < self.density.n_parameters:
@@ -78,9 +94,9 @@ class PriorSource(DensitySource):
     def _from_tables(self, u: Array, load: int, ask: Callable[[Index, Table], Array]) -> Array:
         return self.collect(u, load, cast("Callable[[Index, Tile], Array]", ask))
 
-    def _on_axes(self, u: Array, load: int, axes: list[Array]) -> Array:
-        values = self.density.log_likelihood_grid(u, grid_points(axes), load)
-        return values.reshape(len(u), *map(len, axes)) + self.prior.on_axes(axes)
+    def _on_axes(self, u: Array, load: int, rows: Index, axes: list[Array]) -> Array:
+        values = self.density.log_likelihood_grid(u[rows], grid_points(axes), load)
+        return values.reshape(len(rows), *map(len, axes)) + self.prior.on_axes(axes)
 
 
 class TableSource(Source):

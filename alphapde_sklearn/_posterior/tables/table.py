@@ -12,11 +12,13 @@ from ..._sums.grid import along, grid_points
 from ..._sums.tiles import log_sum_exp
 from ..._typing import Array, Index
 from ..curves import Curves
-from .interpolation import quadrature, resample, stencils
+from .interpolation import ceiling, intervals_of, neighbours, quadrature, resample, stencils
 
 # Quadrature nodes of one distribution, by the number of its parameters.
 NODE_BUDGET = {1: 400, 2: 60_000, 3: 600_000, 4: 3_000_000}
+_LOWEST_ORDER = {1: 4, 2: 3, 3: 2, 4: 2}
 _CURVE_KNOTS = 4000
+_CURVE_ERROR = 1e-5  # the mass that straight lines between a curve's knots may misplace
 _ZOOMS = 12
 
 
@@ -32,7 +34,8 @@ class Table(Record):
     @cached_property
     def _order(self) -> int:
         cells = np.prod([len(axis) - 1.0 for axis in self.axes])
-        return int(np.clip((NODE_BUDGET[len(self.axes)] / cells) ** (1 / len(self.axes)), 2, 8))
+        k = len(self.axes)
+        return int(np.clip((NODE_BUDGET[k] / cells) ** (1 / k), _LOWEST_ORDER[k], 8))
 
     @cached_property
     def _nodes(self) -> tuple[list[Array], Array, Array]:
@@ -52,7 +55,8 @@ class Table(Record):
     @cached_property
     def _masses(self) -> Array:
         log_masses = self._nodes[2] - along(self.log_norms, 0, self.values.ndim)
-        return np.exp(np.maximum(log_masses, -700.0))
+        masses = np.exp(np.maximum(log_masses, -700.0))
+        return masses / masses.sum(tuple(range(1, masses.ndim)), keepdims=True)
 
     def keep(self, kept: tuple[int, ...]) -> "Table":
         """Return the table with the other parameters integrated out."""
@@ -77,11 +81,20 @@ class Table(Record):
             index = [at[:, i].reshape(shape) for (at, _), i in zip(around, corner, strict=True)]
             weight = np.prod([w[:, i] for (_, w), i in zip(around, corner, strict=True)], axis=0)
             result += self.values[(rows, *index)] * weight.reshape(shape)
+        highest = np.full(result.shape, -np.inf)
+        cells = [intervals_of(*pair).reshape(shape) for pair in zip(self.axes, flat.T, strict=True)]
+        for corner in itertools.product(range(2), repeat=len(cells)):
+            highest = np.maximum(highest, self.values[(rows, *map(np.add, cells, corner))])
+        result = np.minimum(result, ceiling(highest, len(cells)))
         inside = ((points >= low) & (points <= high)).all(2)
         return np.where(inside, result - self.log_norms[:, None], -np.inf)
 
     def mean(self) -> Array:
-        return self._masses.reshape(len(self.values), -1) @ grid_points(self._nodes[0])
+        every, means = range(1, self.values.ndim), []
+        for j, nodes in enumerate(self._nodes[0], 1):
+            masses, origin = self._masses.sum(tuple(i for i in every if i != j)), np.median(nodes)
+            means.append(origin + masses @ (nodes - origin))
+        return np.column_stack(means)
 
     def cov(self) -> Array:
         centred = grid_points(self._nodes[0]) - self.mean()[:, None]
@@ -105,10 +118,14 @@ class Table(Record):
 
     def curves(self) -> Curves:
         (axis,) = self.axes
-        steps = max(_CURVE_KNOTS // len(axis), 4)
-        knots = np.interp(
-            np.arange((len(axis) - 1) * steps + 1) / steps, np.arange(len(axis)), axis
-        )
+        # With n parts, a change c in log density misplaces (c / n)^2 / 12 of an interval's mass.
+        masses = self._masses.reshape(len(self.values), -1, self._order).sum(2)
+        inner = np.ptp(self._nodes[1].reshape(*masses.shape, -1), axis=2)
+        change = np.minimum(np.abs(np.subtract(*neighbours(self.values, 1))) + 2 * inner, 30.0)
+        roots = np.cbrt(masses * change**2 / 12)
+        needed = (roots * np.sqrt(roots.sum(1, keepdims=True) / _CURVE_ERROR)).max(0)
+        parts = np.maximum(np.ceil(needed), max(_CURVE_KNOTS // len(axis), 2)).astype(int)
+        knots = np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), axis)
         heights = np.exp(np.maximum(self._on([knots]) - self.log_norms[:, None], -700.0))
         return Curves(np.broadcast_to(knots, heights.shape), heights)
 

@@ -1,0 +1,119 @@
+"""Trace one-dimensional mixtures by straight lines, halving each until it is straight enough."""
+
+import numpy as np
+
+from ..._kernels.mixtures import Mixtures
+from ..._typing import Array, Index, Mask
+from ..._warnings import warn
+from ..bounds.boundary import Boundary
+from ..curves import Curves
+
+_FIRST_LEVEL, _LAST_LEVEL = 4, 44  # knots lie at multiples of 2^-level of a row's range
+_UNSEEN = 1e-4  # the weight of all components that get no first knots of their own
+# A segment may misplace this share of its own mass, and that much of the whole.
+_RELATIVE, _ABSOLUTE = 2e-4, 1e-6
+_CROSSING = 5e-5  # mass whose side of a given height may stay unclear, in each segment
+_TOO_COARSE = 1e-3
+
+
+def trace(
+    mixtures: Mixtures, boundary: Boundary, total: Array, lightest: float, heights: Array | None
+) -> Curves:
+    """Return curves of mixtures that hold `total` inside a boundary; finer where at `heights`.
+
+    Each row's knots depend on that row alone. Shorter rows repeat their last knot.
+    """
+    weights, means = mixtures.weights, mixtures.centres[..., 0]
+    stds = np.broadcast_to(mixtures.stds[..., 0], means.shape)
+    (start, end), relevant = boundary.inner_range(), weights > lightest / weights.shape[1]
+    low = np.maximum(np.min(means - 5 * stds, axis=1, where=relevant, initial=np.inf), start)
+    high = np.minimum(np.max(means + 5 * stds, axis=1, where=relevant, initial=-np.inf), end)
+    span = high - low
+
+    def evaluate(rows: Index, places: Array) -> Array:
+        """Return place, parameter and density, (3, S), for rows in increasing order."""
+        z = np.minimum(low[rows] + places * span[rows], high[rows])[:, None]
+        log_density = _ragged_logpdf(mixtures, rows, z[:, 0]) + boundary.log_jacobian(z)
+        return np.array([places, boundary.outer(z)[:, 0], np.exp(np.minimum(log_density, 300.0))])
+
+    rows, places = _first_knots(
+        weights, (means - low[:, None]) / span[:, None], stds / span[:, None]
+    )
+    points = evaluate(rows, places)
+    found = [(rows, points)]
+    joined = rows[1:] == rows[:-1]
+    rows, left, right = rows[1:][joined], points[:, :-1][:, joined], points[:, 1:][:, joined]
+    while len(rows):
+        middle = evaluate(rows, (left[0] + right[0]) / 2)
+        sag, again = _check(left, middle, right, None if heights is None else heights[rows])
+        again &= right[0] - left[0] > 2.0**-_LAST_LEVEL
+        # A last middle moves so that the two lines hold the area of the parabola.
+        middle[2] = np.maximum(middle[2] + ~again * sag / 3, 0.0)
+        found.append((rows, middle))
+        rows, three = np.repeat(rows[again], 2), np.stack([left, middle, right], axis=2)[:, again]
+        left, right = three[..., :2].reshape(3, -1), three[..., 1:].reshape(3, -1)
+
+    rows, points = (np.hstack(parts) for parts in zip(*found, strict=True))
+    order = np.lexsort((points[0], rows))
+    curves = Curves(*points[1:, order[_padded(rows[order])[1]]])
+    if (error := np.abs(curves.areas / total - 1).max()) > _TOO_COARSE:
+        warn(
+            f"A posterior is too narrow for the precision of its parameter, so this result may be "
+            f"off by {error:.1g}. Subtract a typical value from y, or raise the bandwidth."
+        )
+    return curves
+
+
+def _first_knots(weights: Array, means: Array, stds: Array) -> tuple[Index, Array]:
+    """Return rows and places from 0 to 1, at most two widths apart around every component."""
+    q, m = weights.shape
+    even = np.linspace(0, 1, 2**_FIRST_LEVEL + 1)
+    rows, columns = np.nonzero((2 * stds < even[1]) & (weights > _UNSEEN / m))
+    spacing = 2.0 ** np.maximum(np.floor(np.log2(2 * stds[rows, columns])), -_LAST_LEVEL)[:, None]
+    around = (np.floor(means[rows, columns, None] / spacing) + np.arange(-1, 3)) * spacing
+    # Knots are multiples of powers of two, so that components share them, and fit into integers.
+    keys = [
+        (
+            (row[:, None] << (_LAST_LEVEL + 1))
+            + (np.clip(t, 0, 1) * 2**_LAST_LEVEL).astype(np.int64)
+        ).ravel()
+        for row, t in ((np.arange(q, dtype=np.int64), even), (rows.astype(np.int64), around))
+    ]
+    merged = np.sort(np.concatenate(keys))
+    rows, places = np.divmod(merged[np.append(True, merged[1:] != merged[:-1])], 2 << _LAST_LEVEL)
+    return rows, places / 2**_LAST_LEVEL
+
+
+def _check(left: Array, middle: Array, right: Array, heights: Array | None) -> tuple[Array, Mask]:
+    """Return how far middles lie above their segments, and whose halves are still too crooked."""
+    width = right[1] - left[1]
+    share = (middle[1] - left[1]) / np.where(width > 0, width, np.inf)
+    sag = middle[2] - left[2] - share * (right[2] - left[2])
+    three = np.array([left[2], middle[2], right[2]])
+    lowest, highest = three.min(0), three.max(0)
+    # A line through an inflection is met at its middle, so a large change counts as a bend too.
+    miss = np.maximum(
+        np.abs(sag) / 4, (highest - lowest) ** 3 / np.maximum(highest, 1e-100) ** 2 / 400
+    )
+    mass = width * three.mean(0)
+    crooked = 2 / 3 * miss * width > _RELATIVE * mass + _ABSOLUTE
+    if heights is not None:
+        crossed = (lowest - 2 * miss <= heights) & (heights <= highest + 2 * miss)
+        crooked |= crossed & (mass * miss > _CROSSING * np.maximum(highest - lowest, miss))
+    return sag, crooked
+
+
+def _padded(rows: Index) -> tuple[Index, Index]:
+    """Return the distinct rows of a sorted list, and positions in it, (q, longest)."""
+    counts = np.bincount(rows)
+    distinct = np.flatnonzero(counts)
+    counts = counts[distinct, None]
+    return distinct, counts.cumsum(0) - counts + np.minimum(np.arange(counts.max()), counts - 1)
+
+
+def _ragged_logpdf(mixtures: Mixtures, rows: Index, z: Array) -> Array:
+    distinct, positions = _padded(rows)
+    result = np.empty(len(z))
+    some = mixtures if len(distinct) == len(mixtures) else mixtures[distinct]
+    result[positions] = some.logpdf(z[positions, None])
+    return result
