@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._typing import Array, Index
+from ._typing import Array, Index, Mask
 
 # Kernels this wide, in units of the spacing of simulated values, leave a ripple under 0.2%.
 SMOOTH_WIDTH = 0.6
@@ -11,6 +11,12 @@ _EVENTS_PER_VALUE = 4
 # A column is dependent if the others leave less than this share of its variance. That is above
 # the rounding of a sum computed in float32.
 _DEPENDENT = 1e-11
+# A value is a sentinel if it lies this many robust deviations out, and this many times farther
+# than any smaller one. A heavy tail has no such gap.
+_SENTINEL_DISTANCE, _SENTINEL_GAP = 50.0, 10.0
+# Up to this many values of a column may be codes that are frequent enough to pass for its bulk.
+_MOST_CODES, _FREQUENT = 3, 0.02
+_ENOUGH = 20_000  # events to find the bulk of a column by
 
 
 def distinct_rows(*tables: Array) -> tuple[Index, Index]:
@@ -67,18 +73,60 @@ def weighted_quantiles(column: Array, weights: Array, levels: Array) -> tuple[Ar
     """Return the sample's values at the levels, and the middle of each one's share of the CDF."""
     values, inverse = np.unique(column, return_inverse=True)
     masses = np.bincount(inverse, weights) / weights.sum()
-    cumulative = np.cumsum(masses)
-    # The offset keeps rounding from deciding a level that falls exactly between two values.
-    found = np.minimum(np.searchsorted(cumulative, levels + 1e-10), len(values) - 1)
-    return values[found], (cumulative - masses / 2)[found]
+    found = _reaching(masses, levels)
+    return values[found], (np.cumsum(masses) - masses / 2)[found]
 
 
 def robust_location_scale(X: Array, weights: Array) -> tuple[Array, Array]:
-    """Return medians, and spreads that match a normal's deviation but ignore the outer 5%."""
-    levels = np.array([0.05, 0.5, 0.95])
-    low, median, high = np.transpose([weighted_quantiles(c, weights, levels)[0] for c in X.T])
-    spread = np.where(high > low, (high - low) / 3.29, np.ptp(X, axis=0))
-    return median, np.where(spread > 0, spread, 1.0)
+    """Return medians, and spreads like a normal's deviation that ignore codes and the outer 5%."""
+    location, scale = np.transpose([_bulk(column, weights) for column in X.T])
+    return location, scale
+
+
+def sentinels_in(column: Array, weights: Array) -> Mask:
+    """Return the values that stand far apart from all others, as codes like -9999 do."""
+    rows: Index | slice = slice(None)
+    if len(column) > _ENOUGH:
+        rows = np.random.default_rng(0).integers(len(column), size=_ENOUGH)
+    location, scale = _bulk(column[rows], weights[rows])
+    distances = np.abs(column - location) / scale
+    return distances >= _first_beyond_gap(distances)
+
+
+def _bulk(column: Array, weights: Array) -> tuple[float, float]:
+    """Return the location and scale of a column without its frequent codes."""
+    values, inverse = np.unique(column, return_inverse=True)
+    masses = np.bincount(inverse, weights) / weights.sum()
+    if masses.max() > _FREQUENT / _MOST_CODES and len(values) < len(column):
+        farthest = np.argsort(-np.abs(values - np.median(values)))
+        for count in range(min(_MOST_CODES, len(values) - 2), 0, -1):
+            codes, rest = farthest[:count], np.sort(farthest[count:])
+            if masses[codes].sum() > _FREQUENT and masses[rest].any():
+                location, scale = _location_scale(values[rest], masses[rest])
+                distances = np.abs(values - location) / scale
+                if distances[codes].min() >= _first_beyond_gap(distances):
+                    return location, scale
+    return _location_scale(values, masses)
+
+
+def _location_scale(values: Array, masses: Array) -> tuple[float, float]:
+    """Return the median and the spread of increasing, distinct values."""
+    low, median, high = values[_reaching(masses / masses.sum(), np.array([0.05, 0.5, 0.95]))]
+    return median, float((high - low) / 3.29 or np.ptp(values) or 1.0)
+
+
+def _reaching(masses: Array, levels: Array) -> Index:
+    # The offset keeps rounding from deciding a level that falls exactly between two values.
+    return np.minimum(np.searchsorted(np.cumsum(masses), levels + 1e-10), len(masses) - 1)
+
+
+def _first_beyond_gap(distances: Array) -> float:
+    """Return the least of some robust distances that is a sentinel's, or infinity."""
+    if distances.max() <= _SENTINEL_DISTANCE:
+        return np.inf
+    outer = np.concatenate([[1.0], np.sort(distances[distances > 1])])
+    jumps = (outer[1:] > _SENTINEL_GAP * outer[:-1]) & (outer[1:] > _SENTINEL_DISTANCE)
+    return float(outer[1:][jumps].min(initial=np.inf))
 
 
 def pick_components(weights: Array, levels: Array) -> Index:

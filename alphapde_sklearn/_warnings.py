@@ -18,7 +18,7 @@ class ExtrapolationWarning(AlphaPDEWarning):
 
 
 class OutlierWarning(AlphaPDEWarning):
-    """A training value is so extreme that it distorts the kernels."""
+    """A training value is so extreme, or so frequent, that it distorts the kernels."""
 
 
 class BandwidthWarning(AlphaPDEWarning):

@@ -7,7 +7,7 @@ import numpy as np
 from .._inputs.events import Events
 from .._inputs.options import Options
 from .._runtime.storage import Record
-from .._statistics import independent_columns
+from .._statistics import independent_columns, robust_location_scale
 from .._typing import Array, Index
 from .scaling import RankScaling
 from .summary import Summary, fit_summary
@@ -24,6 +24,12 @@ class Features(Record):
     def fit_scaling(cls, X: Array, weights: Array, rank: bool) -> "Features":
         # Dependence is judged first, because a non-linear map would hide it.
         columns = independent_columns(X, weights)
+        if len(columns) < X.shape[1]:
+            # A code in the same rows makes any columns look alike. A true relation holds under
+            # all weights, so judge again with those that leave such rows no more say than others.
+            location, scale = robust_location_scale(X, weights)
+            fair = weights / np.clip(np.abs((X - location) / scale).max(1), 1, 1e100) ** 2
+            columns = max(columns, independent_columns(X, fair / fair.sum()), key=len)
         columns = columns if len(columns) else np.zeros(1, np.intp)
         return cls(columns, RankScaling.fit(X[:, columns], weights) if rank else None, None)
 

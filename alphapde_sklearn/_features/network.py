@@ -19,6 +19,7 @@ _LEARNING_RATE = 3e-3
 # learning rate; scikit-learn's Adam has no schedule of its own.
 _STEPS_A_ROUND, _MOST_ROUNDS, _PATIENCE = 60, 150, 4
 _BATCHES = (128, 512)
+_MOST_HELD_OUT = 20_000
 _WORTHWHILE = 5e-4  # a relative gain in held-out loss below this does not count as progress
 
 
@@ -69,7 +70,8 @@ def train_network(
         random_state=seed,
     )
     rng = np.random.default_rng(seed)
-    held_out = held_out[:20_000]
+    if len(held_out) > _MOST_HELD_OUT:  # the events come sorted
+        held_out = rng.choice(held_out, _MOST_HELD_OUT, replace=False)
     best: list[Array] = []
     average: list[Array] = []
     lowest, rounds = np.inf, 0

@@ -7,7 +7,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
 
 from .._runtime.storage import Record
-from .._statistics import weighted_quantiles
+from .._statistics import sentinels_in, weighted_quantiles
 from .._typing import Array
 
 # Knots lie this far apart in normal scores. Closer ones would copy the noise of the sample into
@@ -29,6 +29,8 @@ class RankScaling(Record):
             values, levels = weighted_quantiles(column, weights, ndtr(scores))
             if values[0] == values[-1]:  # nearly constant: only the extremes differ
                 values, levels = weighted_quantiles(column, weights, np.array([0.0, 0.5, 1.0]))
+            elif np.diff(values).max() > np.ptp(values) / 4:
+                values, levels = _beside_codes(column, weights, values, levels)
             values, first = np.unique(values, return_index=True)
             knots.append(np.array([values, ndtri(np.clip(levels[first], 1e-15, 1 - 1e-15))]))
         return cls(tuple(knots))
@@ -48,3 +50,16 @@ class RankScaling(Record):
             beyond = (X[:, j] - inside) * np.where(X[:, j] < inside, slopes[0], slopes[-1])
             result[:, j] = curve(inside) + np.arcsinh(np.arcsinh(beyond))
         return result
+
+
+def _beside_codes(
+    column: Array, weights: Array, values: Array, levels: Array
+) -> tuple[Array, Array]:
+    """Add knots at the ends of the real values, or the stretch to a code would flatten them."""
+    coded = sentinels_in(column, weights)
+    if not np.isin(values, column[coded]).any():
+        return values, levels
+    real = column[~coded]
+    below = weights[column < real.min()].sum(), weights[column < real.max()].sum()
+    ends, shares = weighted_quantiles(column, weights, np.array(below) / weights.sum())
+    return np.append(values, ends), np.append(levels, shares)

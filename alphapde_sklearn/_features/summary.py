@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn import config_context
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
@@ -99,7 +100,8 @@ def _fit_fold(
     several = targets.shape[1] > 1
     if several and not get_tags(model).target_tags.multi_output:
         model = MultiOutputRegressor(model)
-    with interruptible():
+    # The weights are handed over directly, so no estimator inside need have requested them.
+    with interruptible(), config_context(enable_metadata_routing=False):
         return model.fit(X[train], targets[train] if several else targets[train, 0], **options)
 
 

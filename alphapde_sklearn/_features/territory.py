@@ -10,7 +10,9 @@ from .._statistics import mean_and_std
 from .._sums.tiles import MEMORY_TILE, blocks
 from .._typing import Array, Index
 
-FAR = 10.0  # training standard deviations from every event
+FAR = 10.0  # training standard deviations from every event, with one or two observables
+# Each further one adds 2 to the squared distance between ordinary events, and some scatter.
+_SQUARE_PER_OBSERVABLE = 3.0
 
 
 class Territory(Record):
@@ -30,10 +32,16 @@ class Territory(Record):
     def _box(self) -> tuple[Array, Array]:
         return self.events.min(0), self.events.max(0)
 
+    @cached_property
+    def reach(self) -> float:
+        """The distance from every event, in standard deviations, beyond which a row is far."""
+        further = max(np.isfinite(self.std).sum() - 2, 0)
+        return float(np.sqrt(FAR**2 + _SQUARE_PER_OBSERVABLE * further))
+
     def far_rows(self, X: Array) -> Index:
-        """Return the rows that are over `FAR` standard deviations from every event."""
+        """Return the rows that are beyond the `reach` of every event."""
         z = (X - self.mean) / self.std
-        outside = np.linalg.norm(z - np.clip(z, *self._box), axis=1) > FAR
+        outside = np.linalg.norm(z - np.clip(z, *self._box), axis=1) > self.reach
         rows = np.flatnonzero(~outside)
         # Nearly every row is cleared by one of the first few events.
         start = 0
@@ -41,6 +49,6 @@ class Territory(Record):
             events = self.events[start : start + max(8, min(4 * start, 65_536))]
             near = np.zeros(len(rows), bool)
             for part in blocks(len(rows), MEMORY_TILE / len(events)):
-                near[part] = cdist(z[rows[part]], events, "sqeuclidean").min(1) <= FAR**2
+                near[part] = cdist(z[rows[part]], events, "sqeuclidean").min(1) <= self.reach**2
             rows, start = rows[~near], start + len(events)
         return np.union1d(rows, np.flatnonzero(outside))

@@ -1,7 +1,7 @@
 """A fitted model: everything that answers queries, and all that is stored."""
 
 from .._features.features import Features
-from .._features.territory import FAR, Territory
+from .._features.territory import Territory
 from .._posterior.mixtures.source import KernelSource
 from .._posterior.tables.sources import PriorSource
 from .._runtime.parallel import single_threaded_blas
@@ -32,9 +32,9 @@ class Model(Record):
         far = self.territory.far_rows(X)
         if len(far):
             warn(
-                f"{len(far)} row(s) of X lie over {FAR:g} training standard deviations from every "
-                f"simulated event (the first is row {far[0]}), so their results are extrapolated. "
-                "Check their units, or simulate events like them.",
+                f"{len(far)} row(s) of X lie over {self.territory.reach:.3g} training standard "
+                f"deviations from every simulated event (the first is row {far[0]}), so their "
+                "results are extrapolated. Check their units, or simulate events like them.",
                 ExtrapolationWarning,
             )
         return self.whiten(X)

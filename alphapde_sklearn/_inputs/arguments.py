@@ -68,6 +68,21 @@ def as_numbers(values: Any, name: str, *, relative: bool = False) -> Array:
     return check_values(array, name)
 
 
+def check_labels(values: Any, n_rows: int, name: str) -> np.ndarray:
+    """Return one label of any type for each row."""
+    dated = getattr(getattr(values, "dtype", None), "kind", None) in ("m", "M")
+    labels = np.asarray(values if dated else unpack(values, name).values)
+    if labels.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"{name} has shape {labels.shape}. Pass one label for each of {n_rows} rows."
+        )
+    missing = labels != labels
+    if labels.dtype == object:
+        missing |= np.array([label is None for label in labels.flat]).reshape(labels.shape)
+    check_values(np.where(missing, np.nan, 0.0), name)
+    return labels.ravel()
+
+
 def check_probabilities(values: Any, name: str) -> Array:
     """Return one probability, or a list of them."""
     levels = as_numbers(values, name)

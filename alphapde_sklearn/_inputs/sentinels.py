@@ -1,36 +1,41 @@
-"""Recognise codes for missing data, such as -9999, among the training values."""
+"""Recognise training values that kernels cannot describe: codes such as -9999, and atoms."""
 
 from typing import Any
 
 import numpy as np
 
-from .._statistics import robust_location_scale
+from .._statistics import sentinels_in
 from .._typing import Array, Index
 from .._warnings import OutlierWarning, warn
 from .events import Events
 from .options import Options
 
-# A value is a sentinel if it lies this many robust deviations out, and this many times farther
-# than any smaller one. A heavy tail has no such gap.
-_SENTINEL_DISTANCE, _SENTINEL_GAP = 50.0, 10.0
+_FEWEST_EVENTS = 20  # with fewer, any value may stand apart by chance
+# An atom has over this share of the weight, and this many times the events of the values nearby.
+_ATOM_SHARE, _ATOM_CONTRAST, _NEARBY = 0.1, 10, 3
 
 
 def _find_sentinels(X: Array, weights: Array) -> list[tuple[Index, int]]:
     """Return the rows and the column of values that stand far apart from all the others."""
-    if len(X) < 20:
+    if len(X) < _FEWEST_EVENTS:
         return []
-    step = len(X) // 20_000 + 1
-    location, scale = robust_location_scale(X[::step], weights[::step])
-    found: list[tuple[Index, int]] = []
-    for j, column in enumerate(X.T):
-        distances = np.abs(column - location[j]) / scale[j]
-        if distances.max() < _SENTINEL_DISTANCE:
-            continue
-        outer = np.concatenate([[1.0], np.unique(distances[distances > 1])])
-        jumps = (outer[1:] > _SENTINEL_GAP * outer[:-1]) & (outer[1:] > _SENTINEL_DISTANCE)
-        if jumps.any():
-            found.append((np.flatnonzero(distances >= outer[1:][jumps][0]), j))
-    return found
+    found = [(np.flatnonzero(sentinels_in(column, weights)), j) for j, column in enumerate(X.T)]
+    return [(rows, j) for rows, j in found if len(rows)]
+
+
+def _warn_about_atoms(events: Events) -> None:
+    for name, column in zip(events.names, events.y.T, strict=True):
+        values, inverse, counts = np.unique(column, return_inverse=True, return_counts=True)
+        shares = np.bincount(inverse, events.weights)
+        for i in np.flatnonzero(shares > _ATOM_SHARE) if len(values) > _FEWEST_EVENTS else ():
+            nearby = np.append(counts[max(i - _NEARBY, 0) : i], counts[i + 1 : i + 1 + _NEARBY])
+            if counts[i] > _ATOM_CONTRAST * nearby.max():
+                warn(
+                    f"{name} is exactly {values[i]:g} in {shares[i]:.0%} of the training events. "
+                    "A density cannot hold such an atom, so intervals will cover too little. "
+                    "Fit the other events, and tell the two kinds apart with a classifier.",
+                    OutlierWarning,
+                )
 
 
 def warn_about_sentinels(events: Events, options: Options) -> None:
@@ -42,8 +47,10 @@ def warn_about_sentinels(events: Events, options: Options) -> None:
         checks.append(
             ("X", events.X, columns, "Drop or impute those values, or pass scaling='rank'")
         )
+    coded = False
     for name, values, labels, remedy in checks:
         for rows, j in _find_sentinels(values, events.weights):
+            coded |= name == "y"
             label = "" if labels is None else f" ({labels[j]!r})"
             warn(
                 f"{name} has {len(rows)} extreme value(s) in column {j}{label}; the first is "
@@ -51,3 +58,5 @@ def warn_about_sentinels(events: Events, options: Options) -> None:
                 f"for missing data, inflate the covariance and widen every kernel. {remedy}.",
                 OutlierWarning,
             )
+    if not coded:
+        _warn_about_atoms(events)

@@ -3,13 +3,15 @@
 import atexit
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs, parallel_config
+from joblib import effective_n_jobs, parallel_config
 from joblib.parallel import get_active_backend
+from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController  # installed with scikit-learn
 
 from .progress import track
@@ -22,8 +24,14 @@ _RESUBMISSIONS = 3
 
 
 def _in_passing_thread(action: Callable[[], T]) -> T:
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(action).result()
+    results: list[T] = []
+    thread = threading.Thread(target=lambda: results.append(action()))
+    try:
+        thread.start()
+    except RuntimeError:  # some Pythons start no threads once the main one has ended
+        return action()
+    thread.join()
+    return results[0]
 
 
 class _BlasLimit:
@@ -69,9 +77,16 @@ single_threaded_blas = _BlasLimit()
 atexit.register(single_threaded_blas.wait, 2.0)
 
 
-def threads_by_default() -> Any:
-    """Return a context in which joblib uses threads, unless the user has chosen a backend."""
-    return parallel_config(prefer="threads")
+@contextmanager
+def joblib_defaults(prefer: str = "threads") -> Iterator[None]:
+    """Use this kind of worker, unless the user has chosen a backend or requires shared memory."""
+    try:
+        get_active_backend(prefer=prefer)
+    except ValueError:
+        prefer = "threads"
+    # scikit-learn's tasks swap the warning filters, and threads may leave the wrong ones behind.
+    with parallel_config(prefer=prefer), warnings.catch_warnings():
+        yield
 
 
 def _broadcast(function: Callable[[Any], Any]) -> Any:
@@ -102,6 +117,11 @@ class Runner(Record):
     n_jobs: int | None = 1
     verbose: bool = False
 
+    @property
+    def n_workers(self) -> int:
+        """How many workers there may be now. No pool can start after the main thread has ended."""
+        return effective_n_jobs(self.n_jobs) if threading.main_thread().is_alive() else 1
+
     def map(
         self,
         function: Callable[[Any], T],
@@ -111,14 +131,15 @@ class Runner(Record):
     ) -> list[T]:
         """Return `function(task)` for each task, in order."""
         results: list[T] = []
-        n_jobs = effective_n_jobs(self.n_jobs) if len(tasks) > 1 else 1
+        n_jobs = self.n_workers if len(tasks) > 1 else 1
 
         def finish() -> list[T]:
             rest = tasks[len(results) :]
             if n_jobs == 1:
                 stream = (_run_one(function, task) for task in rest)
             else:
-                pool = Parallel(n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+                streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+                pool = Parallel(n_jobs, return_as="generator" if streams else "list", batch_size=1)
                 shared = _broadcast(function)
                 stream = pool(delayed(_run_one)(shared, task) for task in rest)
             # One at a time, so that a second attempt keeps what the first one finished.
@@ -126,5 +147,5 @@ class Runner(Record):
                 results.append(result)  # noqa: PERF402
             return results
 
-        with single_threaded_blas():
+        with single_threaded_blas(), joblib_defaults(prefer) if n_jobs > 1 else nullcontext():
             return retry_on_lost_worker(finish)

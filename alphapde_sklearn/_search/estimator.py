@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn import get_config
+from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping, process_routing
 
 from .._base import PosteriorRegressor
 from .._inputs.events import check_events, replace_fit, resolve_target
@@ -32,8 +34,9 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     bounds : (low, high) or list of such pairs, default=None
         The range of each parameter. Ends may be infinite.
     cv : int, splitter or iterable of splits, default=5
-        An integer means shuffled folds that keep repeated events together, of which only as
-        many are used as hold out 4,000 events. Other splits are all used, as they are.
+        An integer means shuffled folds that keep ``groups``, or else repeated events, together;
+        only as many are used as hold out 4,000 events. Other splits are all used, as they are,
+        and may be row numbers or boolean masks.
     estimate, algorithm, rtol, n_jobs, verbose
         As for `AlphaPDERegressor`.
     random_state : int, RandomState, Generator or None, default=None
@@ -62,6 +65,8 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     >>> model.predict_posterior(X[500:503]).interval(0.9).shape
     (3, 2)
     """
+
+    __metadata_request__fit = {"alpha": UNUSED, "groups": True}  # noqa: RUF012
 
     best_estimator_: AlphaPDERegressor
 
@@ -110,8 +115,15 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         sample_weight: ArrayLike | None = None,
         *,
         alpha: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        **params: Any,
     ) -> "AlphaPDERegressorCV":
-        """Search, then fit the best model on all events; see `AlphaPDERegressor.fit`."""
+        """Search, then fit the best model on all events; see `AlphaPDERegressor.fit`.
+
+        ``groups`` labels the events that must stay on one side of a split. Under metadata
+        routing, ``params`` are whatever else the splitter has requested.
+        """
+        metadata = self._for_splitter(params if groups is None else {**params, "groups": groups})
         shared = self.get_params(deep=False)
         del shared["cv"]
         seed = shared["random_state"] = draw_seed(self.random_state)
@@ -121,7 +133,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         with muted(ExtrapolationWarning):  # the final fit says it
             options = resolve_options(estimator, events)._replace(seed=draw_seed(seed))
         rng = np.random.default_rng(seed)
-        search = Search(events, make_splits(self.cv, events, X, y, rng), options, rng)
+        search = Search(events, make_splits(self.cv, events, X, y, metadata, rng), options, rng)
 
         def refit() -> None:
             estimator.set_params(**search.best.params(), verbose=0)
@@ -142,3 +154,21 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         }
         replace_fit(self, {**events.attributes, **fitted})
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return what the search asks for itself, and what its splitter does."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        if not hasattr(self.cv, "get_metadata_routing"):
+            return router
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=self.cv, method_mapping=mapping)
+
+    def _for_splitter(self, params: dict[str, Any]) -> dict[str, Any]:
+        if get_config()["enable_metadata_routing"] and hasattr(self.cv, "get_metadata_routing"):
+            return dict(process_routing(self, "fit", **params)["splitter"]["split"])
+        if unknown := sorted(set(params) - {"groups"}):
+            raise TypeError(
+                f"fit got the unexpected argument(s) {unknown}. Only a splitter that requests "
+                "them by metadata routing can take them."
+            )
+        return params

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from .._inputs.arguments import check_count
+from .._inputs.arguments import check_count, check_labels
+from .._inputs.containers import unpack
 from .._inputs.events import Events
+from .._inputs.tables import for_pipeline
 from .._posterior.bounds.folding import Folding
 from .._statistics import SMOOTH_WIDTH, distinct_rows, spacings
 from .._typing import Array, Index
@@ -20,14 +22,21 @@ _HELD_OUT = 4000
 _FEWEST_GROUPS = 30
 
 
-def make_splits(cv: Any, events: Events, X: Any, y: Any, rng: np.random.Generator) -> list[Split]:
-    """Return (training, held-out) positions in `events`."""
+def make_splits(
+    cv: Any, events: Events, X: Any, y: Any, metadata: dict[str, Any], rng: np.random.Generator
+) -> list[Split]:
+    """Return (training, held-out) positions in `events`. `metadata` is for the splitter."""
     splits: list[Split]
+    X, y = for_pipeline(X), np.asarray(unpack(y, "y").values)
+    if metadata.get("groups") is not None:
+        metadata = {**metadata, "groups": check_labels(metadata["groups"], len(y), "groups")}
     if not isinstance(cv, numbers.Integral):
-        masks = ([np.isin(events.rows, part) for part in s] for s in check_cv(cv).split(X, y))
-        splits = [(np.flatnonzero(train), np.flatnonzero(test)) for train, test in masks]
+        positions = np.full(len(y), -1)
+        positions[events.rows] = np.arange(len(events))
+        given = check_cv(cv).split(X, y, **metadata)
+        splits = [(_select(positions, train), _select(positions, test)) for train, test in given]
     else:
-        groups = _groups(events)
+        groups = _groups(events, metadata.get("groups"))
         folds = rng.permutation(groups.max() + 1)[groups] % check_count(cv, "cv", 2)
         splits, held_out = [], 0
         for fold in np.unique(folds):
@@ -53,8 +62,23 @@ def held_out_parameters(events: Events, low: Array, high: Array, rng: np.random.
     return Folding(low, high).outer(events.y + noise)
 
 
-def _groups(events: Events) -> Index:
+def _select(positions: Index, part: Any) -> Index:
+    """Return the positions that indices or a mask pick, less the events of zero weight."""
+    chosen = np.asarray(unpack(part, "cv").values)
+    try:
+        found = positions[chosen] if chosen.size else positions[:0]
+    except IndexError as error:
+        raise ValueError(
+            f"cv has a split that does not fit the {len(positions)} rows of X ({error}). Pass "
+            "pairs of row numbers, or of boolean masks."
+        ) from error
+    return np.sort(found[found >= 0])
+
+
+def _groups(events: Events, given: np.ndarray | None) -> Index:
     """Label the events so that no label is split between training and held-out ones."""
+    if given is not None:
+        return np.unique(given[events.rows], return_inverse=True)[1]
     labels = np.arange(len(events))
     for _, group in (distinct_rows(events.X, events.y), distinct_rows(events.y)):
         small = np.bincount(group)[group] <= max(len(events) / _FEWEST_GROUPS, 1)

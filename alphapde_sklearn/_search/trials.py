@@ -17,7 +17,7 @@ from .._inputs.options import METRICS
 from .._kernels.neighbourhoods import Neighbourhoods
 from .._posterior.bounds.boundary import Boundary
 from .._posterior.mixtures.source import KernelSource
-from .._runtime.parallel import Runner, retry_on_lost_worker, threads_by_default
+from .._runtime.parallel import Runner, joblib_defaults, retry_on_lost_worker
 from .._sums.choice import Algorithm
 from .._typing import Array
 from .splits import Split
@@ -162,11 +162,11 @@ class Trials:
             _Bandwidth(options),
             {"bandwidth": bandwidths},
             cv=[(np.array([i]),) * 2 for i in range(len(folds))],
-            n_jobs=self._runner.n_jobs,
+            n_jobs=self._runner.n_workers,
             refit=False,
             error_score="raise",
         )
-        with threads_by_default():
+        with joblib_defaults():
             retry_on_lost_worker(lambda: search.fit(folds))
         scores = [search.cv_results_[f"split{i}_test_score"] for i in range(len(folds))]
         candidates = [candidate._replace(bandwidth=h) for h in bandwidths]

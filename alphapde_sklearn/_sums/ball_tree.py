@@ -19,6 +19,8 @@ TILE_ROWS = 256
 # A float32 exp errs by 6e-8 times its argument. A sum is accepted within e**30 of the row's
 # reference level, which keeps that error under half of this rtol.
 _SAFE_EXPONENT, _FLOAT32_RTOL = 30.0, 5e-6
+# Only this many terms are added in float32, whose rounding grows with their number if they tie.
+_RUN = 16
 _EMPTY_SLOT = -1e30
 # Pairs in one product. Two threads hand the GIL over less often with large ones, which outweighs
 # the smaller tiles' better use of the cache.
@@ -104,8 +106,8 @@ class TreeSum:
         n_rows = len(features)
         step = max(min(_TILE // max(n_rows, 8) // size, len(chosen)), 1)
         exponents = np.empty((step * size, n_rows))
-        terms = np.empty((step * size, n_rows), self._exp_type)
-        ones = np.ones(step * size, self._exp_type)
+        terms: Array = np.empty((step * size + _RUN, n_rows), self._exp_type)
+        ones: Array = np.ones(_RUN, self._exp_type)
         features = np.ascontiguousarray(features.T)
         total = np.zeros(n_rows)
         for part in blocks(len(chosen), step):
@@ -116,5 +118,8 @@ class TreeSum:
             m = len(coefficients)
             np.matmul(coefficients, features, out=exponents[:m])
             np.exp(exponents[:m], out=terms[:m], dtype=self._exp_type, casting="same_kind")
-            total += ones[:m] @ terms[:m]
+            padded = m + -m % _RUN
+            terms[m:padded] = 0
+            runs = ones @ terms[:padded].reshape(_RUN, -1)
+            total += np.ones(padded // _RUN) @ runs.reshape(-1, n_rows).astype(float)
         return total

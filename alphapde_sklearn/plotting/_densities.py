@@ -134,7 +134,8 @@ class LeadingEventsDisplay(Display):
         points = np.column_stack(
             [columns.values[:, j], check_truths(y, model, len(columns.values))[:, i]]
         )
-        backdrop, leaders = points[:: len(points) // _BACKDROP + 1], points[leading.indices[0]]
+        shown = np.random.default_rng(0).permutation(len(points))[:_BACKDROP]
+        backdrop, leaders = points[shown], points[leading.indices[0]]
         size, names = float(leading.effective_size[0]), (columns.names[j], model.names[i])
         return cls(backdrop, leaders, leading.weights[0], size, event[j], names).plot(ax)
 

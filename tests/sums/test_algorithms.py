@@ -164,3 +164,14 @@ def test_threads_do_not_change_a_digit(algorithm):
     )
     assert_array_equal(one.logpdf(y[:3000]), two.logpdf(y[:3000]))
     assert_array_equal(one.sample(2, 0), two.sample(2, 0))
+
+
+@pytest.mark.parametrize("n_queries", [2, 7, 300])
+def test_many_tied_terms_keep_to_rtol(n_queries):
+    rng = np.random.default_rng(0)
+    x = 1.0 * (rng.random(100_000) < 0.3)
+    model = AlphaPDERegressor(0.5, algorithm="ball_tree").fit(x[:, None], rng.normal(size=len(x)))
+    queries, width = np.linspace(0.1, 0.9, n_queries), 0.5 * x.std()
+    kernels = np.exp(-(((queries[:, None] - [0, 1]) / width) ** 2) / 2) / np.sqrt(2 * np.pi) / width
+    expected = np.log(kernels @ [1 - x.mean(), x.mean()])
+    assert_allclose(model.score_samples(queries[:, None]), expected, atol=1e-5, rtol=0)

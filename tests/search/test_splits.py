@@ -1,0 +1,55 @@
+"""Splits and groups are taken as GridSearchCV takes them."""
+
+import numpy as np
+import pytest
+from sklearn import config_context
+from sklearn.model_selection import GroupKFold
+from sklearn.pipeline import make_pipeline
+
+from alphapde_sklearn import AlphaPDERegressorCV
+
+from ..oracles import toy
+
+X, y = toy(48)
+GROUPS = np.repeat(["a", "b"], 24)
+FIRST = GROUPS == "a"
+ROWS = np.flatnonzero(FIRST), np.flatnonzero(~FIRST)
+
+
+def search(cv):
+    return AlphaPDERegressorCV(cv=cv, random_state=0)
+
+
+def score(cv, *weights, **params):
+    return search(cv).fit(X, y, *weights, **params).best_score_
+
+
+def test_masks_and_negative_indices_pick_the_same_rows():
+    weights = 1.0 * (np.arange(48) % 7 > 0)
+    expected = score([ROWS], weights)
+    assert score([(FIRST, (~FIRST).tolist())], weights) == expected
+    assert score([(ROWS[0], ROWS[1] - 48)], weights) == expected
+    with pytest.raises(ValueError, match="48 rows"):
+        score([(FIRST[1:], FIRST[1:])])
+
+
+def test_groups_reach_the_splitter():
+    expected = pytest.approx(score([ROWS, ROWS[::-1]]))
+    assert score(GroupKFold(2), groups=GROUPS) == expected
+    assert score(2, groups=GROUPS.tolist()) == expected
+    with config_context(enable_metadata_routing=True):
+        aliased = GroupKFold(2).set_split_request(groups="run")
+        for cv, name in ((GroupKFold(2), "groups"), (2, "groups"), (aliased, "run")):
+            assert make_pipeline(search(cv)).fit(X, y, **{name: GROUPS})[-1].best_score_ == expected
+        weighted = make_pipeline(search(GroupKFold(2)).set_fit_request(sample_weight=True))
+        found = weighted.fit(X, y, sample_weight=1 + y, groups=GROUPS)[-1].best_score_
+    assert found == pytest.approx(score([ROWS, ROWS[::-1]], 1 + y))
+
+
+def test_bad_groups_are_refused():
+    with pytest.raises(ValueError, match="one label"):
+        score(2, groups=GROUPS[1:])
+    with pytest.raises(ValueError, match="missing"):
+        score(2, groups=np.ma.masked_array(GROUPS, y > 9))
+    with pytest.raises(TypeError, match="unexpected"):
+        score(2, group=GROUPS)
