@@ -40,7 +40,7 @@ class AlphaPDERegressor(PosteriorRegressor):
         "rank" maps each observable smoothly and monotonically to a normal distribution.
     summary : None, "mlp" or regressor, default=None
         Replace x by a cross-fitted prediction of alpha before the kernels.
-    prior : frozen scipy distribution or list of them, default=None
+    prior : scipy distribution or list of them, default=None
         Replaces the distribution of the training parameters (the paper's Appendix B), for up
         to three parameters.
     bounds : (low, high) or list of such pairs, default=None

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .._base import PosteriorRegressor
-from .._inputs.containers import columns_of, take_rows
+from .._inputs.containers import columns_of, take_rows, unpack
 from .._inputs.events import Events
 from .._inputs.tables import check_observables, for_pipeline
 from .._regressor import AlphaPDERegressor
@@ -57,7 +57,10 @@ def fit_on_rows(
     options = {}
     if is_piped(model):
         X = for_pipeline(X, events.attributes)
-        y = y if events.units or columns_of(y) is None else for_pipeline(y)
+        if columns_of(y) is not None:  # a search can split a frame or a list, but not any table
+            table = unpack(y, "y")
+            rows = (replace(table, values=row) for row in table.values)
+            y = list(rows) if events.units else for_pipeline(y)
     if np.ptp(training.weights) > 0:
         prefix = "" if get_config()["enable_metadata_routing"] else _innermost(model)[1]
         options[f"{prefix}sample_weight"] = training.weights

@@ -90,15 +90,14 @@ def check_distribution(distribution: Any, name: str) -> Any:
             f"{name} is the family scipy.stats.{family}. Freeze it by giving its "
             "parameters, as in scipy.stats.norm(172, 5)."
         )
-    if newer:
-        continuous = not (
-            hasattr(distribution, "pmf") and np.any(distribution.pmf(distribution.median()) > 0)
-        )
+    if newer:  # a discrete one has an infinite density at each of its values
+        points = (distribution.icdf(level) for level in (0.3, 0.6))
+        continuous = not all(np.any(distribution.logpdf(point) == np.inf) for point in points)
     else:
         continuous = isinstance(getattr(distribution, "dist", None), stats.rv_continuous)
     if not continuous:
         raise TypeError(
-            f"{name} is {distribution!r}. Pass a frozen continuous scipy distribution, such as "
+            f"{name} is {distribution!r}. Pass a continuous scipy distribution, such as "
             "scipy.stats.uniform(150, 50)."
         )
     if not newer and any(map(unit_of, (*distribution.args, *distribution.kwds.values()))):

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Array
 
-_BISECTIONS = 40
+_BISECTIONS, _ARCH = 42, 1e-5
 _LOWEST_THRESHOLD = 1e-120  # of the peak; a prior over many decades is bisected in its logarithm
 
 
@@ -91,14 +91,17 @@ class Curves:
 
     def hpd(self, level: float) -> list[Array]:
         """Return each row's highest-density region as (pieces, 2)."""
-        high = self.heights.max(1)
+        # A faint arch decides which part of a flat top belongs to the region.
+        arch = 1 - _ARCH * (self._cumulative / self.areas[:, None] - 0.5) ** 2
+        curves = Curves(self.knots, self.heights * arch)
+        high = curves.heights.max(1)
         low = high * _LOWEST_THRESHOLD
         for _ in range(_BISECTIONS):
             middle = np.sqrt(low) * np.sqrt(high)
-            enough = self.mass_above(middle) >= level
+            enough = curves.mass_above(middle) >= level
             low, high = np.where(enough, middle, low), np.where(enough, high, middle)
         return list(
-            map(positive_pieces, self.knots, self.heights - low[:, None] - np.finfo(float).tiny)
+            map(positive_pieces, self.knots, curves.heights - low[:, None] - np.finfo(float).tiny)
         )
 
     def _segment_at(self, keys: Array, targets: Array) -> tuple[Array, Array, Array, Array, Array]:

@@ -29,7 +29,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
 
     Parameters
     ----------
-    prior : frozen scipy distribution or list of them, default=None
+    prior : scipy distribution or list of them, default=None
         Applied in the final fit only, because held-out events follow the training distribution.
     bounds : (low, high) or list of such pairs, default=None
         The range of each parameter. Ends may be infinite.

@@ -158,7 +158,10 @@ def test_observables_are_converted_to_the_training_units(make):
         answer(model, X * u.s)
     with pytest.warns(AlphaPDEWarning, match="had no unit"):
         answer(make().fit(X, y), X[:9] * u.TeV)
-    model = make().fit(QTable({"a": X[:, 0] * u.GeV, "b": X[:, 1] * u.s}), y)
+    model = make().fit(
+        QTable({"a": X[:, 0] * u.GeV, "b": X[:, 1] * u.s}), QTable({"mass": y * u.GeV})
+    )
+    expected = answer(make().fit(X, y[:, None]), X[:9])
     other = QTable({"a": X[:9, 0] / 1e3 * u.TeV, "b": X[:9, 1] * 1e3 * u.ms})
     for table in (other, through_fits(other), list(other)):
         assert_allclose(answer(model, table), expected, rtol=1e-6)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 from alphapde_sklearn import AlphaPDERegressor
 
@@ -91,3 +92,32 @@ def test_a_reload_changes_nothing(problem):
     model = AlphaPDERegressor(**options).fit(*training)
     expected = model.predict(X, return_std=True)
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X, return_std=True), expected)
+
+
+@settings(quick, max_examples=12)
+@given(problems(), st.booleans())
+def test_a_row_ignores_its_batch(problem, with_prior):
+    options, training, (X, y) = problem
+    prior = stats.triang(0.3, -1, 3) if with_prior else None
+    posterior = AlphaPDERegressor(prior=prior, **options).fit(*training).predict_posterior(X)
+    together = posterior.cdf(y), posterior.credibility(y)
+    assert_allclose(posterior[2].cdf(y[2]), together[0][2], atol=1e-4)
+    assert_allclose(posterior[2].credibility(y[2]), together[1][2], atol=1e-3)
+
+
+@settings(quick, max_examples=12)
+@given(problems(), st.sampled_from("<>"), st.randoms())
+def test_results_ignore_the_container_and_the_order_of_named_parameters(problem, order, random):
+    options, (X, y, weights), (X_query, y_query) = problem
+    options = {**options, "bounds": None}
+    second = np.cos(np.arange(len(y) + 4.0))
+    y, y_query = np.column_stack([y, second[4:]]), np.column_stack([y_query, second[:4]])
+
+    def records(values, shuffled=False):
+        columns = random.sample(range(2), 2) if shuffled else range(values.shape[1])
+        return np.rec.fromarrays(values.T[columns], [(f"c{j}", f"{order}f8") for j in columns])
+
+    found = log_density(
+        options, (records(X), records(y), list(weights)), (records(X_query), records(y_query, True))
+    )
+    assert_allclose(found, log_density(options, (X, y, weights), (X_query, y_query)), rtol=1e-9)

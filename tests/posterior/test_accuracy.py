@@ -119,6 +119,13 @@ def test_newer_distributions_answer_like_frozen_ones_even_when_copied():
         for b in (stats.Uniform(a=0.1, b=0.3), stats.uniform(0.1, 0.2))
     ]
     assert results[0] == pytest.approx(results[1])
+    cut = stats.truncate(stats.Normal(mu=5, sigma=2), 1, 9), stats.truncnorm(-2, 2, 5, 2)
+    assert_allclose(
+        *(clone(AlphaPDERegressor(prior=p)).fit(X, y).predict(X[:3]) for p in cut), 1e-5
+    )
+    if hasattr(stats, "Binomial"):
+        with pytest.raises(TypeError, match="continuous"):
+            AlphaPDERegressor(prior=stats.Binomial(n=9, p=0.5)).fit(X, y)
     with pytest.raises(TypeError, match="Freeze"):
         AlphaPDERegressor(prior=stats.Normal).fit(X, y)
 
@@ -232,3 +239,24 @@ def test_joint_credibility_of_many_peaks_keeps_to_1e_2(prior):
     density = posterior[0].pdf_grid(np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2))[0]
     expected = [density[density > own].sum() / density.sum() for own in posterior.pdf(y[:8])]
     assert_allclose(posterior.credibility(y[:8]), expected, atol=1e-2)
+
+
+def test_a_tail_beside_a_bound_keeps_to_rtol():
+    options = {"covariance": "local", "n_neighbors": 300, "n_refinements": 0, "center_shift": 1}
+    free = AlphaPDERegressor(**options).fit(X, y).predict_posterior([[1.0]] * 3)
+    normal, ends = stats.norm(free.mean(), free.std()), np.array([1e-9, 1e-4, 0.1])
+    folded = (
+        AlphaPDERegressor(bounds=(0, np.inf), **options).fit(X, y).predict_posterior([[1.0]] * 3)
+    )
+    assert_allclose(folded.cdf(ends), normal.cdf(ends) - normal.cdf(-ends), atol=1e-5, rtol=0)
+
+
+def test_a_parameter_without_noise_has_a_millionth_of_its_spread():
+    posterior = AlphaPDERegressor(1.0).fit(y[:, None], 2 * y).predict_posterior([[5.0]])
+    assert posterior.std()[0] == pytest.approx(2e-6 * y.std(), rel=1e-3)
+    assert_allclose(posterior.hpd(0.6827)[0][0] - 10, np.array([-2e-6, 2e-6]) * y.std(), rtol=2e-3)
+
+
+def test_a_flat_posterior_has_a_region_of_the_right_size():
+    model = AlphaPDERegressor(prior=stats.uniform(2, 5)).fit(0 * X, y)
+    assert np.diff(model.predict_posterior([[0.0]]).hpd(0.4)[0]).sum() == pytest.approx(2, abs=5e-3)
