@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import get_config
-from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from .._base import PosteriorRegressor
 from .._inputs.events import check_events, replace_fit, resolve_target
@@ -66,7 +66,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     (3, 2)
     """
 
-    __metadata_request__fit = {"alpha": UNUSED, "groups": True}  # noqa: RUF012
+    __metadata_request__fit = {"groups": True}  # noqa: RUF012
 
     best_estimator_: AlphaPDERegressor
 
