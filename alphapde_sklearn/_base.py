@@ -16,7 +16,7 @@ from ._inputs.options import resolve_runner
 from ._inputs.parameters import check_grid, check_grid_overlap, check_parameters, check_truths
 from ._inputs.tables import check_observables
 from ._posterior.batch import TILE_EFFORT, Batch
-from ._posterior.posterior import Posterior
+from ._posterior.posterior import Posterior, batch_of
 from ._runtime.storage import Stored
 from ._typing import Array, Index
 
@@ -87,8 +87,10 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
 
     def predict_posterior(self, X: ArrayLike) -> Posterior:
         """Return p(alpha | x) for each row of ``X``, as a `Posterior` of length n."""
-        batch, model = self._batch(X), model_of(self)
-        return Posterior(model.source, batch.u, model.flat, model.names, batch.runner, model.units)
+        model = model_of(self)
+        queries = model.queries(check_observables(self, X))
+        runner = resolve_runner(self.n_jobs, self.verbose)
+        return Posterior(model.source, queries, model.flat, model.names, runner, model.units)
 
     def log_likelihood(self, X: ArrayLike, grid: ArrayLike) -> Array:
         """Return log p(x | alpha) for every event at every grid point.
@@ -138,9 +140,7 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         return LeadingEvents(model.rows[table[:, 0].astype(np.intp)], table[:, 1], table[:, 2, 0])
 
     def _batch(self, X: ArrayLike) -> Batch:
-        model = model_of(self)
-        queries = model.queries(check_observables(self, X))
-        return Batch(model.source, queries, resolve_runner(self.n_jobs, self.verbose))
+        return batch_of(self.predict_posterior(X))  # which a subclass may have overridden
 
 
 def model_of(estimator: Any) -> Model:

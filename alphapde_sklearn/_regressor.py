@@ -8,7 +8,8 @@ from ._base import PosteriorRegressor
 from ._features.features import Features
 from ._fitting.recipe import fit_model
 from ._inputs.events import Events, check_events, replace_fit, resolve_target
-from ._inputs.options import resolve_options
+from ._inputs.options import resolve_options, tames
+from ._inputs.sentinels import warn_about_sentinels
 from ._typing import Array, Seed
 
 
@@ -155,6 +156,8 @@ def fit_events(
     estimator: AlphaPDERegressor, events: Events, features: tuple[Features, Array] | None = None
 ) -> AlphaPDERegressor:
     """Fit an estimator on checked events, with the features that a search has fitted, if any."""
-    model, attributes = fit_model(events, resolve_options(estimator, events), features)
+    options = resolve_options(estimator, events)
+    warn_about_sentinels(events, tames(estimator))
+    model, attributes = fit_model(events, options, features)
     replace_fit(estimator, {**events.attributes, **attributes, "_model": model})
     return estimator

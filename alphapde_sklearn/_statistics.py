@@ -135,3 +135,46 @@ def pick_components(weights: Array, levels: Array) -> Index:
     targets = levels * cumulative[:, -1:]
     found = [np.searchsorted(*pair) for pair in zip(cumulative, targets, strict=True)]
     return np.minimum(found, weights.shape[1] - 1)
+
+
+def totals(labels: Index, values: Array, count: int = 0) -> Array:
+    """Return the sum of the rows (n, ...) with each label, for at least `count` labels."""
+    columns = [np.bincount(labels, column, count) for column in values.reshape(len(values), -1).T]
+    return np.transpose(columns).reshape(-1, *values.shape[1:]).astype(float)
+
+
+def repeats_are_copies(table: Array) -> bool:
+    """Return whether some column is so finely spread that no two rows could agree by chance."""
+    distinct = table[distinct_rows(table)[0]]
+    for column in distinct.T:
+        gaps = np.diff(np.unique(column))
+        if len(gaps) >= max(0.5 * len(distinct), 10) and np.median(gaps) > 3 * np.quantile(
+            gaps, 0.1
+        ):
+            return True
+    return False
+
+
+def copy_labels(table: Array) -> Index:
+    """Label the rows alike where one must be a copy of another, and not equal by nature."""
+    labels = distinct_rows(table)[1]
+    counts = np.bincount(labels)
+    if counts.max() == 1:
+        return labels
+    # A value that far more events take than any other, such as zero, is an atom.
+    natural = (counts[labels] > 30 * np.median(counts)) | (not repeats_are_copies(table))
+    return np.unique(
+        np.where(natural, len(counts) + np.arange(len(table)), labels), return_inverse=True
+    )[1]
+
+
+def without_copies(weights: Array, *tables: Array) -> tuple[Index, Array]:
+    """Return the rows that are no copy of an earlier one, with their copies' weights added."""
+    first, labels = distinct_rows(*tables)
+    if len(first) == len(weights):
+        return np.arange(len(weights)), weights
+    own = [copy_labels(table) for table in tables]
+    copied = np.any([np.bincount(each)[each] > 1 for each in own], axis=0)
+    keys = np.where(copied, first[labels], np.arange(len(weights)))
+    rows, labels = np.unique(keys, return_inverse=True)
+    return rows, totals(labels, weights)

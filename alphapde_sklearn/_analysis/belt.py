@@ -11,7 +11,7 @@ from .._base import model_of
 from .._inputs.arguments import check_choice, check_number
 from .._inputs.events import Events, check_events, replace_fit
 from .._inputs.limits import check_size
-from .._inputs.options import resolve_options, resolve_runner
+from .._inputs.options import resolve_runner, tames
 from .._inputs.parameters import check_grid, check_grid_overlap
 from .._inputs.sentinels import warn_about_sentinels
 from .._posterior.curves import positive_pieces
@@ -19,7 +19,8 @@ from .._runtime.seeds import draw_seed
 from .._runtime.storage import Stored
 from .._statistics import distinct_rows, effective_size
 from .._typing import Array, Index, Mask, Seed
-from .._warnings import ExtrapolationWarning, muted, warn
+from .._warnings import warn
+from .belts.coverage import closed_thresholds
 from .belts.ordering import Ordering
 from .belts.thresholds import held_out_thresholds, kernel_thresholds
 from .wrapped import final_input, fit_on_rows, is_piped, prepared_clone
@@ -57,6 +58,8 @@ class ConfidenceBelt(Stored, BaseEstimator):
     grid_ : ndarray of shape (G, k)
     thresholds_ : ndarray of shape (G,)
         The log likelihood, or log likelihood ratio, on each contour.
+    problems_ : tuple of str
+        The ranges where a calibrated belt fails to cover its held-out events. It warns of them too.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if X had column names.
@@ -71,7 +74,8 @@ class ConfidenceBelt(Stored, BaseEstimator):
     (1, 51)
     """
 
-    _added: ClassVar = {"_units": ()}
+    _added: ClassVar = {"_units": (), "problems_": ()}
+    problems_: tuple[str, ...]
     estimator_: Any
     grid_: Array
     thresholds_: Array
@@ -114,15 +118,20 @@ class ConfidenceBelt(Stored, BaseEstimator):
         first, second = _halves(events, level, rng) if self.calibrate else (None, None)
         training = events if first is None else events.subset(first)
         inner, inputs = fit_on_rows(model, X, y, events, training)
-        with muted(ExtrapolationWarning):  # the fit has said it
-            warn_about_sentinels(inputs, resolve_options(inner, inputs))
+        warn_about_sentinels(inputs, tames(inner))
         ratio = self.ordering == "likelihood_ratio"
         ordering = Ordering(model_of(inner), ratio, runner)
+        problems: tuple[str, ...] = ()
         if second is not None:
-            thresholds = held_out_thresholds(ordering, inputs.subset(second), grid, level)
+            held_out = inputs.subset(second)
+            thresholds = held_out_thresholds(ordering, held_out, grid, level)
+            thresholds, problems = closed_thresholds(ordering, held_out, grid, thresholds, level)
         else:
             thresholds = kernel_thresholds(ordering, grid, level, rng)
+        for problem in problems:
+            warn(problem)
         fitted = {"estimator_": model, "grid_": grid, "thresholds_": thresholds, "_ratio": ratio}
+        fitted["problems_"] = problems
         replace_fit(self, {**events.attributes, **fitted})
         return self
 

@@ -4,29 +4,26 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import model_of
-from .._features.territory import Territory
 from .._inputs.arguments import check_choice
 from .._inputs.containers import unpack
 from .._inputs.events import Events, check_background, check_events, replace_fit
 from .._inputs.limits import MOST_TABULATED
-from .._inputs.options import Options, resolve_options, resolve_runner
+from .._inputs.options import resolve_options, resolve_runner, tames
 from .._inputs.priors import resolve_fraction
 from .._inputs.sentinels import warn_about_sentinels
 from .._inputs.tables import check_observables
 from .._regressor import AlphaPDERegressor
-from .._runtime.parallel import Runner, single_threaded_blas
+from .._runtime.parallel import single_threaded_blas
 from .._runtime.seeds import draw_seed
 from .._runtime.storage import Stored
 from .._typing import Array, Seed
-from .._warnings import ExtrapolationWarning, muted
+from .._warnings import ExtrapolationWarning, muted, warn
+from .inference.fitting import fit_inference
 from .inference.inference import Inference
-from .inference.priors import prior_and_knots
-from .likelihoods.calibration import fit_calibrated, needs_no_summary
-from .likelihoods.observed import KernelLikelihood, Likelihood
+from .likelihoods.views import needs_no_summary
 from .measurement import Measurement
 from .wrapped import final_input, fit_on_rows, is_piped, prepared_clone
 
@@ -43,8 +40,8 @@ class EnsembleAnalysis(Stored, BaseEstimator):
     background_fraction : float or frozen scipy distribution, default=0.0
         The share of background among the observed events, or its prior p(b).
     calibrate : bool, default=True
-        True models the distribution of the estimator's cross-fitted summary without smoothing
-        bias, inside the simulated range, so that intervals cover. False multiplies the kernel
+        True models the distribution of the observables, or of the estimator's cross-fitted summary,
+        and tests and corrects that model, so that intervals cover. False multiplies the kernel
         likelihoods as the paper does; those intervals can be far too optimistic.
     n_jobs : int, default=None
     verbose : int, default=0
@@ -53,6 +50,8 @@ class EnsembleAnalysis(Stored, BaseEstimator):
 
     Attributes
     ----------
+    problems_ : tuple of str
+        What `fit` found wrong and could not correct, each with its range. It warns of them too.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if X had column names.
@@ -68,7 +67,8 @@ class EnsembleAnalysis(Stored, BaseEstimator):
     True
     """
 
-    _added: ClassVar = {"_units": ()}
+    _added: ClassVar = {"_units": (), "problems_": ()}
+    problems_: tuple[str, ...]
     _inference: Inference
     _wrapper: Any
 
@@ -134,28 +134,30 @@ class EnsembleAnalysis(Stored, BaseEstimator):
                 background = final_input(model, X_background, columns)[1], background[1]
         if background is not None:
             background = background[0][background[1] > 0], background[1][background[1] > 0]
+        summarised = self.calibrate and not needs_no_summary(events)
         with muted(*[ExtrapolationWarning] * fitted):  # a fit has said it
-            options = resolve_options(estimator, events)
-        bare = self.calibrate and needs_no_summary(events.X, events.y)
-        warn_about_sentinels(events, options._replace(summarised=options.summarised and not bare))
+            options = resolve_options(estimator, events, summary=summarised)
+        tamed = tames(estimator, summarised or not self.calibrate)
+        warn_about_sentinels(events, tamed)
 
-        likelihood: Likelihood
         with single_threaded_blas():
-            if self.calibrate:
-                statistics, density = _statistics_of(estimator, options, runner), None
-                likelihood = fit_calibrated(events, background, statistics)
-            else:
-                likelihood = KernelLikelihood.fit(model_of(estimator), background)
-                density = likelihood.model.source.density
-        samples = [(events.X, events.weights), *([background] if background else [])]
-        territories = tuple(Territory.of(*sample) for sample in samples)
-        priors = *prior_and_knots(options, density, events), fraction
-        parameters = events.simulated, events.flat, events.names
-        inference = Inference(
-            likelihood, *priors, territories, bool(self.calibrate), *parameters, units=events.units
-        )
-        wrapper = model if piped else None
-        replace_fit(self, {**columns, "_inference": inference, "_wrapper": wrapper})
+            inference = fit_inference(
+                estimator,
+                events,
+                background,
+                fraction,
+                options._replace(runner=runner),
+                self.calibrate,
+            )
+        problems = inference.likelihood.problems(events.names)
+        for problem in problems:
+            warn(problem)
+        learnt = {
+            "problems_": problems,
+            "_inference": inference,
+            "_wrapper": model if piped else None,
+        }
+        replace_fit(self, {**columns, **learnt})
         return self
 
     def measure(self, X: ArrayLike) -> Measurement:
@@ -179,13 +181,11 @@ def inputs_of(analysis: EnsembleAnalysis, X: Any) -> Array:
     return final_input(analysis._wrapper, X, vars(analysis))[1]
 
 
-def _statistics_of(estimator: AlphaPDERegressor, options: Options, runner: Runner) -> Options:
-    """Return options with a summary: the estimator's, or else its own posterior mean."""
-    if options.summarised:
-        return options._replace(runner=runner)
-    plain = {"scaling": None, "prior": None, "bounds": None, "n_jobs": 1, "verbose": 0}
-    mean = clone(estimator).set_params(estimate="mean", **plain)
-    return options._replace(regressor=mean, runner=runner, seed=draw_seed(estimator.random_state))
+def input_names(analysis: EnsembleAnalysis, count: int) -> tuple[str, ...]:
+    """Return the names of the columns of `inputs_of`."""
+    if analysis._wrapper is not None:
+        return tuple(f"pipeline output {j}" for j in range(count))
+    return tuple(getattr(analysis, "feature_names_in_", [f"x{j}" for j in range(count)]))
 
 
 def _check_measurable(events: Events) -> None:

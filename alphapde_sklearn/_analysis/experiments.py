@@ -13,7 +13,7 @@ from .._inputs.priors import Prior
 from .._runtime.seeds import draw_seed
 from .._statistics import distinct_rows
 from .._sums.tiles import blocks
-from .._typing import Array, Seed
+from .._typing import Array, Mask, Seed
 from .._warnings import warn
 from .ensemble import EnsembleAnalysis, inference_of, inputs_of
 from .inference.inference import Inference
@@ -21,6 +21,8 @@ from .study import Study, figures_of
 
 _EXPERIMENTS_PER_TASK = 25
 _SMALLEST_POOL = 20
+_LARGEST_SHARE = 0.5  # of a pool, that an ensemble takes without replacement
+_UNEQUAL_SHARES = 0.25  # of the signal's and the background's pools, whose effects we cannot part
 
 
 def pseudo_experiments(
@@ -46,7 +48,8 @@ def pseudo_experiments(
     y : array-like of shape (N,) or (N, k)
         Test events. Those with the same y form a pool.
     n_events : int
-        Events in each ensemble, background included, drawn without replacement.
+        Events in each ensemble, background included. They are drawn without replacement, unless
+        that would take over half of a pool, which gives a warning.
     n_experiments : int, default=1000
         Ensembles from each pool.
     X_background : array-like of shape (N_b, n_features), default=None
@@ -78,22 +81,22 @@ def pseudo_experiments(
     n_experiments = check_count(n_experiments, "n_experiments", 2)
     level = check_number(confidence_level, "confidence_level", 0, 1)
     events = inputs_of(analysis, X)
-    truths, pools = _pools(events, check_truths(y, inference, len(events)), n_events)
+    truths, pools = _pools(events, check_truths(y, inference, len(events)))
     check_size(4 * truths.size * n_experiments, "The study", "Run fewer experiments")
     check_size(n_events * pools[0].shape[1], "An ensemble", "Use fewer events")
     if inference.fraction != 0 and X_background is None:
         raise ValueError("The analysis expects background. Pass a pool of it as X_background.")
     background = pools[0][:0] if X_background is None else inputs_of(analysis, X_background)
 
+    reuse, overlap, repeats = _shares(inference, pools, background, n_events)
     experiment = partial(
-        _run, inference, pools, background, n_events, level, draw_seed(random_state)
+        _run, inference, pools, background, repeats, n_events, level, draw_seed(random_state)
     )
     parts = list(blocks(n_experiments, _EXPERIMENTS_PER_TASK))
     tasks = [(pool, part) for pool in range(len(pools)) for part in parts]
     results = np.concatenate(runner.map(experiment, tasks, "pseudo-experiments", "processes"))
     results = results.reshape(len(pools), n_experiments, 4, -1)
-    reuse = np.array([[n_events / len(pool)] for pool in pools])
-    figures = figures_of(truths, results, reuse)
+    figures = figures_of(truths, results, reuse, overlap)
     if inference.flat:
         figures = {name: v if v is None else v[..., 0][()] for name, v in figures.items()}
     return Study(
@@ -101,7 +104,7 @@ def pseudo_experiments(
     )
 
 
-def _pools(X: Array, values: Array, n_events: int) -> tuple[Array, list[Array]]:
+def _pools(X: Array, values: Array) -> tuple[Array, list[Array]]:
     first, labels = distinct_rows(values)
     truths, sizes = values[first], np.bincount(labels)
     if sizes.min() < _SMALLEST_POOL:
@@ -109,18 +112,35 @@ def _pools(X: Array, values: Array, n_events: int) -> tuple[Array, list[Array]]:
             f"y has {len(truths)} distinct values, and the smallest pool holds {sizes.min()} "
             "event(s). Pass test events simulated at a few fixed values."
         )
-    if sizes.min() < n_events:
-        warn(
-            f"A pool of {sizes.min()} events is smaller than an ensemble of {n_events}, so events "
-            "repeat and coverage will look too low. Simulate larger pools."
-        )
     return truths, [X[labels == i] for i in range(len(truths))]
+
+
+def _shares(
+    inference: Inference, pools: list[Array], background: Array, n_events: int
+) -> tuple[Array, Array, Mask]:
+    """Return the share of its pools that an ensemble takes, and that part taken without
+    replacement, both (P, 1); and which pools, the background's last, must repeat events."""
+    b = inference.fraction
+    b = float(b.distributions[0].mean()) if isinstance(b, Prior) else b
+    sizes = np.array([*map(len, pools), max(len(background), 1)])
+    shares = n_events * np.r_[[1 - b] * len(pools), b] / sizes
+    repeats = shares > _LARGEST_SHARE
+    if repeats.any() or (b and np.abs(shares[:-1] - shares[-1]).max() > _UNEQUAL_SHARES):
+        i = shares.argmax()
+        warn(
+            f"An ensemble takes {shares[i]:.0%} of {'the background' if i == len(pools) else 'a'} "
+            f"pool of {sizes[i]} events, so all experiments share its fluctuation, and the bias "
+            "and coverage say little. Simulate larger pools."
+        )
+    reuse, overlap = ((1 - b) * s[:-1, None] + b * s[-1] for s in (shares, shares * ~repeats))
+    return reuse, overlap, repeats
 
 
 def _run(
     inference: Inference,
     pools: list[Array],
     background: Array,
+    repeats: Mask,
     n_events: int,
     level: float,
     seed: int,
@@ -135,11 +155,9 @@ def _run(
             n_events,
             np.clip(b.distributions[0].ppf(rng.random()), 0, 1) if isinstance(b, Prior) else b,
         )
-        draws = [
-            events[rng.choice(len(events), size, replace=size > len(events))]
-            for events, size in ((pools[pool], n_events - count), (background, count))
-        ]
-        result = inference.measure(np.vstack(draws))
+        parts = (pools[pool], n_events - count, repeats[pool]), (background, count, repeats[-1])
+        draws = [X[rng.choice(len(X), size, again or size > len(X))] for X, size, again in parts]
+        result = inference.measure(np.vstack(draws), test_fit=False)
         results.append(
             np.reshape([result.estimate, result.std, *result.interval(level).T], (4, -1))
         )

@@ -1,6 +1,6 @@
 """The result of measuring one ensemble."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,9 +28,14 @@ class Measurement(Stored):
     n_events : int
     outliers : ndarray of int
         Rows that are unlike any simulated event. A calibrated analysis leaves them out.
+    p_value : float or None
+        The goodness of fit: uniform if the simulation describes the events, and tiny if not. None
+        only for an analysis that the first release stored.
     problems : tuple of str
         Reasons to distrust the result, each with a remedy. Empty if there are none.
     """
+
+    _added: ClassVar = {"p_value": None}
 
     def __init__(
         self,
@@ -45,6 +50,7 @@ class Measurement(Stored):
         if np.ndim(self.estimate) == 0:
             self.estimate, self.std = float(self.estimate), float(self.std)
         self.n_events, self.outliers = n_events, outliers
+        self.p_value: float | None = None
         self.problems: tuple[str, ...] = ()
 
     def interval(self, level: float = 0.68) -> Array:
@@ -59,4 +65,6 @@ class Measurement(Stored):
         ]
         if (fraction := self.background_posterior) is not None:
             lines.append(f"  background fraction = {quote(fraction.mode()[0], fraction.std()[0])}")
+        if self.p_value is not None:
+            lines.append(f"  goodness of fit: p = {self.p_value:.2g}")
         return "\n".join(lines + [f"  Problem: {problem}" for problem in self.problems])

@@ -27,7 +27,8 @@ class Study(Stored):
     rmse : ndarray
         The root-mean-square of estimate minus truth.
     pull_width, pull_width_error : ndarray
-        The standard deviation of (estimate - truth) / std; 1 if the errors are right.
+        The standard deviation of (estimate - truth) / std; 1 if the errors are right. It is
+        corrected for the events that experiments share.
     coverage, coverage_error : ndarray
         How often the central interval held the truth. Its error includes the pool's too.
     slope, slope_error : float, ndarray of shape (k,), or None
@@ -73,18 +74,20 @@ class Study(Stored):
         return "\n".join(lines)
 
 
-def figures_of(truths: Array, results: Array, reuse: Array) -> dict[str, Any]:
+def figures_of(truths: Array, results: Array, reuse: Array, overlap: Array) -> dict[str, Any]:
     """Return a study's figures, from estimate, std and the interval's ends, (P, E, 4, k).
 
-    `reuse` is the share of its pool that one experiment takes, (P, 1).
+    `reuse` is the share of its pool that one experiment takes, and `overlap` the part that it
+    takes without replacement, both (P, 1). Such experiments scatter less than others.
     """
     estimates, stds, low, high = np.moveaxis(results, 2, 0)
     n = estimates.shape[1]
     errors = estimates - truths[:, None]
-    bias_error = errors.std(1, ddof=1) * np.sqrt(1 / n + reuse)
-    pull_width = (errors / stds).std(1, ddof=1)
+    scatter = errors.std(1, ddof=1) / np.sqrt(1 - overlap)
+    bias_error = scatter * np.sqrt((1 - overlap) / n + reuse)
+    pull_width = (errors / stds).std(1, ddof=1) / np.sqrt(1 - overlap)
     coverage, coverage_error = _coverage(
-        low - truths[:, None], high - truths[:, None], errors.std(1) * np.sqrt(reuse)
+        low - truths[:, None], high - truths[:, None], scatter * np.sqrt(reuse)
     )
     slope = slope_error = None
     if np.ptp(truths, axis=0).all():

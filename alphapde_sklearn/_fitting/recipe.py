@@ -8,7 +8,6 @@ from .._features.features import Features, fit_features
 from .._features.territory import Territory
 from .._inputs.events import Events
 from .._inputs.options import Options, Rule
-from .._inputs.sentinels import warn_about_sentinels
 from .._kernels.density import Density
 from .._posterior.bounds.folding import Folding
 from .._posterior.mixtures.source import KernelSource
@@ -29,7 +28,6 @@ def fit_model(
 ) -> tuple[Model, dict[str, Any]]:
     """Return the model, and the paper's h, T and Sigma under their public names."""
     y, weights, prior = events.y, events.weights, options.prior
-    warn_about_sentinels(events, options)
     # Under a prior the likelihood is a ratio, which does not sag; bounds only cut the prior.
     boundary = Folding.nowhere(y.shape[1]) if prior else choose_boundary(options, y)
     with single_threaded_blas():

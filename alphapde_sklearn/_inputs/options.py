@@ -58,8 +58,9 @@ class Options(NamedTuple):
     seed: int  # drawn only if there is a summary
 
 
-def resolve_options(estimator: Any, events: Events) -> Options:
-    """Return the options of an `AlphaPDERegressor`, or refuse them."""
+def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Options:
+    """Return the options of an `AlphaPDERegressor`, without its `summary` if that is not used."""
+    summarised = summary and estimator.summary is not None
     bandwidth = estimator.bandwidth
     if isinstance(bandwidth, str):
         bandwidth = Rule(check_choice(bandwidth, "bandwidth", [rule.value for rule in Rule]))
@@ -78,15 +79,15 @@ def resolve_options(estimator: Any, events: Events) -> Options:
         bandwidth,
         local if covariance == "local" else None,
         check_choice(estimator.scaling, "scaling", (None, "rank")) == "rank",
-        estimator.summary is not None,
-        _resolve_summary(estimator.summary, events.weights),
+        summarised,
+        _resolve_summary(estimator.summary, events.weights) if summarised else None,
         low,
         high,
         resolve_prior(estimator.prior, events, low, high),
         _ALGORITHMS[check_choice(estimator.algorithm, "algorithm", _ALGORITHMS)],
         check_number(estimator.rtol, "rtol", 0, 1),
         resolve_runner(estimator.n_jobs, estimator.verbose),
-        0 if estimator.summary is None else draw_seed(estimator.random_state),
+        draw_seed(estimator.random_state) if summarised else 0,
     )
 
 
@@ -132,3 +133,8 @@ def _resolve_bounds(bounds: Any, events: Events) -> tuple[Array, Array]:
             "those events."
         )
     return low, high
+
+
+def tames(estimator: Any, summary: bool = True) -> bool:
+    """Return whether an `AlphaPDERegressor` disarms extreme observables."""
+    return estimator.scaling is not None or (summary and isinstance(estimator.summary, str))

@@ -8,7 +8,6 @@ from .._statistics import sentinels_in
 from .._typing import Array, Index
 from .._warnings import OutlierWarning, warn
 from .events import Events
-from .options import Options
 
 _FEWEST_EVENTS = 20  # with fewer, any value may stand apart by chance
 # An atom has over this share of the weight, and this many times the events of the values nearby.
@@ -38,12 +37,12 @@ def _warn_about_atoms(events: Events) -> None:
                 )
 
 
-def warn_about_sentinels(events: Events, options: Options) -> None:
-    """Warn about extreme parameters, and about extreme observables unless an option tames them."""
+def warn_about_sentinels(events: Events, tamed: bool) -> None:
+    """Warn about extreme parameters, and about extreme observables unless they are `tamed`."""
     columns = events.attributes.get("feature_names_in_")
     checks: list[tuple[str, Array, Any, str]]
     checks = [("y", events.y, events.names, "Drop or correct those events")]
-    if not (options.rank or (options.summarised and options.regressor is None)):
+    if not tamed:
         checks.append(
             ("X", events.X, columns, "Drop or impute those values, or pass scaling='rank'")
         )

@@ -222,3 +222,8 @@ def crps_of(posterior: Posterior, y: ArrayLike) -> Array:
 def squared_norm_of(posterior: Posterior) -> Array:
     """Return the integral of each squared density of one parameter, (n,)."""
     return posterior._batch.ask(posterior._source.squared_norm, ())
+
+
+def batch_of(posterior: Posterior) -> Batch:
+    """Return the queries of a posterior, for questions that it does not offer."""
+    return posterior._batch

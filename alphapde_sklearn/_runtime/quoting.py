@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from .._typing import Array
+
 
 def quote(value: float, error: float) -> str:
     """Return 'value +/- error', rounded to two digits of the error."""
@@ -19,3 +21,10 @@ def quote_range(low: float, high: float) -> str:
     size, width = max(abs(low), abs(high)), abs(high - low)
     digits = int(np.clip(np.log10(size / width) + 4, 6, 17)) if 0 < width < np.inf else 6
     return f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def quote_ranges(names: tuple[str, ...], ends: Array) -> str:
+    """Return 'name from low to high' for the ends (2, k) of some parameters."""
+    return " and ".join(
+        f"{n} from {quote_range(*pair)}" for n, pair in zip(names, ends.T, strict=True)
+    )

@@ -7,6 +7,7 @@ again with ``plot(ax=None)``.
 
 from ._belts import BeltContourDisplay, BeltDisplay
 from ._densities import JointDensityDisplay, LeadingEventsDisplay
+from ._measurements import FitDisplay
 from ._posteriors import CornerDisplay, PosteriorDisplay
 from ._validation import BandwidthDisplay, CalibrationDisplay, PullDisplay
 
@@ -16,6 +17,7 @@ __all__ = [
     "BeltDisplay",
     "CalibrationDisplay",
     "CornerDisplay",
+    "FitDisplay",
     "JointDensityDisplay",
     "LeadingEventsDisplay",
     "PosteriorDisplay",

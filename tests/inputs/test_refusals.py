@@ -171,9 +171,7 @@ def test_an_interrupted_fit_leaves_the_earlier_one(fitted, monkeypatch):
 
     before = joblib.hash(fitted)
     monkeypatch.setattr(Sample, "of", interrupt)
-    monkeypatch.setattr(
-        "alphapde_sklearn._analysis.likelihoods.calibration.fit_cell_model", interrupt
-    )
+    monkeypatch.setattr("alphapde_sklearn._analysis.likelihoods.calibration.fit_pairs", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fitted.fit(X[:, :1], y)
     assert joblib.hash(fitted) == before

@@ -17,8 +17,8 @@ from ..._posterior.tables.interpolation import stencils
 from ..._statistics import distinct_rows, effective_size
 from ..._sums.tiles import blocks
 from ..._typing import Array
+from ..smoothing.windows import Windows
 from .ordering import Ordering
-from .windows import Windows
 
 _DRAWS = 10_000  # from the kernel density at each alpha: the level is then good to 0.005
 _DRAWS_AT_ONCE = 500_000
@@ -33,7 +33,7 @@ _MOST_ANCHORS, _MOST_JOINT_ANCHORS = 41, 125
 # this much at a radius of 1.2 standard deviations.
 _MOST_DROP = 0.15
 _PILOT_EVENTS = 1000
-_TIE = 5e-5  # keeps events that tie with a threshold inside, whatever the rounding of their sums
+TIE = 5e-5  # keeps events that tie with a threshold inside, whatever the rounding of their sums
 
 
 def kernel_thresholds(
@@ -67,7 +67,7 @@ def held_out_thresholds(ordering: Ordering, events: Events, grid: Array, level: 
         thresholds = held_out.same_thresholds(points)
     if (missing := np.isnan(thresholds)).any():
         thresholds[missing] = held_out.own_thresholds(points[missing])
-    return thresholds[labels] - _TIE
+    return thresholds[labels] - TIE
 
 
 class _HeldOut:

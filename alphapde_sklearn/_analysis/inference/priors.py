@@ -8,8 +8,8 @@ from ..._inputs.options import Options
 from ..._inputs.priors import Prior
 from ..._kernels.density import Density
 from ..._posterior.tables.interpolation import resample
+from ..._posterior.tables.knots import prior_knots
 from ..._posterior.tables.sources import FIRST_KNOTS
-from ..._posterior.tables.tabulate import prior_knots
 from ..._runtime.storage import Record
 from ..._statistics import SMOOTH_WIDTH, effective_size, mean_and_std, spacings
 from ..._sums.grid import grid_points

@@ -1,24 +1,14 @@
-"""What an ensemble's likelihood is made of, and the paper's literal version of it."""
+"""What an ensemble's likelihood is made of."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._fitting.model import Model
-from ..._fitting.sample import Sample
-from ..._kernels.density import Density
-from ..._posterior.bounds.folding import Folding
 from ..._runtime.storage import Record
-from ..._statistics import effective_size
 from ..._sums.tiles import CACHE_TILE, blocks
 from ..._typing import Array
-
-# A measurement asks about its events several times over, and seldom comes alone.
-_REUSE = 20
-_MOST_REMEMBERED = 10_000_000  # values of the signal's likelihood, in one measurement
 
 
 class Observed(NamedTuple):
@@ -27,8 +17,13 @@ class Observed(NamedTuple):
     counts: Array  # (m,)
     log_signal: Callable[[Array], Array]  # log p_s at parameters (G, k), (m, G)
     log_background: Array | None  # log p_b, (m,)
-    # The factor by which the finite simulation raises the variance, at parameters (k,) and b.
-    inflation: Callable[[Array, float], float]
+    # The true variance over the likelihood's, for all or for each parameter and then b. It takes
+    # the parameters (k,), b, and the precision of b's prior.
+    inflation: Callable[[Array, float, float], Array | float] = lambda alpha, b, precision: 1.0
+    # What to add to the slope in b, at parameters (G, k), so that its mean vanishes.
+    tilt: Callable[[Array], Array] | None = None
+    guesses: Array | None = None  # (m, k): where peaks too narrow for any grid may lie
+    summaries: Array | None = None  # (folds, n, k), if the likelihood rests on them
 
     def log_likelihood(self, grid: Array, fractions: Array) -> Array:
         """Return sum_i log((1 - b) p_s(x_i | alpha) + b p_b(x_i)), (G, B)."""
@@ -55,52 +50,6 @@ class Likelihood(Record, ABC):
     def observe(self, X: Array) -> Observed:
         """Return the terms of an ensemble."""
 
-
-class KernelLikelihood(Likelihood):
-    """Appendix C as written: both densities are kernel sums over all the simulated events."""
-
-    model: Model
-    background: Density | None
-
-    @classmethod
-    def fit(cls, model: Model, background: tuple[Array, Array] | None) -> "KernelLikelihood":
-        if background is None:
-            return cls(model, None)
-        X, weights = background
-        signal, u = model.source.density, model.whiten(X)
-        # The same recipe, for events whose one parameter is a constant.
-        sample = Sample(u, np.zeros((len(u), 1)), weights, Folding.nowhere(1))
-        if len(sample.frame.columns) < len(signal.frame.columns):
-            raise ValueError(
-                "X_background is constant or dependent in a column where the signal is not, so it "
-                "has no kernel density. Simulate more background events, or drop that column."
-            )
-        bandwidth = effective_size(weights) ** (-1 / (u.shape[1] + 4))
-        return cls(model, sample.global_density(signal.algorithm, signal.rtol).widened(bandwidth))
-
-    def observe(self, X: Array) -> Observed:
-        signal, u = self.model.source.density, self.model.whiten(X)
-        log_signal: Callable[[Array], Array]
-        log_signal = partial(signal.log_likelihood_grid, u, load=_REUSE * len(u))
-        log_background = None
-        if self.background is not None:
-            in_u = self.background.log_evidence(self.background.frame.observables(u), len(u))
-            log_background = in_u - signal.frame.log_x_volume
-            # Each refinement in b asks about the same values of alpha again.
-            log_signal = _remembering(log_signal, _MOST_REMEMBERED // len(u))
-        return Observed(np.ones(len(u)), log_signal, log_background, lambda alpha, b: 1.0)
-
-
-def _remembering(table: Callable[[Array], Array], most: int) -> Callable[[Array], Array]:
-    """Return the function from points (G, k) to columns (m, G), keeping up to `most` columns."""
-    known: dict[bytes, Array] = {}
-
-    def recall(grid: Array) -> Array:
-        if len(known) > most:
-            known.clear()
-        keys = [point.tobytes() for point in grid]
-        if new := [i for i, key in enumerate(keys) if key not in known]:
-            known.update(zip([keys[i] for i in new], table(grid[new]).T, strict=True))
-        return np.column_stack([known[key] for key in keys])
-
-    return recall
+    def problems(self, names: tuple[str, ...], ends: Array | None = None) -> tuple[str, ...]:
+        """Return what is known to be wrong, anywhere or between some ends (2, k)."""
+        return ()

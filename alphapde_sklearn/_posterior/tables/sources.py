@@ -12,8 +12,9 @@ from ..._sums.grid import grid_points
 from ..._sums.tiles import MEMORY_TILE, blocks, nearby_groups
 from ..._typing import Array, Index
 from ..source import DensitySource, Source, Tile
+from .knots import prior_knots
 from .table import Table
-from .tabulate import prior_knots, tabulate, tabulate_each
+from .tabulate import tabulate, tabulate_each
 
 # By the number of parameters: queries tabulated together, and first knots in the training range.
 _SHARING = {1: 256, 2: 32, 3: 8}

@@ -20,7 +20,12 @@ class Partition(Record):
             edges = np.zeros((len(partition), count - 1))
             for cell in np.unique(cells) if count > 1 else ():
                 inside = cells == cell
-                edges[cell] = weighted_quantiles(column[inside], weights[inside], levels)[0]
+                values = column[inside]
+                # A cut at the highest value would cut nothing off.
+                highest = np.max(values, where=values < values.max(), initial=values.min())
+                edges[cell] = weighted_quantiles(values, weights[inside], levels)[0].clip(
+                    max=highest
+                )
             partition = cls((*partition.edges, edges))
         return partition
 

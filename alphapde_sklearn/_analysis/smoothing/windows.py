@@ -84,7 +84,7 @@ class Windows:
         # Between discrete values, a quadratic needs three of them.
         self._least_radius = max(2.1 * float(np.linalg.norm(spacings(y) / self._scale)), 1e-300)
 
-    def _around(self, point: Array, widest: float) -> Iterator[tuple[float, Window]]:
+    def around(self, point: Array, widest: float) -> Iterator[tuple[float, Window]]:
         """Yield ever larger shares of the events, and their windows. Above 1, they flatten out."""
         offsets = self._z - point / self._scale
         distances = np.linalg.norm(offsets, axis=1)
@@ -98,7 +98,7 @@ class Windows:
 
     def widest_below(self, values: Array, limit: float, point: Array, widest: float) -> float:
         """Return the largest share at which the values' mean stays below a limit, or 0."""
-        windows = self._around(point, widest)
+        windows = self.around(point, widest)
         return max((s for s, w in windows if w.average @ values[w.rows] < limit), default=0.0)
 
     def quantile(
@@ -111,7 +111,7 @@ class Windows:
         """
         narrower: list[tuple[Array, Array]] = []
         found = [(np.nan, 0.0)]
-        for size, window in self._around(point, widest):
+        for size, window in self.around(point, widest):
             trend, strength = window.trend(values[window.rows])
             local = values[window.rows] - (0.0 if steady else trend)
             trial = window.quantile(local, share)

@@ -1,0 +1,139 @@
+"""The statistics that stand for an event: some of its observables, or a summary of them all."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import chi2
+
+from ..._features.features import Features
+from ..._features.summary import Summary, cross_fit, dealt, fit_summary
+from ..._inputs.events import Events
+from ..._inputs.options import Options
+from ..._runtime.parallel import Runner
+from ..._runtime.storage import Record
+from ..._statistics import effective_size, independent_columns, standardize, totals
+from ..._typing import Array, Index
+from ..smoothing.partition import Partition
+
+_MOST_RAW = 4  # observables whose joint distribution can be modelled as it is
+_SIGNAL_PER_BACKGROUND = 4  # signal events that the discriminant trains on
+_CHANCE = 1e-4  # that a column without information is taken to have some
+
+
+class Statistics(Record):
+    """Columns of the scaled observables if there is no summary, else that and a discriminant."""
+
+    features: Features
+    columns: Index
+    summary: Summary | None = None
+    discriminant: Summary | None = None
+
+    def versions(self, X: Array) -> Array:
+        """Return each fold's statistics of new events, (folds, n, d)."""
+        x = self.features.scaled(X)
+        if self.summary is None:
+            return x[None, :, self.columns]
+        parts = [model.versions(x) for model in (self.summary, self.discriminant) if model]
+        folds = np.arange(max(map(len, parts)))
+        return np.concatenate([part[folds % len(part)] for part in parts], axis=2)[
+            ..., self.columns
+        ]
+
+
+class Statistic(NamedTuple):
+    """One choice of statistics, with their out-of-fold values for the simulated events."""
+
+    statistics: Statistics
+    signal: Array
+    background: Array | None
+
+
+def needs_no_summary(events: Events) -> bool:
+    """Return whether there are too few observables for a summary to compress."""
+    return len(independent_columns(events.X, events.weights)) <= events.y.shape[1]
+
+
+def fit_views(
+    events: Events, background: tuple[Array, Array] | None, options: Options
+) -> list[Statistic]:
+    """Return the choices, the plainest first."""
+    y, weights = events.y, events.weights
+    features = Features.fit_scaling(events.X, weights, options.rank)
+    x = features.scaled(events.X)
+    other = None if background is None else (features.scaled(background[0]), background[1])
+    few, views = x.shape[1] <= _MOST_RAW, []
+    columns = np.arange(x.shape[1]) if few else _telling_columns(x, y, weights, other)
+    if 0 < len(columns) <= _MOST_RAW:
+        views.append(
+            Statistic(Statistics(features, columns), x[:, columns], other and other[0][:, columns])
+        )
+    if views and x.shape[1] <= y.shape[1]:
+        return views
+    summary, t = _fit_statistics(options.regressor, x, y, weights, options.seed, options.runner)
+    discriminant = t_background = None
+    if other is not None:
+        discriminant, d, d_other = _fit_discriminant(
+            x, weights, *other, options.seed, options.runner
+        )
+        t, t_background = np.hstack([t, d]), np.hstack([dealt(summary.versions(other[0])), d_other])
+    statistics = Statistics(features, np.arange(t.shape[1]), summary, discriminant)
+    return [*views, Statistic(statistics, t, t_background)]
+
+
+def _telling_columns(
+    x: Array, y: Array, weights: Array, background: tuple[Array, Array] | None
+) -> Index:
+    """Return the columns whose histogram changes with a parameter, or for background."""
+    size = effective_size(weights)
+    count, few = int(np.clip(np.sqrt(size / 50), 2, 16)), slice(None, None, len(x) // 20_000 + 1)
+
+    def pieces(column: Array) -> Partition:
+        return Partition.of(column[few, None], np.abs(weights[few]), (count,))
+
+    def differ(table: Array) -> bool:
+        table = table[table.sum(1) > 1][:, table.sum(0) > 1]
+        expected = np.outer(table.sum(1), table.sum(0)) / table.sum()
+        freedom = max((len(table) - 1) * (table.shape[1] - 1), 1)
+        return bool(
+            ((table - expected) ** 2 / expected).sum() > chi2.isf(_CHANCE / x.shape[1], freedom)
+        )
+
+    ranges, telling = [pieces(column).cells(column[:, None]) for column in y.T], []
+    for j, column in enumerate(x.T):
+        bins = pieces(column)
+        cells = bins.cells(column[:, None])
+        tables = [
+            totals(r * count + cells, weights * size, count**2).reshape(count, -1) for r in ranges
+        ]
+        if background is not None:
+            other, shares = background
+            counts = totals(bins.cells(other[:, [j]]), shares * effective_size(shares), count)
+            tables.append(np.array([tables[0].sum(0), counts]))
+        telling += [j] * any(map(differ, tables))
+        if len(telling) > _MOST_RAW:
+            break
+    return np.array(telling, np.intp)
+
+
+def _fit_statistics(
+    regressor: Any, x: Array, y: Array, weights: Array, seed: int, runner: Runner
+) -> tuple[Summary, Array]:
+    if regressor is not None or y.shape[1] > 1:
+        return fit_summary(regressor, x, y, weights, seed, runner)
+    # The mean alone is the best statistic at one alpha only; the second moment adds the rest.
+    return cross_fit(None, x, np.hstack([y, standardize(y, weights) ** 2]), weights, seed, runner)
+
+
+def _fit_discriminant(
+    x: Array, weights: Array, x_background: Array, shares: Array, seed: int, runner: Runner
+) -> tuple[Summary, Array, Array]:
+    """Return a network's probability of background, and its out-of-fold values for both samples."""
+    used = np.random.default_rng(seed).permutation(len(x))[: _SIGNAL_PER_BACKGROUND * len(shares)]
+    labels = np.repeat([[0.0], [1.0]], [len(used), len(shares)], axis=0)
+    both = np.concatenate([weights[used] / weights[used].sum() * 3, shares]) / 4
+    discriminant, values = cross_fit(
+        None, np.vstack([x[used], x_background]), labels, both, seed, runner
+    )
+    signal = dealt(discriminant.versions(x))
+    signal[used] = values[: len(used)]
+    return discriminant, signal, values[len(used) :]

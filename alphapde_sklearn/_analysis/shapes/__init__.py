@@ -1,0 +1,1 @@
+"""Families of distributions for the statistics of an event, given its parameters."""

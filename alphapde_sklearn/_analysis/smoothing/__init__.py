@@ -1,0 +1,1 @@
+"""Smooth functions of the parameters, as flexible as the events demand."""

@@ -1,0 +1,93 @@
+"""Polynomials and windows of the stretched parameters u, which run from -1 to 1."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from ..._runtime.storage import Record
+from ..._sums.grid import grid_points
+from ..._sums.tiles import CACHE_TILE, blocks
+from ..._typing import Array, Index, Mask
+
+_WIDTH = 0.8  # of a window, in spacings: a row of them then adds up to a flat line
+
+
+class Terms(Record):
+    """L products of a Legendre polynomial and a Gaussian window on each axis; all are (L, k)."""
+
+    degrees: Index
+    centres: Array
+    widths: Array  # infinite where there is no window
+
+    @classmethod
+    def polynomials(cls, degree: int, most: Sequence[int]) -> "Terms":
+        """Return those up to a total degree, lowest first, with at most `most` on each axis."""
+        each = itertools.product(*(range(min(m, degree) + 1) for m in most))
+        degrees = np.array(sorted((row for row in each if sum(row) <= degree), key=sum))
+        return cls(degrees, np.zeros(degrees.shape), np.full(degrees.shape, np.inf))
+
+    @classmethod
+    def windows(cls, count: int, axes: tuple[int, ...], k: int) -> "Terms":
+        """Return windows that cut each of some axes into `count` steps."""
+        row = np.linspace(-1, 1, count + 1)
+        centres = grid_points([row if j in axes else np.zeros(1) for j in range(k)])
+        widths = np.where(np.isin(np.arange(k), axes), 2 * _WIDTH / count, np.inf)
+        return cls(np.zeros(centres.shape, int), centres, np.tile(widths, (len(centres), 1)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Terms"]) -> "Terms":
+        fields = zip(*((part.degrees, part.centres, part.widths) for part in parts), strict=True)
+        return cls(*map(np.vstack, fields))
+
+    def __len__(self) -> int:
+        return len(self.degrees)
+
+    def __getitem__(self, index: Index | Mask | slice) -> "Terms":
+        return Terms(self.degrees[index], self.centres[index], self.widths[index])
+
+    @property
+    def orders(self) -> Index:
+        """The total degree of each term."""
+        return self.degrees.sum(1)
+
+    @property
+    def local(self) -> Mask:
+        """Which terms are windows."""
+        return np.asarray(np.isfinite(self.widths).any(1))
+
+    def __call__(self, u: Array) -> Array:
+        """Return the terms at points (n, k), (L, n)."""
+        values, local = np.ones((len(self), len(u))), self.local
+        squares = np.zeros((local.sum(), len(u)))
+        for j, column in enumerate(u.T):
+            if highest := self.degrees[:, j].max(initial=0):
+                values *= legvander(column, highest).T[self.degrees[:, j]]
+            squares += ((column - self.centres[local, j, None]) / self.widths[local, j, None]) ** 2
+        values[local] *= np.exp(-0.5 * np.minimum(squares, 120.0))
+        return values
+
+
+class Curve(Record):
+    """A smooth function from u to p values, with its uncertainty."""
+
+    terms: Terms
+    coefficients: Array  # (p, L)
+    covariance: Array  # (p, L, p, L)
+
+    @classmethod
+    def constant(cls, value: float, k: int) -> "Curve":
+        return cls(Terms.polynomials(0, [0] * k), np.full((1, 1), value), np.zeros((1, 1, 1, 1)))
+
+    def __call__(self, u: Array) -> Array:
+        """Return the values at points (n, k), (n, p)."""
+        result = np.empty((len(u), len(self.coefficients)))
+        for rows in blocks(len(u), 2 * CACHE_TILE / max(len(self.terms), 1)):
+            result[rows] = (self.coefficients @ self.terms(u[rows])).T
+        return result
+
+    def variance(self, point: Array) -> Array:
+        """Return the covariance of the values at one point, (p, p)."""
+        terms = self.terms(point[None])[:, 0]
+        return np.einsum("ilj,l->ij", self.covariance @ terms, terms)
