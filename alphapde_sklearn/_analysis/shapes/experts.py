@@ -30,7 +30,7 @@ _MOST_COMPONENTS, _RIDGE_ROUNDS = 14, 3
 # More events would sharpen nothing that the closure cannot correct.
 _GROWING_EVENTS, _MOST_EVENTS, _CURVE_EVENTS = 16_000, 45_000, 100_000
 _STEPS, _LAST_STEPS = 12, 6
-_WORTHWHILE = 1e-3  # nats an event
+_WORTHWHILE, _CONTENDER = 1e-3, 0.05  # nats an event
 
 
 class Experts(Shape):
@@ -84,7 +84,9 @@ class Experts(Shape):
 
     def like(self, background: Draws, rng: np.random.Generator) -> "Experts":
         held_out = background.groups % 4 == 1
-        return grow_experts(background, background.take(~held_out), background.take(held_out), rng)
+        return grow_experts(background, background.take(~held_out), background.take(held_out), rng)[
+            0
+        ]
 
     def leverage(self, point: Array) -> float:
         # Components can undo the noise of a location's polynomials, but not that of its windows.
@@ -94,10 +96,13 @@ class Experts(Shape):
 
 def grow_experts(
     draws: Draws, training: Draws, held_out: Draws, rng: np.random.Generator
-) -> Experts:
-    """Add components while held-out events gain by them, about the response that starts best."""
+) -> list[Experts]:
+    """Add components while held-out events gain, to each good start. The best comes first."""
     blur = Blur.of(draws.t)
-    training, k = training.take(slice(_GROWING_EVENTS)), training.u.shape[1]
+    training, k = (
+        training.take(slice(np.clip(len(draws.t) // 8, _GROWING_EVENTS, _MOST_EVENTS))),
+        training.u.shape[1],
+    )
     terms = Terms.polynomials(_DEGREE[k], highest_degrees(training.u))
     weights = held_out.weights / held_out.weights.sum()
     # A gain must also stand out of the noise of a small sample.
@@ -127,8 +132,13 @@ def grow_experts(
 
     ladders = [ladder(response) for response in _responses(draws, blur)]
     starts = [best_of(itertools.islice(rungs, 2), next(rungs)) for rungs in ladders]
-    winner = int(np.argmax([score for score, _ in starts]))
-    return best_of(ladders[winner], starts[winner])[1]
+    top, leader = max(starts, key=lambda start: start[0])
+    # One component that cannot be bettered needs no rival.
+    margin = _CONTENDER if len(leader.coefficients) > 1 else 0.0
+    ends = [
+        best_of(*pair) for pair in zip(ladders, starts, strict=True) if pair[1][0] >= top - margin
+    ]
+    return [shape for _, shape in sorted(ends, key=lambda end: -end[0])]
 
 
 def _responses(draws: Draws, blur: Blur) -> list[Response]:

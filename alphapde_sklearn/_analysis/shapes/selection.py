@@ -36,11 +36,13 @@ def fit_pairs(
     shapes: list[Shape] = [cells]
     n_values = max(len(np.unique(column[:1000])) for column in signal.t.T)
     if n_values >= _FEWEST_FOR_EXPERTS and (information > _WEAK or not summarised):
-        shapes.insert(0, grow_experts(signal, training, held_out, rng))
+        shapes[:0] = grow_experts(signal, training, held_out, rng)
     if background is None:
         return [Pair(shape, None) for shape in shapes]
     rest = background.take(~is_held_out(background) | (len(background.t) < 100))
-    return [Pair(shape, shape.like(rest, rng)) for shape in shapes]
+    others = {type(shape): shape for shape in shapes}  # one background serves a whole family
+    others = {family: shape.like(rest, rng) for family, shape in others.items()}
+    return [Pair(shape, others[type(shape)]) for shape in shapes]
 
 
 def swap_scores(pair: Pair, signal: Draws, background: Draws | None, fraction: float) -> Array:
