@@ -11,11 +11,11 @@ _EVENTS_PER_VALUE = 4
 # A column is dependent if the others leave less than this share of its variance. That is above
 # the rounding of a sum computed in float32.
 _DEPENDENT = 1e-11
-# A value is a sentinel if it lies this many robust deviations out, and this many times farther
-# than any smaller one. A heavy tail has no such gap.
+# Values are sentinels if the farthest lies this many robust deviations out, and the nearest this
+# many times farther than any smaller one. A heavy tail has no such gap.
 _SENTINEL_DISTANCE, _SENTINEL_GAP = 50.0, 10.0
 # Up to this many values of a column may be codes that are frequent enough to pass for its bulk.
-_MOST_CODES, _FREQUENT = 3, 0.02
+_MOST_CODES, _FREQUENT = 10, 0.02
 _ENOUGH = 20_000  # events to find the bulk of a column by
 
 
@@ -89,22 +89,24 @@ def sentinels_in(column: Array, weights: Array) -> Mask:
     if len(column) > _ENOUGH:
         rows = np.random.default_rng(0).integers(len(column), size=_ENOUGH)
     location, scale = _bulk(column[rows], weights[rows])
-    distances = np.abs(column - location) / scale
-    return distances >= _first_beyond_gap(distances)
+    return _far_apart((column - location) / scale)
 
 
 def _bulk(column: Array, weights: Array) -> tuple[float, float]:
     """Return the location and scale of a column without its frequent codes."""
-    values, inverse = np.unique(column, return_inverse=True)
+    values, inverse, counts = np.unique(column, return_inverse=True, return_counts=True)
     masses = np.bincount(inverse, weights) / weights.sum()
     if masses.max() > _FREQUENT / _MOST_CODES and len(values) < len(column):
         farthest = np.argsort(-np.abs(values - np.median(values)))
         for count in range(min(_MOST_CODES, len(values) - 2), 0, -1):
             codes, rest = farthest[:count], np.sort(farthest[count:])
-            if masses[codes].sum() > _FREQUENT and masses[rest].any():
+            if _FREQUENT < masses[codes].sum() < (1 if count <= 3 else 0.5) and masses[rest].any():
                 location, scale = _location_scale(values[rest], masses[rest])
-                distances = np.abs(values - location) / scale
-                if distances[codes].min() >= _first_beyond_gap(distances):
+                repeated = np.append(values, values[counts > 1])
+                # A few values say little about their spread, so codes must lie farther out.
+                nearest = np.abs(values[codes] - location).min() / scale
+                clear = len(rest) > _MOST_CODES or nearest > _SENTINEL_DISTANCE
+                if clear and _far_apart((repeated - location) / scale)[codes].all():
                     return location, scale
     return _location_scale(values, masses)
 
@@ -112,7 +114,12 @@ def _bulk(column: Array, weights: Array) -> tuple[float, float]:
 def _location_scale(values: Array, masses: Array) -> tuple[float, float]:
     """Return the median and the spread of increasing, distinct values."""
     low, median, high = values[_reaching(masses / masses.sum(), np.array([0.05, 0.5, 0.95]))]
-    return median, float((high - low) / 3.29 or np.ptp(values) or 1.0)
+    if high > low or len(values) == 1:
+        return median, float((high - low) / 3.29 or 1.0)
+    # Nearly all events share one value. The nearer of the others are no codes.
+    return median, float(
+        np.quantile(np.abs(values[values != median] - median), 0.25, method="lower")
+    )
 
 
 def _reaching(masses: Array, levels: Array) -> Index:
@@ -120,12 +127,24 @@ def _reaching(masses: Array, levels: Array) -> Index:
     return np.minimum(np.searchsorted(np.cumsum(masses), levels + 1e-10), len(masses) - 1)
 
 
-def _first_beyond_gap(distances: Array) -> float:
-    """Return the least of some robust distances that is a sentinel's, or infinity."""
+def _far_apart(z: Array) -> Mask:
+    """Return which of some robust deviations are those of sentinels."""
+    distances = np.abs(z)
     if distances.max() <= _SENTINEL_DISTANCE:
-        return np.inf
+        return np.zeros(len(z), bool)
+    found = distances >= _first_beyond_gap(distances)
+    # Values that repeat exactly are no heavy tail, so a gap on their own side is enough.
+    for side in (z, -z):
+        beyond = side >= _first_beyond_gap(side)
+        if len(np.unique(side[beyond])) < beyond.sum():
+            found |= beyond
+    return found
+
+
+def _first_beyond_gap(distances: Array) -> float:
+    """Return the least distance beyond the first wide gap, or infinity."""
     outer = np.concatenate([[1.0], np.sort(distances[distances > 1])])
-    jumps = (outer[1:] > _SENTINEL_GAP * outer[:-1]) & (outer[1:] > _SENTINEL_DISTANCE)
+    jumps = (outer[1:] > _SENTINEL_GAP * outer[:-1]) & (outer[-1] > _SENTINEL_DISTANCE)
     return float(outer[1:][jumps].min(initial=np.inf))
 
 

@@ -132,13 +132,13 @@ class EnsembleAnalysis(Stored, BaseEstimator):
             estimator, events = fit_on_rows(model, X, y, events, events)
             if background is not None:
                 background = final_input(model, X_background, columns)[1], background[1]
-        if background is not None:
-            background = background[0][background[1] > 0], background[1][background[1] > 0]
         summarised = self.calibrate and not needs_no_summary(events)
         with muted(*[ExtrapolationWarning] * fitted):  # a fit has said it
             options = resolve_options(estimator, events, summary=summarised)
         tamed = tames(estimator, summarised or not self.calibrate)
-        warn_about_sentinels(events, tamed)
+        warn_about_sentinels(events, tamed, background)
+        if background is not None:
+            background = background[0][background[1] > 0], background[1][background[1] > 0]
 
         with single_threaded_blas():
             inference = fit_inference(

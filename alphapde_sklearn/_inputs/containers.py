@@ -71,7 +71,9 @@ def as_floats(values: Any, name: str) -> Array:
 def columns_of(data: Any) -> list[tuple[Any, Any]] | None:
     """Return the label and the values of each column of a table or record, or else None."""
     if is_pandas(data):
-        return list(data.items()) if data.ndim == 2 else None
+        return [(_label(key), c) for key, c in data.items()] if data.ndim == 2 else None
+    if hasattr(getattr(data, "dtype", None), "to_schema"):  # a polars column of records
+        return columns_of(data.struct.unnest())
     if isinstance(data, Mapping) and not hasattr(data, "shape"):  # some sparse matrices are dicts
         return list(data.items())
     if hasattr(data, "_asdict"):
@@ -86,10 +88,17 @@ def columns_of(data: Any) -> list[tuple[Any, Any]] | None:
     return None if labels is None else [(label, data[label]) for label in labels]
 
 
-def as_record(data: Any) -> Any:
+def as_record(data: Any, names: tuple[str, ...] = ()) -> Any:
     """Return a row of a pandas frame as a record, so that its index counts as its names."""
-    is_row = is_pandas(data) and data.ndim == 1
-    return dict(data.items()) if is_row and all(isinstance(i, str) for i in data.index) else data
+    if not (is_pandas(data) and data.ndim == 1 and (len(names) != 1 or names[0] in data.index)):
+        return data
+    row = {_label(key): value for key, value in data.items()}
+    return row if all(isinstance(key, str) for key in row) else data
+
+
+def _label(key: Any) -> Any:
+    """Return the label of a column, with the levels of a MultiIndex joined."""
+    return ".".join(map(str, key)) if isinstance(key, tuple) else key
 
 
 def take_rows(data: Any, rows: Index) -> Any:

@@ -38,7 +38,7 @@ def default_names(k: int) -> tuple[str, ...]:
 def read_parameters(data: Any, about: Described, name: str, infinite: bool = False) -> Array:
     """Return a copy of parameter values as rows, (n, k). The caller refuses any other shape."""
     k = len(about.names)
-    found = unpack(as_record(data) if k > 1 else data, name)
+    found = unpack(as_record(data, about.names), name)
     values = np.array(as_floats(found.values, name))
     units = np.broadcast_to(found.units, values.shape) if found.has_units else None
     if found.names and (values.ndim == 2 or len(found.names) > 1):
@@ -84,7 +84,11 @@ def read_bounds(bounds: Any, about: Described) -> Array:
         bounds = bounds.T
     found = unpack(bounds, "bounds")
     values = as_floats(found.values, "bounds")
-    if values.ndim == 2 and set(found.names or ()) & set(about.names):
+    names = found.names or ()
+    by_name = set(names) & set(about.names) or (
+        values.shape == (2, k) and names and not _are_ends(names)
+    )
+    if values.ndim == 2 and by_name:
         pairs = read_parameters(found, about, "bounds", infinite=True).T
     elif values.shape in ((2,), (k, 2)):
         units = np.array(about.units or [NO_UNIT] * k)[:, None]
@@ -101,7 +105,7 @@ def read_bounds(bounds: Any, about: Described) -> Array:
 
 def check_grid(grid: Any, about: Described, n_rows: int, most: int = MOST_GRID_POINTS) -> Array:
     """Return a grid as (G, k), if a table of it for `n_rows` rows is within the limits."""
-    found = unpack(as_record(grid) if len(about.names) > 1 else grid, "grid")
+    found = unpack(as_record(grid, about.names), "grid")
     size = len(found.values) if isinstance(found.values, Sized) and np.iterable(found.values) else 1
     if size > most:
         raise ValueError(
@@ -136,6 +140,15 @@ def check_grid_overlap(grid: Array, simulated: Array, names: tuple[str, ...]) ->
             "extrapolated. Narrow the grid, or simulate a wider range.",
             ExtrapolationWarning,
         )
+
+
+def _are_ends(labels: tuple[str, ...]) -> bool:
+    """Return whether two columns are called something like low and high."""
+    words = (
+        ("lo", "min", "left", "start", "from"),
+        ("hi", "up", "max", "right", "end", "stop", "to"),
+    )
+    return len(labels) == 2 and all(map(str.startswith, map(str.lower, labels), words))
 
 
 def _order(given: tuple[str, ...], names: tuple[str, ...], name: str) -> list[int]:

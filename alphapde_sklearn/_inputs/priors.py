@@ -22,6 +22,7 @@ from .units import unit_of
 # A prior with less mass than this in the simulated range misses it; with less than that, it
 # overlaps only in part.
 _NO_OVERLAP, _FULL_OVERLAP = 1e-6, 0.95
+_NARROW = 0.002  # of the simulated range: a prior that may be in units a thousand times too large
 _NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
 _NEWER_NAMES |= {name: name for name in ("cdf", "logpdf", "support", "mean")}
 
@@ -133,7 +134,18 @@ def resolve_prior(prior: Any, events: Events, low: Array, high: Array) -> Prior 
     result = Prior.within(distributions, low, high)
     first, last = events.simulated
     inside = result.masses(first, last) / np.maximum(result.masses(low, high), 1e-300)
-    for j in np.flatnonzero(inside < _FULL_OVERLAP):
+    for j, (d, unit) in enumerate(zip(distributions, events.units, strict=False)):
+        # Only a frozen distribution lets us see whether it was given quantities.
+        if (
+            unit
+            and not hasattr(d, "dist")
+            and d.isf(0.01) - d.ppf(0.01) < _NARROW * (last - first)[j]
+        ):
+            warn(
+                f"The prior of {events.names[j]} is far narrower than its simulated range, and "
+                f"scipy ignores units. Check that it is in {unit}, or use a frozen distribution."
+            )
+    for j in np.flatnonzero(inside < _FULL_OVERLAP).tolist():
         simulated = f"the simulated range of {events.names[j]}, {quote_range(first[j], last[j])}"
         if inside[j] < _NO_OVERLAP:
             raise ValueError(

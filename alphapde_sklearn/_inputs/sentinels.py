@@ -37,23 +37,32 @@ def _warn_about_atoms(events: Events) -> None:
                 )
 
 
-def warn_about_sentinels(events: Events, tamed: bool) -> None:
+def warn_about_sentinels(
+    events: Events, tamed: bool, background: tuple[Array, Array] | None = None
+) -> None:
     """Warn about extreme parameters, and about extreme observables unless they are `tamed`."""
     columns = events.attributes.get("feature_names_in_")
-    checks: list[tuple[str, Array, Any, str]]
-    checks = [("y", events.y, events.names, "Drop or correct those events")]
+    drop, impute = (
+        "Drop or correct those events",
+        "Drop or impute those values, or pass scaling='rank'",
+    )
+    checks: list[tuple[str, Array, Array, Index, Any, str]]
+    checks = [("y", events.y, events.weights, events.rows, events.names, drop)]
     if not tamed:
+        checks.append(("X", events.X, events.weights, events.rows, columns, impute))
+    if not tamed and background is not None:
+        kept = np.flatnonzero(background[1])
         checks.append(
-            ("X", events.X, columns, "Drop or impute those values, or pass scaling='rank'")
+            ("X_background", background[0][kept], background[1][kept], kept, columns, impute)
         )
     coded = False
-    for name, values, labels, remedy in checks:
-        for rows, j in _find_sentinels(values, events.weights):
+    for name, values, weights, numbers, labels, remedy in checks:
+        for rows, j in _find_sentinels(values, np.abs(weights)):
             coded |= name == "y"
             label = "" if labels is None else f" ({labels[j]!r})"
             warn(
                 f"{name} has {len(rows)} extreme value(s) in column {j}{label}; the first is "
-                f"{values[rows[0], j]:g} in row {events.rows[rows[0]]}. Such outliers, often codes "
+                f"{values[rows[0], j]:g} in row {numbers[rows[0]]}. Such outliers, often codes "
                 f"for missing data, inflate the covariance and widen every kernel. {remedy}.",
                 OutlierWarning,
             )

@@ -13,6 +13,7 @@ from .._inputs.tables import for_pipeline
 from .._posterior.bounds.folding import Folding
 from .._statistics import SMOOTH_WIDTH, distinct_rows, spacings
 from .._typing import Array, Index
+from .._warnings import warn
 
 Split = tuple[Index, Index]
 
@@ -35,6 +36,11 @@ def make_splits(
         positions[events.rows] = np.arange(len(events))
         given = check_cv(cv).split(X, y, **metadata)
         splits = [(_select(positions, train), _select(positions, test)) for train, test in given]
+        if any(len(np.intersect1d(*split)) for split in splits):
+            warn(
+                "cv holds out events that it also trains on, which rewards ever narrower kernels. "
+                "Pass splits whose two parts share no row."
+            )
     else:
         groups = _groups(events, metadata.get("groups"))
         folds = rng.permutation(groups.max() + 1)[groups] % check_count(cv, "cv", 2)
@@ -65,6 +71,8 @@ def held_out_parameters(events: Events, low: Array, high: Array, rng: np.random.
 def _select(positions: Index, part: Any) -> Index:
     """Return the positions that indices or a mask pick, less the events of zero weight."""
     chosen = np.asarray(unpack(part, "cv").values)
+    if chosen.shape == positions.shape and len(chosen) > 2 and np.isin(chosen, (0, 1)).all():
+        chosen = chosen.astype(bool)  # a mask of zeros and ones
     try:
         found = positions[chosen] if chosen.size else positions[:0]
     except IndexError as error:

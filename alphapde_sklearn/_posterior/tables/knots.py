@@ -44,7 +44,10 @@ def _axis(prior: Prior, j: int, low: float, high: float, count: int) -> tuple[Ar
             masses, misses = _masses(distribution, knots)
             starts, ends, wide = knots[:-1], knots[1:], ~steps_among(knots)
             steps = _find_steps(distribution, starts[fresh & wide], ends[fresh & wide])
-            unclear = wide & (misses > _RELATIVE * masses + _ABSOLUTE * total)
+            unseen = (misses > 0.05 * masses) & (
+                masses > _NEGLIGIBLE * total
+            )  # an island between nodes
+            unclear = wide & (unseen | (misses > _RELATIVE * masses + _ABSOLUTE * total))
             unclear[np.searchsorted(knots, steps[0], "right") - 1] = False
             new = np.append(steps, _middles(starts[unclear], ends[unclear]))
             if not len(new := np.setdiff1d(new, knots)) or len(knots) > _MOST_KNOTS:
@@ -84,11 +87,13 @@ def _spanning(
 
 def _masses(distribution: Any, knots: Array) -> tuple[Array, Array]:
     """Return each interval's probability, and by how much quadrature of the density misses it."""
-    below, above = distribution.cdf(knots), distribution.sf(knots)
+    # Two unequal parts are judged apart, because the errors of many steps can cancel.
+    cuts = np.append(np.column_stack([knots[:-1], knots[:-1] + 0.382 * np.diff(knots)]), knots[-1])
+    below, above = distribution.cdf(cuts), distribution.sf(cuts)
     masses = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
-    nodes, weights = quadrature(knots, _NODES)
+    nodes, weights = quadrature(cuts, _NODES)
     found = (np.exp(distribution.logpdf(nodes)) * weights).reshape(-1, _NODES).sum(1)
-    return masses, np.abs(found - masses)
+    return masses.reshape(-1, 2).sum(1), np.abs(found - masses).reshape(-1, 2).sum(1)
 
 
 def _find_steps(distribution: Any, starts: Array, ends: Array) -> Array:
