@@ -54,6 +54,7 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
+        tags.input_tags.allow_nan = True
         return tags
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -62,7 +63,7 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n, n_features)
-            Observed events.
+            Observed events. NaN marks an observable that is missing.
         return_std : bool, default=False
             Whether to return the posterior's standard deviation too.
 

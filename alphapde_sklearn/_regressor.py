@@ -1,6 +1,6 @@
 """The alphaPDE method as a scikit-learn regressor."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
 
@@ -9,7 +9,7 @@ from ._features.features import Features
 from ._fitting.recipe import fit_model
 from ._inputs.events import Events, check_events, replace_fit, resolve_target
 from ._inputs.options import resolve_options, tames
-from ._inputs.sentinels import warn_about_sentinels
+from ._inputs.sentinels import warn_about_sentinels, warn_about_unobserved
 from ._typing import Array, Seed
 
 
@@ -24,10 +24,14 @@ class AlphaPDERegressor(PosteriorRegressor):
     bandwidth : float, "auto", "scott" or "silverman", default="auto"
         The smoothing parameter h. "scott" is the paper's ``N ** (-1 / (d + 4))``, where d counts
         independent observables and parameters and N is Kish's effective size; "silverman" is
-        scipy's rule. "auto" is 1 for local kernels and the paper's rule for global ones, raised
-        under a ``prior`` as far as discrete training values need.
-    covariance : {"global", "local"}, default="global"
-        The paper's one kernel shape, or one shape for each event, from its neighbours.
+        scipy's rule. "auto" is 1 for local and fitted kernels; for global ones it is the paper's
+        rule, raised under a ``prior`` as far as discrete training values need.
+    covariance : {"global", "local", "fitted"}, default="global"
+        The paper's one kernel shape; one shape for each event, from its neighbours; or a pool of
+        far fewer kernels, placed and shaped by likelihood.
+    n_kernels : int or "auto", default="auto"
+        Fitted kernels in each of the pool's 4 to 16 mixtures; at most N are used. "auto" doubles
+        or halves it while held-out events gain.
     n_neighbors : int, default=100
         Distinct events behind each local shape; at least d + 1 and at most N are used.
     n_refinements : int, default=2
@@ -57,7 +61,7 @@ class AlphaPDERegressor(PosteriorRegressor):
     verbose : int, default=0
         Whether to show progress, with the time left.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the summary; nothing else is random.
+        Seeds the summary and the starts of fitted kernels; without it, those starts are fixed.
 
     Attributes
     ----------
@@ -65,7 +69,7 @@ class AlphaPDERegressor(PosteriorRegressor):
         The h in use.
     training_array_ : ndarray of shape (N, d)
         The paper's T: observables (after any scaling and summary) and parameters of the events
-        of positive weight, each column z-scored.
+        of positive weight, each column z-scored. What was missing stays NaN.
     covariance_ : ndarray of shape (d, d)
         The paper's Sigma: the covariance of T before z-scoring, divided by N.
     n_features_in_ : int
@@ -83,6 +87,7 @@ class AlphaPDERegressor(PosteriorRegressor):
     (1,)
     """
 
+    _added: ClassVar = {"_units": (), "n_kernels": "auto"}
     bandwidth_: float
     training_array_: Array
     covariance_: Array
@@ -92,6 +97,7 @@ class AlphaPDERegressor(PosteriorRegressor):
         bandwidth: float | str = "auto",
         *,
         covariance: str = "global",
+        n_kernels: int | str = "auto",
         n_neighbors: int = 100,
         n_refinements: int = 2,
         neighbor_metric: str = "whitened",
@@ -109,6 +115,7 @@ class AlphaPDERegressor(PosteriorRegressor):
     ) -> None:
         self.bandwidth = bandwidth
         self.covariance = covariance
+        self.n_kernels = n_kernels
         self.n_neighbors = n_neighbors
         self.n_refinements = n_refinements
         self.neighbor_metric = neighbor_metric
@@ -137,7 +144,7 @@ class AlphaPDERegressor(PosteriorRegressor):
         Parameters
         ----------
         X : array-like of shape (N, n_features)
-            The observables.
+            The observables. NaN, or a mask, marks one that is missing; it is integrated out.
         y : array-like of shape (N,) or (N, k)
             The parameters that each event was simulated with.
         sample_weight : array-like of shape (N,), default=None
@@ -158,6 +165,7 @@ def fit_events(
     """Fit an estimator on checked events, with the features that a search has fitted, if any."""
     options = resolve_options(estimator, events)
     warn_about_sentinels(events, tames(estimator))
+    warn_about_unobserved(events)
     model, attributes = fit_model(events, options, features)
     replace_fit(estimator, {**events.attributes, **attributes, "_model": model})
     return estimator

@@ -24,14 +24,23 @@ def distinct_rows(*tables: Array) -> tuple[Index, Index]:
 
     Labels follow the sorted rows, so they do not depend on the order of the events.
     """
-    _, first, labels = np.unique(np.hstack(tables), axis=0, return_index=True, return_inverse=True)
-    return first, labels.ravel()
+    table = np.hstack(tables)
+    table = np.where(np.isnan(table), np.inf, table)  # a gap equals a gap
+    order = np.argsort(table[:, 0], kind="stable")
+    if (table[order[1:], 0] == table[order[:-1], 0]).any():
+        order = np.lexsort(table.T[::-1])
+    table, new = table[order], np.ones(len(table), bool)
+    new[1:] = (table[1:] != table[:-1]).any(1)
+    labels = np.empty(len(table), np.intp)
+    labels[order] = np.cumsum(new) - 1
+    return order[new], labels
 
 
 def spacings(values: Array) -> Array:
     """Return the typical gap between the values of each discrete column, and 0 for the others."""
     result = np.zeros(values.shape[1])
     for j, column in enumerate(values.T):
+        column = column[~np.isnan(column)]
         distinct = np.unique(column)
         if 1 < len(distinct) <= len(column) / _EVENTS_PER_VALUE:
             result[j] = np.quantile(np.diff(distinct), 0.5, method="lower")
@@ -40,6 +49,11 @@ def spacings(values: Array) -> Array:
 
 def mean_and_std(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return weighted means and standard deviations; the latter is 0 for a constant column."""
+    if (missing := np.isnan(values)).any():  # each column by the events that have it
+        seen = np.maximum(weights @ ~missing, 1e-300)
+        first = np.nan_to_num(np.fmin.reduce(values))
+        mean = first + weights @ np.where(missing, 0.0, values - first) / seen
+        return mean, np.sqrt(weights @ np.where(missing, 0.0, values - mean) ** 2 / seen)
     mean = values[0] + weights @ (values - values[0])
     std = np.sqrt(weights @ (values - mean) ** 2)
     varies = np.ptp(values, axis=0) > 8 * np.finfo(float).eps * np.abs(mean)
@@ -85,11 +99,13 @@ def robust_location_scale(X: Array, weights: Array) -> tuple[Array, Array]:
 
 def sentinels_in(column: Array, weights: Array) -> Mask:
     """Return the values that stand far apart from all others, as codes like -9999 do."""
-    rows: Index | slice = slice(None)
-    if len(column) > _ENOUGH:
-        rows = np.random.default_rng(0).integers(len(column), size=_ENOUGH)
+    rows = np.flatnonzero(~np.isnan(column))
+    if not len(rows):
+        return np.zeros(len(column), bool)
+    if len(rows) > _ENOUGH:
+        rows = rows[np.random.default_rng(0).integers(len(rows), size=_ENOUGH)]
     location, scale = _bulk(column[rows], weights[rows])
-    return _far_apart((column - location) / scale)
+    return _far_apart(np.nan_to_num((column - location) / scale))
 
 
 def _bulk(column: Array, weights: Array) -> tuple[float, float]:

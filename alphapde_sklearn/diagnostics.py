@@ -12,13 +12,23 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from ._inputs.arguments import as_numbers, check_choice, check_number
-from ._posterior.posterior import Posterior, crps_of, squared_norm_of
+from ._posterior.posterior import Posterior, crps_of, squared_norm_of, truth_of
 from ._scoring import PosteriorScorer
 from ._typing import Array
 
-__all__ = ["Coverage", "cde_loss", "cde_scorer", "coverage", "crps", "crps_scorer", "pit"]
+__all__ = [
+    "Coverage",
+    "cde_loss",
+    "cde_scorer",
+    "coverage",
+    "crps",
+    "crps_scorer",
+    "pit",
+    "point_metrics",
+]
 
 _NORM_DRAWS = 200  # for the squared norm of a joint density: a few percent an event, unbiased
+_REDSHIFT_OUTLIER, _OUTLIER_SCATTERS = 0.15, 3.0
 
 
 class Coverage(NamedTuple):
@@ -36,6 +46,14 @@ class Coverage(NamedTuple):
     observed: Array
     low: Array
     high: Array
+
+
+class PointMetrics(NamedTuple):
+    """How far point estimates lie from the truth: floats, or shape (k,) for a 2-D y."""
+
+    bias: Array
+    scaled_mad: Array
+    outlier_rate: Array
 
 
 def pit(posterior: Posterior, y: ArrayLike) -> Array:
@@ -109,6 +127,63 @@ def cde_loss(posterior: Posterior, y: ArrayLike) -> Array:
     repeated = posterior[np.tile(np.arange(len(posterior)), _NORM_DRAWS)]
     norms = repeated.pdf(np.concatenate(draws)).reshape(_NORM_DRAWS, -1).mean(0)
     return norms - 2 * at_truth
+
+
+def point_metrics(
+    posterior: Posterior,
+    y: ArrayLike,
+    *,
+    estimate: str = "mode",
+    redshift: bool = False,
+    outlier: float | None = None,
+) -> PointMetrics:
+    """Return the bias, the scatter and the outlier rate of point estimates.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    y : array-like
+    estimate : {"mode", "mean", "median"}, default="mode"
+    redshift : bool, default=False
+        Whether each error, the estimate less y, is divided by 1 + y.
+    outlier : float, default=None
+        The size of error beyond which an event is an outlier. None means 0.15 for redshifts,
+        and otherwise three times ``scaled_mad``.
+
+    Returns
+    -------
+    bias : float, or ndarray of shape (k,) for a 2-D y
+        The median error.
+    scaled_mad : like ``bias``
+        1.4826 times the median distance of the errors from it; for normal errors, their
+        standard deviation.
+    outlier_rate : like ``bias``
+        The three come as a named tuple.
+
+    Examples
+    --------
+    >>> from alphapde_sklearn import AlphaPDERegressor, datasets, diagnostics
+    >>> X, mass = datasets.load_top_flat(return_X_y=True)
+    >>> posterior = AlphaPDERegressor().fit(X[500:9000], mass[500:9000]).predict_posterior(X[:500])
+    >>> metrics = diagnostics.point_metrics(posterior, mass[:500], estimate="mean", outlier=40)
+    >>> bool(abs(metrics.bias) < 3 and metrics.outlier_rate < 0.01)
+    True
+    """
+    check_choice(estimate, "estimate", ("mode", "mean", "median"))
+    check_choice(redshift, "redshift", (True, False))
+    limit = None if outlier is None else check_number(outlier, "outlier", 0, np.inf)
+    if not len(_checked(posterior)):
+        raise ValueError("The posterior has no rows. Pass at least one held-out event.")
+    truth = truth_of(posterior, y)
+    if redshift and (truth <= -1).any():
+        raise ValueError(
+            f"y reaches {truth.min():g}, so 1 + y is not positive. Drop codes for unknown "
+            "redshifts, or pass redshift=False."
+        )
+    errors = (getattr(posterior, estimate)() - truth) / (1 + truth if redshift else 1)
+    scatter = stats.median_abs_deviation(errors, scale="normal")
+    limit = limit or (_REDSHIFT_OUTLIER if redshift else _OUTLIER_SCATTERS * scatter)
+    return PointMetrics(np.median(errors, axis=0), scatter, (np.abs(errors) > limit).mean(0))
 
 
 def _checked(posterior: Posterior) -> Posterior:

@@ -2,6 +2,11 @@
 
     python benchmarks/accuracy.py                      # every task, and DC2
     python benchmarks/accuracy.py dc2 sdss.npz --peers # any catalogue, by its path
+    python benchmarks/accuracy.py boss.npz bands.npz --hide  # also with observables hidden
+    python benchmarks/accuracy.py --regressions uci.npz      # small tables, over their splits
+
+A catalogue holds X_train, y_train, X_test and y_test. The regressions' file holds <name>_X,
+<name>_y and <name>_test, the test rows of each split.
 
 Needs h5py. With --peers, sbi, NGBoost and quantile-forest run in an environment of their own.
 """
@@ -15,6 +20,7 @@ import time
 import venv
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -64,7 +70,40 @@ def report(name: str, figures: dict[str, float]) -> None:
     )
 
 
-def run(name: str, observations: int, peers: bool) -> None:
+def judged(model: AlphaPDERegressorCV, X: Array, y: Array) -> dict[str, float]:
+    posterior = model.predict_posterior(X)
+    covered = np.abs(posterior.cdf(y) - 0.5) < 0.45
+    return {"log posterior": posterior.logpdf(y).mean(), "90% coverage": covered.mean()}
+
+
+def searched(X: Array, y: Array, bounds: Any = None) -> AlphaPDERegressorCV:
+    return AlphaPDERegressorCV(bounds=bounds, random_state=0, n_jobs=-1).fit(X, y)
+
+
+def run_hidden(model: AlphaPDERegressorCV, data: dict[str, Array]) -> None:
+    """Hide an observable at random in each query; then a whole column, and training values."""
+    X, y, X_test, y_test = (data[key] for key in ("X_train", "y_train", "X_test", "y_test"))
+    rng, columns = np.random.default_rng(0), np.arange(X.shape[1])
+    chosen = (rng.random(X_test.shape) * np.isfinite(X_test)).argmax(1)[:, None]
+    report("one hidden", judged(model, np.where(columns == chosen, np.nan, X_test), y_test))
+    sparse = searched(np.where(rng.random(X.shape) < 0.1, np.nan, X), y)
+    for j in (0, len(columns) // 2):
+        report(f"column {j} hidden", judged(sparse, np.where(columns == j, np.nan, X_test), y_test))
+        without = searched(X[:, columns != j], y)
+        report("fitted without", judged(without, X_test[:, columns != j], y_test))
+
+
+def run_regressions(path: str, names: list[str]) -> None:
+    with np.load(path) as file:
+        for name in names or [key[:-2] for key in file if key.endswith("_X")]:
+            X, y, found = file[f"{name}_X"].astype(float), file[f"{name}_y"].astype(float), []
+            for test in file[f"{name}_test"].astype(int):
+                model = searched(np.delete(X, test, 0), np.delete(y, test))
+                found.append(judged(model, X[test], y[test]))
+            report(name, {key: np.mean([split[key] for split in found]) for key in found[0]})
+
+
+def run(name: str, observations: int, peers: bool, hide: bool) -> None:
     if name in TASKS:
         rng, task = np.random.default_rng(0), TASKS[name]
         arrays = (*task.simulate(10_000, rng), *task.simulate(3000, rng))
@@ -73,22 +112,20 @@ def run(name: str, observations: int, peers: bool) -> None:
         data = catalogue(name)
     bounds = TASKS[name].bounds if name in TASKS else None
     start = time.perf_counter()
-    model = AlphaPDERegressorCV(bounds=bounds, random_state=0, n_jobs=2)
-    model.fit(data["X_train"], data["y_train"])
+    model = searched(data["X_train"], data["y_train"], bounds)
     figures = {"seconds": time.perf_counter() - start}
     print(Path(name).stem, model.best_params_, flush=True)
-    posterior = model.predict_posterior(data["X_test"])
-    figures["log posterior"] = posterior.logpdf(data["y_test"]).mean()
-    if name not in TASKS:
-        figures["90% coverage"] = np.mean(np.abs(posterior.cdf(data["y_test"]) - 0.5) < 0.45)
-    elif observations:
+    figures.update(judged(model, data["X_test"], data["y_test"]))
+    if name in TASKS and observations:
         pairs = [reference(name, number + 1) for number in range(observations)]
         draws = model.predict_posterior(np.vstack([x for x, _ in pairs])).sample(10_000, 0)
-        scores = Parallel(2)(
+        scores = Parallel(-1)(
             delayed(c2st)(truth, draws[:, i]) for i, (_, truth) in enumerate(pairs)
         )
         figures["C2ST"] = np.mean(scores)
     report("alphapde", figures)
+    if hide:
+        run_hidden(model, data)
     if peers:
         run_peers(data)
 
@@ -97,10 +134,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("problems", nargs="*", default=[*TASKS, "dc2"])
+    parser.add_argument("problems", nargs="*", help="tasks, catalogues, or names of regressions")
     parser.add_argument("--observations", type=int, default=10, help="for C2ST, at most 10")
     parser.add_argument("--peers", action="store_true")
+    parser.add_argument("--hide", action="store_true")
+    parser.add_argument("--regressions", metavar="PATH")
     arguments = parser.parse_args(sys.argv[1:])
     warnings.simplefilter("ignore", ExtrapolationWarning)
-    for problem in arguments.problems:
-        run(problem, arguments.observations, arguments.peers)
+    if arguments.regressions:
+        run_regressions(arguments.regressions, arguments.problems)
+    else:
+        for problem in arguments.problems or [*TASKS, "dc2"]:
+            run(problem, arguments.observations, arguments.peers, arguments.hide)

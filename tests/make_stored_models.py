@@ -45,12 +45,16 @@ def schema():
 def fitted_models():
     X, y = toy(100)
     background = np.random.default_rng(1).normal(3, 3, (60, 2))
+    gaps = np.where(np.arange(200).reshape(100, 2) % 7, X, np.nan)
     mixed = {"background_fraction": 0.1, "random_state": 0}
     return {
         "paper": AlphaPDERegressor().fit(X, y),
         "local": AlphaPDERegressor(
             covariance="local", n_neighbors=20, scaling="rank", bounds=(0, 10)
         ).fit(X, y),
+        "fitted": AlphaPDERegressor(covariance="fitted", n_kernels=2).fit(X, y),
+        "gaps": AlphaPDERegressor().fit(gaps, y),
+        "fitted with gaps": AlphaPDERegressor(covariance="fitted", n_kernels=2).fit(gaps, y),
         "summary": AlphaPDERegressor(summary="mlp", random_state=0).fit(X, y),
         "mapped": AlphaPDERegressor(bounds=(0, 10)).fit(X, toy(100, k=4)[1]),
         "search": AlphaPDERegressorCV(cv=2, random_state=0).fit(X, y),

@@ -5,9 +5,11 @@ from scipy.special import logsumexp
 
 ALGORITHMS = ["brute", "ball_tree", "lattice", "auto"]
 # Every way to sum every kernel shape.
-VARIANTS = [{"algorithm": name} for name in ALGORITHMS[:3]] + [
-    {"algorithm": name, "covariance": "local"} for name in ALGORITHMS[:2]
-]
+VARIANTS = (
+    [{"algorithm": name} for name in ALGORITHMS[:3]]
+    + [{"algorithm": name, "covariance": "local"} for name in ALGORITHMS[:2]]
+    + [{"covariance": "fitted", "n_kernels": 3}]
+)
 
 
 def variant_id(options):

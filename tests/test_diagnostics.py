@@ -7,6 +7,8 @@ from scipy import stats
 
 from alphapde_sklearn import AlphaPDERegressor, diagnostics
 
+from .oracles import toy
+
 
 def normal_posteriors(k, n=200, h=1.0):
     """One kernel shape for all, moved to the mean, is linear regression with normal errors."""
@@ -52,3 +54,18 @@ def test_joint_coverage_follows_chi_squared():
     found = diagnostics.coverage(model.predict_posterior(X), y, region="hpd")
     expected = (stats.chi2(2).cdf(distances)[:, None] <= found.levels).mean(0)
     assert_allclose(found.observed, expected, atol=0.04)
+
+
+def test_point_metrics_count_planted_errors():
+    X, y = toy(201)
+    posterior = AlphaPDERegressor().fit(X, y).predict_posterior(X)
+    errors = 0.01 + 0.02 * stats.norm.ppf((np.arange(201) + 0.5) / 201)
+    errors[:10], errors[-10:] = -0.3, 0.2
+    expected = [0.01, 0.02, 20 / 201]
+    plain = diagnostics.point_metrics(posterior, posterior.mean() - errors, estimate="mean")
+    assert_allclose(plain, expected, rtol=0.01)
+    z = (posterior.mode() - errors) / (1 + errors)
+    assert_allclose(diagnostics.point_metrics(posterior, z, redshift=True), expected, rtol=0.01)
+    assert diagnostics.point_metrics(posterior, z, redshift=True, outlier=0.25)[2] == 10 / 201
+    with pytest.raises(ValueError, match="1 \\+ y"):
+        diagnostics.point_metrics(posterior, z - 99, redshift=True)

@@ -14,15 +14,15 @@ from .._inputs.limits import check_size
 from .._inputs.options import resolve_runner, tames
 from .._inputs.parameters import check_grid, check_grid_overlap
 from .._inputs.sentinels import warn_about_sentinels
+from .._kernels.gaps import patterns_of
 from .._posterior.curves import positive_pieces
 from .._runtime.seeds import draw_seed
 from .._runtime.storage import Stored
 from .._statistics import distinct_rows, effective_size
 from .._typing import Array, Index, Mask, Seed
 from .._warnings import warn
-from .belts.coverage import closed_thresholds
+from .belts.contours import Contours
 from .belts.ordering import Ordering
-from .belts.thresholds import held_out_thresholds, kernel_thresholds
 from .wrapped import final_input, fit_on_rows, is_piped, prepared_clone
 
 _MOST_POINTS = 100_000
@@ -57,7 +57,8 @@ class ConfidenceBelt(Stored, BaseEstimator):
         The fitted clone.
     grid_ : ndarray of shape (G, k)
     thresholds_ : ndarray of shape (G,)
-        The log likelihood, or log likelihood ratio, on each contour.
+        The log likelihood, or log likelihood ratio, on each contour of complete events. Those
+        of events that lack observables are found when such an event first comes.
     problems_ : tuple of str
         The ranges where a calibrated belt fails to cover its held-out events. It warns of them too.
     n_features_in_ : int
@@ -74,12 +75,13 @@ class ConfidenceBelt(Stored, BaseEstimator):
     (1, 51)
     """
 
-    _added: ClassVar = {"_units": (), "problems_": ()}
+    _added: ClassVar = {"_units": (), "problems_": (), "_contours": None}
     problems_: tuple[str, ...]
     estimator_: Any
     grid_: Array
     thresholds_: Array
     _ratio: bool
+    _contours: Contours | None
 
     def __init__(
         self,
@@ -121,17 +123,15 @@ class ConfidenceBelt(Stored, BaseEstimator):
         warn_about_sentinels(inputs, tames(inner))
         ratio = self.ordering == "likelihood_ratio"
         ordering = Ordering(model_of(inner), ratio, runner)
-        problems: tuple[str, ...] = ()
+        held_out = None
         if second is not None:
-            held_out = inputs.subset(second)
-            thresholds = held_out_thresholds(ordering, held_out, grid, level)
-            thresholds, problems = closed_thresholds(ordering, held_out, grid, thresholds, level)
-        else:
-            thresholds = kernel_thresholds(ordering, grid, level, rng)
+            held_out = inputs.X[second], inputs.y[second], inputs.weights[second]
+        contours = Contours(level, seed, events.names, held_out)
+        thresholds, problems = contours.thresholds(ordering, grid, np.ones(inputs.X.shape[1], bool))
         for problem in problems:
             warn(problem)
         fitted = {"estimator_": model, "grid_": grid, "thresholds_": thresholds, "_ratio": ratio}
-        fitted["problems_"] = problems
+        fitted.update(problems_=problems, _contours=contours)
         replace_fit(self, {**events.attributes, **fitted})
         return self
 
@@ -141,8 +141,20 @@ class ConfidenceBelt(Stored, BaseEstimator):
         inner, inputs = final_input(self.estimator_, X, vars(self))
         check_size(len(inputs) * len(self.grid_), "The table", "Use fewer rows")
         runner, model = resolve_runner(self.n_jobs, self.verbose), model_of(inner)
-        values = Ordering(model, self._ratio, runner).on_grid(model.queries(inputs), self.grid_)
-        return values - self.thresholds_
+        ordering, queries = Ordering(model, self._ratio, runner), model.queries(inputs)
+        thresholds = np.tile(self.thresholds_, (len(inputs), 1))
+        for rows, observed in patterns_of(inputs):
+            if not np.isnan(queries[rows[0]]).any():
+                continue
+            if self._contours is None:
+                raise ValueError(
+                    "X has missing values, and this belt was stored by a release that had no "
+                    "contours for them. Fit it again, or drop those rows."
+                )
+            thresholds[rows], problems = self._contours.thresholds(ordering, self.grid_, observed)
+            for problem in problems:
+                warn(f"For events like row {rows[0]}, which lack observables: {problem}")
+        return ordering.on_grid(queries, self.grid_) - thresholds
 
     def predict(self, X: ArrayLike) -> Mask:
         """Return whether grid point j is in event i's region, shape (n, G)."""
@@ -158,7 +170,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
             raise ValueError("intervals needs one parameter. Use predict for joint regions.")
         order = np.argsort(self.grid_[:, 0])
         margins = np.maximum(self.decision_function(X)[:, order], -1e300)
-        return [positive_pieces(self.grid_[order, 0], row) for row in margins]
+        return positive_pieces(self.grid_[order, 0], margins)
 
 
 def _halves(events: Events, level: float, rng: np.random.Generator) -> tuple[Index, Index]:

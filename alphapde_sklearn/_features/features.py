@@ -6,11 +6,14 @@ import numpy as np
 
 from .._inputs.events import Events
 from .._inputs.options import Options
+from .._kernels.gaps import complete_rows
 from .._runtime.storage import Record
-from .._statistics import independent_columns, robust_location_scale
+from .._statistics import independent_columns, mean_and_std, robust_location_scale
 from .._typing import Array, Index
 from .scaling import RankScaling
 from .summary import Summary, fit_summary
+
+_FEWEST_COMPLETE = 20
 
 
 class Features(Record):
@@ -22,14 +25,11 @@ class Features(Record):
 
     @classmethod
     def fit_scaling(cls, X: Array, weights: Array, rank: bool) -> "Features":
-        # Dependence is judged first, because a non-linear map would hide it.
-        columns = independent_columns(X, weights)
-        if len(columns) < X.shape[1]:
-            # A code in the same rows makes any columns look alike. A true relation holds under
-            # all weights, so judge again with those that leave such rows no more say than others.
-            location, scale = robust_location_scale(X, weights)
-            fair = weights / np.clip(np.abs((X - location) / scale).max(1), 1, 1e100) ** 2
-            columns = max(columns, independent_columns(X, fair / fair.sum()), key=len)
+        columns: Index
+        if np.isnan(X).any():  # a column that repeats others may be all that an event has
+            columns = np.flatnonzero(mean_and_std(X, weights)[1] > 0)
+        else:
+            columns = _informative(X, weights)
         columns = columns if len(columns) else np.zeros(1, np.intp)
         return cls(columns, RankScaling.fit(X[:, columns], weights) if rank else None, None)
 
@@ -38,19 +38,50 @@ class Features(Record):
         X = X[:, self.columns]
         return X if self.scaling is None else self.scaling.transform(X)
 
-    def transform(self, X: Array) -> Array:
-        if self.summary is not None:
-            return self.summary.transform(self.scaled(X))
+    def unsummarised(self, X: Array) -> Array:
+        """Return what the kernels take in where there is no summary."""
         return X if self.scaling is None else self.scaled(X)
+
+    def transform(self, X: Array) -> Array:
+        """Return what the kernels take in. The summary of an incomplete row is NaN."""
+        if self.summary is None:
+            return self.unsummarised(X)
+        x = self.scaled(X)
+        complete = complete_rows(x)
+        result = np.full((len(x), len(self.summary.outputs)), np.nan)
+        if complete.any():
+            result[complete] = self.summary.transform(x[complete])
+        return result
 
 
 def fit_features(events: Events, options: Options) -> tuple[Features, Array]:
     """Return the features that the options ask for, and the events' own, out of fold."""
-    X, y, weights = events.X, events.y, events.weights
-    features = Features.fit_scaling(X, weights, options.rank)
+    features = Features.fit_scaling(events.X, events.weights, options.rank)
     if not options.summarised:
-        return features, features.transform(X)
-    summary, values = fit_summary(
-        options.regressor, features.scaled(X), y, weights, options.seed, options.runner
+        return features, features.transform(events.X)
+    x = features.scaled(events.X)
+    rows = np.flatnonzero(complete_rows(x))
+    if len(rows) < min(_FEWEST_COMPLETE, len(x)):
+        raise ValueError(
+            f"A summary learns from complete events, and only {len(rows)} of {len(x)} have every "
+            "observable. Pass summary=None, which integrates the missing ones out."
+        )
+    some = events if len(rows) == len(x) else events.subset(rows)
+    summary, found = fit_summary(
+        options.regressor, x[rows], some.y, some.weights, options.seed, options.runner
     )
+    values = np.full((len(x), found.shape[1]), np.nan)
+    values[rows] = found
     return replace(features, summary=summary), values
+
+
+def _informative(X: Array, weights: Array) -> Index:
+    """Return the independent columns. That is judged first, because a scaling would hide it."""
+    columns = independent_columns(X, weights)
+    if len(columns) < X.shape[1]:
+        # A code in the same rows makes any columns look alike. A true relation holds under
+        # all weights, so judge again with those that leave such rows no more say than others.
+        location, scale = robust_location_scale(X, weights)
+        fair = weights / np.clip(np.abs((X - location) / scale).max(1), 1, 1e100) ** 2
+        columns = max(columns, independent_columns(X, fair / fair.sum()), key=len)
+    return columns

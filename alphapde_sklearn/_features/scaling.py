@@ -7,7 +7,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
 
 from .._runtime.storage import Record
-from .._statistics import sentinels_in, weighted_quantiles
+from .._statistics import distinct_rows, sentinels_in, weighted_quantiles
 from .._typing import Array
 
 # Knots lie this far apart in normal scores. Closer ones would copy the noise of the sample into
@@ -21,11 +21,13 @@ class RankScaling(Record):
     knots: tuple[Array, ...]  # for each column (2, K): values, and their normal scores
 
     @classmethod
-    def fit(cls, X: Array, weights: Array) -> "RankScaling":
-        extreme = -ndtri(min(_EVENTS_BEYOND / len(np.unique(X, axis=0)), 0.1))
+    def fit(cls, X: Array, event_weights: Array) -> "RankScaling":
+        extreme = -ndtri(min(_EVENTS_BEYOND / len(distinct_rows(X)[0]), 0.1))
         scores = np.linspace(-extreme, extreme, 2 * int(np.ceil(extreme / _KNOT_SPACING)) + 1)
         knots = []
         for column in X.T:
+            seen = ~np.isnan(column)
+            column, weights = (column[seen], event_weights[seen]) if seen.any() else np.ones((2, 1))
             values, levels = weighted_quantiles(column, weights, ndtr(scores))
             if values[0] == values[-1]:  # nearly constant: only the extremes differ
                 values, levels = weighted_quantiles(column, weights, np.array([0.0, 0.5, 1.0]))

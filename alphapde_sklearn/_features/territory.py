@@ -20,13 +20,13 @@ class Territory(Record):
 
     mean: Array
     std: Array  # infinite for a constant column, which says nothing
-    events: Array  # z-scored, in float32
+    events: Array  # z-scored, in float32; zero where missing
 
     @classmethod
     def of(cls, X: Array, weights: Array) -> "Territory":
         mean, std = mean_and_std(X, weights)
         std = np.where(std > 0, std, np.inf)
-        return cls(mean, std, ((X - mean) / std).astype(np.float32))
+        return cls(mean, std, np.nan_to_num((X - mean) / std).astype(np.float32))
 
     @cached_property
     def _box(self) -> tuple[Array, Array]:
@@ -41,7 +41,7 @@ class Territory(Record):
     def far_rows(self, X: Array) -> Index:
         """Return the rows that are beyond the `reach` of every event."""
         z = (X - self.mean) / self.std
-        outside = np.linalg.norm(z - np.clip(z, *self._box), axis=1) > self.reach
+        outside = np.nansum((z - np.clip(z, *self._box)) ** 2, axis=1) > self.reach**2
         rows = np.flatnonzero(~outside)
         # Nearly every row is cleared by one of the first few events.
         start = 0
@@ -49,6 +49,13 @@ class Territory(Record):
             events = self.events[start : start + max(8, min(4 * start, 65_536))]
             near = np.zeros(len(rows), bool)
             for part in blocks(len(rows), MEMORY_TILE / len(events)):
-                near[part] = cdist(z[rows[part]], events, "sqeuclidean").min(1) <= self.reach**2
+                near[part] = _squared_distances(z[rows[part]], events).min(1) <= self.reach**2
             rows, start = rows[~near], start + len(events)
         return np.union1d(rows, np.flatnonzero(outside))
+
+
+def _squared_distances(z: Array, events: Array) -> Array:
+    """Return the squared distances in the columns that each row has, (n, m)."""
+    missing = np.isnan(z)
+    squares = cdist(np.where(missing, 0.0, z), events, "sqeuclidean")
+    return squares - missing @ events.T.astype(float) ** 2 if missing.any() else squares

@@ -1,7 +1,10 @@
 """A fitted model: everything that answers queries, and all that is stored."""
 
+import numpy as np
+
 from .._features.features import Features
 from .._features.territory import Territory
+from .._kernels.whitening import with_gaps
 from .._posterior.mixtures.source import KernelSource
 from .._posterior.tables.sources import PriorSource
 from .._runtime.parallel import single_threaded_blas
@@ -23,9 +26,20 @@ class Model(Record):
     units: tuple[str, ...] = ()
 
     def whiten(self, X: Array) -> Array:
-        """Return the queries u."""
+        """Return the queries: u, or the observables themselves in rows that lack some."""
+        density, features = self.source.density, self.features
         with single_threaded_blas():  # else the last digit would depend on other threads
-            return self.source.density.frame.observables(self.features.transform(X))
+            x = features.transform(X)
+            if features.summary is None or not np.isnan(x).any():
+                return density.frame.queries(x)
+            if density.fallback is None:
+                raise ValueError(
+                    "X has missing values, and this model with a summary was stored by a release "
+                    "that could not integrate them out. Fit it again, or drop those rows."
+                )
+            u = density.frame.observables(x)
+            u[np.isnan(x).any(1)] = np.nan
+            return with_gaps(u, features.unsummarised(X))
 
     def queries(self, X: Array) -> Array:
         """Return the queries u, with a warning about rows unlike any simulated event."""

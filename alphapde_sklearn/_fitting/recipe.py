@@ -1,5 +1,6 @@
 """The paper's recipe, from checked events to a model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._features.territory import Territory
 from .._inputs.events import Events
 from .._inputs.options import Options, Rule
 from .._kernels.density import Density
+from .._kernels.gaps import complete_rows
 from .._posterior.bounds.folding import Folding
 from .._posterior.mixtures.source import KernelSource
 from .._posterior.tables.sources import PriorSource
@@ -17,6 +19,7 @@ from .._statistics import SMOOTH_WIDTH, spacings, standardize
 from .._sums.choice import Algorithm, lattice_applies
 from .._typing import Array
 from .._warnings import BandwidthWarning, warn
+from .fallback import LateKernels
 from .model import Model
 from .sample import Sample, choose_boundary
 
@@ -32,16 +35,24 @@ def fit_model(
     boundary = Folding.nowhere(y.shape[1]) if prior else choose_boundary(options, y)
     with single_threaded_blas():
         features, x = fitted or fit_features(events, options)  # section 2: the observables
-        sample = Sample.of(x, y, weights, boundary)  # 3.3, 3.4: the events and their covariance
+        complete = complete_rows(x) if features.summary else np.ones(len(x), bool)
+        used = events if complete.all() else events.subset(np.flatnonzero(complete))
+        sample = Sample.of(
+            x[complete], used.y, used.weights, boundary
+        )  # 3.3, 3.4: their covariance
         h = _bandwidth(sample, options)  # 3.5: a kernel of width h on each of them
-        density = _unit_density(sample, options).widened(h)
+        density = sample.widened(_unit_density(sample, options), h)
+        covariance = sample.covariance(used.y)
+        if features.summary:
+            whole = Sample.of(features.unsummarised(events.X), y, weights, boundary)
+            how = options.algorithm, options.rtol, options.seed
+            fallback = LateKernels(complete, whole.x, whole.z, weights, boundary, *how)
+            density = replace(density, fallback=fallback)
     _check_density(density, sample, options, events.names)
     source: KernelSource | PriorSource = KernelSource(density, boundary)  # 3.6: its slices
     if prior:  # Appendix B
         source = PriorSource(density, prior, events.simulated, tuple(range(y.shape[1])))
     territory, array = Territory.of(events.X, weights), np.hstack([x, y])
-    centred = array - weights @ array
-    covariance = centred.T @ (centred * weights[:, None])
     about = events.simulated, events.rows, events.flat, events.names, events.units
     attributes = {"bandwidth_": h, "training_array_": standardize(array, weights)}
     return Model(territory, features, source, *about), {**attributes, "covariance_": covariance}
@@ -50,7 +61,7 @@ def fit_model(
 def _bandwidth(sample: Sample, options: Options) -> float:
     if not isinstance(options.bandwidth, Rule):
         return options.bandwidth
-    if options.bandwidth is Rule.AUTO and options.local:
+    if options.bandwidth is Rule.AUTO and (options.local or options.n_kernels is not None):
         return 1.0
     rule = sample.rule_of_thumb(silverman=options.bandwidth is Rule.SILVERMAN)
     if options.bandwidth is Rule.AUTO and options.prior:
@@ -59,6 +70,10 @@ def _bandwidth(sample: Sample, options: Options) -> float:
 
 
 def _unit_density(sample: Sample, options: Options) -> Density:
+    if options.n_kernels is not None:
+        size = options.n_kernels or sample.best_size(options.seed, options.runner)
+        pool = sample.pool(size, options.seed, options.runner)
+        return sample.fitted_density(pool, options.algorithm, options.rtol)
     if not (local := options.local):
         return sample.global_density(options.algorithm, options.rtol)
     (shapes,) = sample.neighbourhoods([local[:2]], local.whitened, options.runner)
@@ -70,8 +85,8 @@ def _check_density(
 ) -> None:
     if options.algorithm == Algorithm.LATTICE and not lattice_applies(density.kernels):
         warn(
-            "algorithm='lattice' needs global kernels and at most four dimensions in all, so "
-            "the BallTree is used instead. Pass algorithm='auto' to silence this."
+            "algorithm='lattice' needs global kernels, complete events and at most four dimensions "
+            "in all, so the BallTree is used instead. Pass algorithm='auto' to silence this."
         )
     if options.prior:
         widths, gaps = np.median(density.parameter_widths(), axis=0), spacings(sample.z)

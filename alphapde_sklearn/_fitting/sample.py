@@ -1,30 +1,45 @@
 """The steps from checked events to a kernel density, shared by the estimator and its search."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._inputs.limits import check_size
+from .._inputs.limits import MOST_FITTED, check_size
 from .._inputs.options import Options
 from .._kernels.density import Density
+from .._kernels.expectations import Members
+from .._kernels.fitted_kernels import FittedDensity
+from .._kernels.gaps import Cloud
 from .._kernels.global_kernels import GlobalDensity
 from .._kernels.local_kernels import LocalDensity
 from .._kernels.neighbourhoods import Neighbourhoods, find_neighbourhoods
+from .._kernels.pools import TRIAL_STARTS, Fitter, Pool, n_starts, sizes
 from .._kernels.whitening import Frame
 from .._posterior.bounds.boundary import Boundary
 from .._posterior.bounds.folding import Folding
 from .._posterior.bounds.mapping import Mapping
 from .._runtime.parallel import Runner
-from .._statistics import SMOOTH_WIDTH, effective_size, independent_columns, mean_and_std, spacings
-from .._sums.gaussians import Ellipsoids, Spheres
-from .._typing import Array
+from .._statistics import (
+    SMOOTH_WIDTH,
+    distinct_rows,
+    effective_size,
+    independent_columns,
+    mean_and_std,
+    spacings,
+)
+from .._sums.gaussians import Ellipsoids, Spheres, transposed
+from .._typing import Array, Index
 
 # A tied observable's kernels are at least this wide, in units of its spacing.
 _TIED_WIDTH = 0.25
 # A folded density has 3^k mirror images to add up, so beyond this many parameters we map.
 _MOST_FOLDED = 3
+_GAP_KERNELS = 32  # at most, in each mixture that says where a missing value may lie
+_HELD_OUT, _HELD_OUT_SHARE = 4000, 0.2  # events that choose the number of fitted kernels
+_FIRST_SIZE = 32  # of the fitted mixtures that are tried, if the events support four times that
+WORTHWHILE = 1e-3  # a smaller gain in mean log posterior is not pursued
 
 
 def choose_boundary(options: Options, y: Array) -> Boundary:
@@ -32,6 +47,20 @@ def choose_boundary(options: Options, y: Array) -> Boundary:
     low, high = options.low, options.high
     folding = Folding(low, high)
     return folding if folding.bounded.sum() <= _MOST_FOLDED else Mapping.around(low, high, y)
+
+
+def walk_sizes(allowed: list[int], score: Callable[[int], float], start: int) -> int:
+    """Return the best number of kernels near a start. More kernels must earn their cost."""
+    i = allowed.index(start)
+    scores = {i: score(start)}
+    for step in (1, -1):
+        while 0 <= i + step < len(allowed):
+            if i + step not in scores:
+                scores[i + step] = score(allowed[i + step])
+            if scores[i + step] <= scores[i] + step * WORTHWHILE:
+                break
+            i += step
+    return allowed[i]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +81,52 @@ class Sample:
         return Frame.of(self.x, self.z, self.weights)
 
     @cached_property
+    def cloud(self) -> Cloud:
+        return Cloud.of(self.frame, self.x, self.z)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of events, and of the kernels' dimensions."""
+        return len(self.z), self.frame.n_observables + self.z.shape[1]
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.cloud.counts.any())
+
+    @property
     def points(self) -> Array:
-        return self.frame.joint(self.frame.observables(self.x), self.z)
+        """Where the events lie in the frame, or are expected to."""
+        return self._expected[0] if self.has_gaps else self.cloud.points
+
+    @cached_property
+    def _expected(self) -> tuple[Array, Array]:
+        """The mean and covariance of each event's place, given what was observed of it."""
+        n_events, ndim = self.shape
+        remedy = "Pass covariance='fitted'"
+        check_size(4 * n_events * ndim**2, "The kernels of events with missing values", remedy)
+        size = min(self.sizes[max(len(self.sizes) - 2, 0)], _GAP_KERNELS)
+        starts = min(TRIAL_STARTS, n_starts(size))
+        kernels = self._fitter.kernels(size, starts, 0, Runner(), climb=False)
+        return Members(kernels, starts).expected(self.cloud)
+
+    @cached_property
+    def _gaussian(self) -> Ellipsoids:
+        """The one Gaussian that fits best, whatever is missing."""
+        fitter = self._fitter
+        ties = np.diag(np.arange(self.shape[1]) < 1 - len(self.frame.columns)).astype(float)
+        return Fitter.of(fitter.cloud, fitter.counts, fitter.d1, ties).kernels(1, 1, 0, Runner())
+
+    def covariance(self, y: Array) -> Array:
+        """Return the paper's Sigma: the covariance of x and the parameters."""
+        if not self.has_gaps:
+            array = np.hstack([np.nan_to_num(self.x), y])
+            centred = array - self.weights @ array
+            return centred.T @ (centred * self.weights[:, None])
+        if not np.array_equal(y, self.z):
+            return replace(self, z=y).covariance(y)
+        lines = np.pad(self.frame.loadings(self.x.shape[1])[:, 1:], ((0, 0), (0, y.shape[1])))
+        root = np.vstack([lines, self.frame.to_parameters]) @ self._gaussian.factors[0]
+        return root @ root.T
 
     def rule_of_thumb(self, silverman: bool = False) -> float:
         """Return the paper's h = N ** (-1 / (d + 4)), or Silverman's variant of it."""
@@ -68,6 +141,10 @@ class Sample:
 
     def global_density(self, algorithm: int, rtol: float) -> Density:
         """Return the paper's density with h = 1."""
+        if self.has_gaps:
+            factors = np.repeat(self._gaussian.factors, len(self.z), axis=0)
+            shapes = Ellipsoids(self.points, np.log(self.weights), factors)
+            return LocalDensity(self.frame, shapes, algorithm, rtol)
         kernels = Spheres(self.points, np.log(self.weights), 1.0)
         return GlobalDensity(self.frame, kernels, algorithm, rtol)
 
@@ -78,7 +155,10 @@ class Sample:
         frame, (n_events, ndim) = self.frame, self.points.shape
         remedy = "Compress the observables with summary='mlp', or use covariance='global'"
         check_size(4 * n_events * ndim**2, "The local kernels", remedy)
-        columns = np.hstack([self.x[:, frame.columns], self.z])
+        x = self.x[:, frame.columns]
+        if self.has_gaps:
+            x = frame.x_mean + self.points[:, : frame.n_observables] @ frame.x_factor.T
+        columns = np.hstack([x, self.z])
         ties = self._tie_covariance()
         return find_neighbourhoods(
             self.points, self.weights, columns, ties, settings, whitened, runner
@@ -101,3 +181,71 @@ class Sample:
         centres = self.points + center_shift * (shapes.means - self.points)
         kernels = Ellipsoids(centres, np.log(self.weights), shapes.factors)
         return LocalDensity(self.frame, kernels, algorithm, rtol)
+
+    def widened(self, density: Density, bandwidth: float) -> Density:
+        """Return a density with its h. An event's own kernel also spreads over what it lacks."""
+        density = density.widened(bandwidth)
+        if not self.has_gaps or isinstance(density, FittedDensity):
+            return density
+        kernels = density.kernels
+        roots = kernels.factors_of(np.arange(len(kernels)))
+        covariances = roots @ transposed(roots) + self._expected[1]
+        covariances *= 1 + 1e-13 * np.eye(kernels.ndim)  # against rounding, at a tiny h
+        spread = Ellipsoids(kernels.centres, kernels.log_weights, np.linalg.cholesky(covariances))
+        return replace(density, kernels=spread)
+
+    @cached_property
+    def _distinct(self) -> tuple[Index, Index]:
+        return distinct_rows(self.x[:, self.frame.columns], self.z)
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        """Equal events count as one with their summed weight, so that weights act like repeats."""
+        if self.shape[1] > MOST_FITTED:
+            raise ValueError(
+                f"Fitted kernels and missing values take up to {MOST_FITTED} observables and "
+                f"parameters, and there are {self.shape[1]}. Leave some observables out."
+            )
+        first, labels = self._distinct
+        weights, d1 = np.bincount(labels, self.weights).astype(float), self.frame.n_observables
+        return Fitter.of(self.cloud[first], weights, d1, self._tie_covariance())
+
+    @property
+    def sizes(self) -> list[int]:
+        """The numbers of fitted kernels that are worth trying."""
+        return sizes(round(self._fitter.counts.sum()), self.shape[1])
+
+    @property
+    def first_size(self) -> int:
+        return int(np.clip(self.sizes[-1] // 4, 1, _FIRST_SIZE))
+
+    def best_size(self, seed: int, runner: Runner) -> int:
+        """Return the number of fitted kernels whose pool does best on held-out events."""
+        fitter, quiet = self._fitter, Runner(runner.n_jobs)
+        if len(self.sizes) == 1:
+            return 1
+        order = np.random.default_rng(seed).permutation(len(fitter.cloud))
+        test, train = np.split(order, [min(int(_HELD_OUT_SHARE * len(order)), _HELD_OUT)])
+        trial = replace(fitter, cloud=fitter.cloud[train], counts=fitter.counts[train])
+
+        def score(size: int) -> float:
+            starts = min(TRIAL_STARTS, n_starts(size))
+            kernels = trial.kernels(size, starts, seed, quiet)
+            pool = Pool(kernels, starts, trial.cloud, trial.counts, np.arange(len(train)))
+            scores = np.add(*pool.foreseen(fitter.cloud[test], fitter.d1))
+            return float(np.average(scores, weights=fitter.counts[test]))
+
+        return round(walk_sizes(self.sizes, score, self.first_size) * len(order) / len(train))
+
+    def pool(self, size: int, seed: int, runner: Runner, trial: bool = False) -> Pool:
+        """Return mixtures of `size` fitted kernels; for a `trial`, only a few of them."""
+        fitter = self._fitter
+        size = min(size, len(fitter.cloud))
+        starts = min(TRIAL_STARTS, n_starts(size)) if trial else n_starts(size)
+        check_size(16 * starts * size * self.shape[1] ** 2, "The fitted kernels", "Lower n_kernels")
+        kernels = fitter.kernels(size, starts, seed, runner)
+        return Pool(kernels, starts, fitter.cloud, self.weights, self._distinct[1])
+
+    def fitted_density(self, pool: Pool, algorithm: int, rtol: float) -> Density:
+        """Return the density of fitted kernels with h = 1."""
+        return FittedDensity(self.frame, pool.kernels, algorithm, rtol, pool=pool)

@@ -41,9 +41,12 @@ def check_choice(value: Any, name: str, choices: Collection[Any]) -> Any:
     return value
 
 
-def check_values(array: Array, name: str, *, infinite: bool = False) -> Array:
-    """Return the array, unless values are missing or too large. All data passes through here."""
+def check_values(array: Array, name: str, *, infinite: bool = False, gaps: bool = False) -> Array:
+    """Return the array, unless values are too large, or missing where there may be no `gaps`."""
     if not array.size or max(array.max(), -array.min()) <= LARGEST_VALUE:
+        return array
+    if gaps:
+        check_values(np.fmax(np.abs(array), 0.0), name, infinite=infinite)
         return array
     if len(rows := np.nonzero(np.atleast_1d(np.isnan(array)))[0]):
         raise ValueError(

@@ -6,6 +6,7 @@ import numpy as np
 
 MOST_OBSERVABLES = 2000
 MOST_PARAMETERS = 100
+MOST_FITTED = 200  # observables and parameters of fitted kernels, or of events with gaps
 MOST_TABULATED = 3  # parameters under a prior, or in an ensemble
 MOST_GRID_POINTS = 10_000_000
 MOST_VALUES = 250_000_000  # in one result, or in the local kernel shapes: 2 GB

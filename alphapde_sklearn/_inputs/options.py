@@ -55,7 +55,8 @@ class Options(NamedTuple):
     algorithm: int
     rtol: float
     runner: Runner
-    seed: int  # drawn only if there is a summary
+    seed: int  # drawn only if something needs it
+    n_kernels: int | None = None  # of each start of fitted kernels; 0 lets held-out events choose
 
 
 def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Options:
@@ -66,7 +67,13 @@ def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Opt
         bandwidth = Rule(check_choice(bandwidth, "bandwidth", [rule.value for rule in Rule]))
     else:
         bandwidth = check_number(bandwidth, "bandwidth", _SMALLEST_BANDWIDTH, _LARGEST_BANDWIDTH)
-    covariance = check_choice(estimator.covariance, "covariance", ("global", "local"))
+    covariance = check_choice(estimator.covariance, "covariance", ("global", "local", "fitted"))
+    if isinstance(n_kernels := estimator.n_kernels, str):
+        n_kernels = int(check_choice(n_kernels, "n_kernels", ("auto",)) != "auto")
+    else:
+        n_kernels = check_count(n_kernels, "n_kernels", 1)
+    fitted = covariance == "fitted"
+    seeded = summarised or (fitted and estimator.random_state is not None)
     local = Local(
         check_count(estimator.n_neighbors, "n_neighbors", 2),
         check_count(estimator.n_refinements, "n_refinements", 0),
@@ -87,7 +94,8 @@ def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Opt
         _ALGORITHMS[check_choice(estimator.algorithm, "algorithm", _ALGORITHMS)],
         check_number(estimator.rtol, "rtol", 0, 1),
         resolve_runner(estimator.n_jobs, estimator.verbose),
-        draw_seed(estimator.random_state) if summarised else 0,
+        draw_seed(estimator.random_state) if seeded else 0,
+        n_kernels if fitted else None,
     )
 
 

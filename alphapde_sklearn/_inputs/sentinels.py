@@ -42,18 +42,18 @@ def warn_about_sentinels(
 ) -> None:
     """Warn about extreme parameters, and about extreme observables unless they are `tamed`."""
     columns = events.attributes.get("feature_names_in_")
-    drop, impute = (
+    drop, blank = (
         "Drop or correct those events",
-        "Drop or impute those values, or pass scaling='rank'",
+        "Replace codes by NaN, or pass scaling='rank'",
     )
     checks: list[tuple[str, Array, Array, Index, Any, str]]
     checks = [("y", events.y, events.weights, events.rows, events.names, drop)]
     if not tamed:
-        checks.append(("X", events.X, events.weights, events.rows, columns, impute))
+        checks.append(("X", events.X, events.weights, events.rows, columns, blank))
     if not tamed and background is not None:
         kept = np.flatnonzero(background[1])
         checks.append(
-            ("X_background", background[0][kept], background[1][kept], kept, columns, impute)
+            ("X_background", background[0][kept], background[1][kept], kept, columns, blank)
         )
     coded = False
     for name, values, weights, numbers, labels, remedy in checks:
@@ -68,3 +68,14 @@ def warn_about_sentinels(
             )
     if not coded:
         _warn_about_atoms(events)
+
+
+def warn_about_unobserved(events: Events) -> None:
+    """Warn about observables that no event has."""
+    names = events.attributes.get("feature_names_in_")
+    for j in np.flatnonzero(np.isnan(events.X).all(0)):
+        label = "" if names is None else f" ({names[j]!r})"
+        warn(
+            f"Column {j}{label} of X is missing in every training event, so it is ignored in "
+            "queries too. Drop it, or simulate it."
+        )

@@ -26,7 +26,7 @@ def learn_observables(estimator: BaseEstimator, X: Any) -> tuple[Array, dict[str
     array = _as_matrix(table, estimator, 2)
     check_width(array, MOST_OBSERVABLES, "X", "observables", "Reduce them first")
     columns = _describe(table, array.shape[1])
-    return check_values(_converted(array, table, columns["_units"]), "X"), columns
+    return check_values(_converted(array, table, columns["_units"]), "X", gaps=True), columns
 
 
 def learn_columns(X: Any) -> tuple[Array, dict[str, Any]]:
@@ -54,7 +54,7 @@ def check_observables(
     _check_names(table.names if table.names and np.ndim(table.values) > 1 else None, columns, owner)
     array = _as_matrix(table, estimator, 1)
     _check_count(array.shape[1], columns, owner)
-    return check_values(_converted(array, table, columns["_units"]), "X")
+    return check_values(_converted(array, table, columns["_units"]), "X", gaps=True)
 
 
 def for_pipeline(X: Any, columns: Mapping[str, Any] | None = None) -> Any:

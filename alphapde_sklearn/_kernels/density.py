@@ -10,12 +10,36 @@ from scipy.linalg import solve_triangular
 from scipy.special import logsumexp
 
 from .._runtime.storage import Record
+from .._sums.brute import Neighbours
 from .._sums.choice import KernelSum
-from .._sums.gaussians import Gaussians, transposed
+from .._sums.gaussians import LOG_2PI, Gaussians, transposed
 from .._sums.tiles import MEMORY_TILE, blocks, exp_below_peak
-from .._typing import Array, Index
+from .._typing import Array, Index, Mask
+from .gaps import patterns_of
 from .mixtures import MixtureTiles
 from .whitening import Frame, lower_root
+
+
+class Fallback(Record, ABC):
+    """What answers for incomplete rows, where a density's own observables are a summary."""
+
+    complete: Mask  # the training events that the summary could use
+
+    @property
+    @abstractmethod
+    def density(self) -> "Density":
+        """The density of the observables before the summary."""
+
+
+class MarginalFallback(Fallback):
+    """The same, for one of the parameters."""
+
+    whole: Fallback
+    parameter: int
+
+    @cached_property
+    def density(self) -> "Density":
+        return self.whole.density.marginal(self.parameter)
 
 
 class Density(Record, ABC):
@@ -28,6 +52,7 @@ class Density(Record, ABC):
     kernels: Gaussians
     algorithm: int
     rtol: float
+    fallback: Fallback | None = None
 
     @property
     def n_parameters(self) -> int:
@@ -64,7 +89,31 @@ class Density(Record, ABC):
     def marginal(self, j: int) -> "Density":
         """Return the density of x and parameter j alone."""
         frame, rows = self.frame.marginal(j)
-        return replace(self, frame=frame, kernels=self.kernels.project(rows))
+        fallback = self.fallback and MarginalFallback(self.fallback.complete, self.fallback, j)
+        return replace(self, frame=frame, kernels=self.kernels.project(rows), fallback=fallback)
+
+    def given(self, observed: Mask) -> "Density":
+        """Return the density of alpha and some columns of x, with the others integrated out."""
+        if self.fallback is not None:
+            return self.fallback.density.given(observed)
+        if observed[self.frame.columns].all():
+            return self
+        frame, rows = self.frame.given(observed)
+        kernels = self.kernels.project(rows)
+        if not len(frame.columns):  # u is a constant 0, whose density is to count as 1
+            kernels = kernels.padded()
+            height = np.exp(-LOG_2PI / 2) / kernels.factors_of(np.arange(1))[0, :1, :1]
+            frame = replace(frame, x_factor=height)
+        return replace(self, frame=frame, kernels=kernels)
+
+    def split(self, queries: Array) -> Iterator[tuple[Index, "Density", Array]]:
+        """Yield the rows with the same observables, the density of those, and its queries u."""
+        for rows, observed in patterns_of(queries):
+            if observed.all():
+                yield rows, self, np.ascontiguousarray(queries[rows, : self.frame.n_observables])
+            else:
+                density = self.given(observed)
+                yield rows, density, density.frame.observables(queries[rows])
 
     def parameter_widths(self) -> Array:
         """Return each kernel's standard deviation along each parameter, (N or 1, k)."""
@@ -118,14 +167,33 @@ class Density(Record, ABC):
         """Return log p(x | alpha) of row i at y[i], (n,)."""
         return self.log_joint(u, y, load) - self.log_training_prior(y, load)
 
-    def event_weights(
+    def kernel_weights(
         self, u: Array, tolerance: float, load: int
     ) -> Iterator[tuple[Index, Index, Array]]:
-        """Yield rows, the events near them, and those events' weights w_i(x), (q, m)."""
-        for rows, index, weights in self.observable_sum.direct(load).neighbours(u, tolerance):
+        """Yield rows, the kernels near them, and those kernels' weights w_i(x), (q, m)."""
+        for rows, index, weights in self._neighbours(u, tolerance, load):
             exp_below_peak(weights)
             weights /= weights.sum(1, keepdims=True)
             yield rows, index, weights
+
+    def _neighbours(self, u: Array, tolerance: float, load: int) -> Neighbours:
+        return self.observable_sum.direct(load).neighbours(u, tolerance)
+
+    def event_shares(self, u: Array) -> Iterator[tuple[Index, Array]]:
+        """Yield rows, and every training event's share of their mixtures, (q, N)."""
+        for rows, shares in self._event_shares(u):
+            if self.fallback is None:
+                yield rows, shares
+            else:
+                padded = np.zeros((len(rows), len(self.fallback.complete)))
+                padded[:, self.fallback.complete] = shares
+                yield rows, padded
+
+    def _event_shares(self, u: Array) -> Iterator[tuple[Index, Array]]:
+        for rows, index, weights in self.kernel_weights(u, 0.0, 0):
+            shares = np.zeros((len(rows), len(self.kernels)))
+            shares[:, index] = weights
+            yield rows, shares
 
     def simulate(self, y: Array, size: int, rng: np.random.Generator) -> Array:
         """Return draws of u from p(x | alpha) at one value of the parameters, (size, d1)."""

@@ -36,7 +36,7 @@ class GlobalDensity(Density):
             result[rows], rest[rows] = tile.offsets + tile.weights @ tile.means[0], False
         left = np.flatnonzero(rest)
         for rows, index, weights in (
-            self.event_weights(u[left], self.rtol, load) if len(left) else ()
+            self.kernel_weights(u[left], self.rtol, load) if len(left) else ()
         ):
             shift = weights @ self._residuals[index] @ self.frame.y_factor.T
             result[left[rows]] = self.frame.regression(u[left[rows]]) + shift
@@ -97,7 +97,7 @@ class GlobalDensity(Density):
     def _from_events(self, u: Array, tolerance: float, load: int) -> MixtureTiles:
         width = self.kernels.width
         pruning = tolerance * self.observable_sum.direct(load).pruning
-        for rows, index, weights in self.event_weights(u, tolerance, load):
+        for rows, index, weights in self.kernel_weights(u, tolerance, load):
             used = weights.max(0) >= pruning / 2 / len(index)
             if used.mean() < 0.7:
                 index, weights = index[used], weights[:, used]

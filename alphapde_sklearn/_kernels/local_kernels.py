@@ -1,14 +1,24 @@
 """Kernels with one shape per event. The posterior is still an exact Gaussian mixture."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from .._sums.gaussians import Ellipsoids, invert_lower
-from .._sums.tiles import MEMORY_TILE, blocks
-from .._typing import Array
+from .._sums.brute import Neighbours
+from .._sums.choice import Algorithm
+from .._sums.gaussians import LOG_2PI, Ellipsoids, invert_lower
+from .._sums.tiles import CACHE_TILE, blocks
+from .._sums.windows import Terms, log_sums
+from .._typing import Array, Index
 from .density import Density
-from .mixtures import Mixtures, MixtureTiles, heaviest
+from .mixtures import Mixtures, MixtureTiles
+
+_FEW_KERNELS = 4096  # up to here a tree saves less than it costs
+_FEWEST_POINTS = 8  # of a grid that is worth sharing a row's weights for
+_BATCH_TERMS = 1 << 18  # components that are gathered, and then sorted into tiles of like rows
+_TILE_TERMS = 1 << 16
+_LIGHT = 16  # components below a tolerance over this seldom add up to the tolerance
 
 
 class LocalDensity(Density):
@@ -29,21 +39,143 @@ class LocalDensity(Density):
     def mean(self, u: Array, load: int) -> Array:
         lines, _ = self._conditionals
         result = self.frame.regression(u)
-        for rows, index, weights in self.event_weights(u, self.rtol, load):
+        for rows, index, weights in self.kernel_weights(u, self.rtol, load):
             average = np.tensordot(weights, lines[index], 1)
             result[rows] += np.einsum("qkd,qd->qk", average[..., :-1], u[rows]) + average[..., -1]
         return result
 
+    def log_joint_grid(self, u: Array, grid: Array, load: int) -> Array:
+        if self.n_parameters > 1 or self.algorithm == Algorithm.BRUTE or len(grid) < _FEWEST_POINTS:
+            return super().log_joint_grid(u, grid, load)
+        order, result = np.argsort(grid[:, 0]), np.empty((len(u), len(grid)))
+        points = grid[order, 0] - self.frame.y_mean[0]
+        for rows, _, exponents in self._every_exponent(u):
+            exponents += self._log_peaks
+            means = self._means(u[rows])
+            result[rows[:, None], order] = log_sums(
+                exponents, means, self._sharpness, points, self.rtol
+            )
+        result -= self.frame.log_x_volume
+        self._fill_pointwise(result, u, grid, load)
+        return result
+
+    def terms(self, u: Array, share: float) -> Iterator[tuple[Index, Terms, Array]]:
+        """Yield rows, their posteriors of one parameter less `y_mean`, and the units of those.
+
+        A row's unit is the height of its tallest term, and what is left out is below `share` of it.
+        """
+        for rows, index, exponents in self._every_exponent(u, 4):
+            exponents += self._log_peaks
+            exponents -= exponents.max(1, keepdims=True)
+            at, kernels, heights = _above(exponents, np.log(share / len(index)) - self._spread)
+            masses = np.bincount(at, np.exp(heights - self._log_peaks[kernels]))
+            kept = _notable(at, np.exp(heights), share / 2)
+            at, kernels = at[kept], kernels[kept]
+            means = self._means(u[rows]).take(at * len(index) + kernels)
+            yield rows, Terms(at, heights[kept], means, self._sharpness[kernels]), 1 / masses
+
     def mixtures(self, u: Array, tolerance: float, load: int) -> MixtureTiles:
-        lines, factors = self._conditionals
-        pruning = tolerance * self.observable_sum.direct(load).pruning
-        for rows, index, weights in self.event_weights(u, tolerance, load):
-            chosen = heaviest(weights, pruning)
-            per_row = chosen.shape[1] * max(lines[0].size, factors[0].size)
-            for part in blocks(len(rows), MEMORY_TILE / 2 / per_row):
-                queries, events = u[rows[part]], index[chosen[part]]
-                padded = np.column_stack([queries, np.ones(len(queries))])
-                means = np.einsum("qmkd,qd->qmk", lines[events], padded)
-                kept = np.take_along_axis(weights[part], chosen[part], axis=1)
-                offsets = self.frame.regression(queries)
-                yield rows[part], Mixtures(kept, offsets, means, factors[events])
+        lines, _ = self._conditionals
+        k, exact = self.n_parameters, self.algorithm == Algorithm.BRUTE
+        pruning = tolerance * (self.observable_sum.direct(load).pruning if exact else 0.5)
+        found: list[tuple[Index, Index, Index, Array, Array]] = []
+        waiting = len(u)
+        for rows, index, exponents in self._neighbours(u, tolerance, load):
+            exponents -= exponents.max(1, keepdims=True)
+            at, columns, weights = _above(exponents, np.log(pruning / 2 / len(index)))
+            weights = np.exp(weights)
+            weights /= np.bincount(at, weights)[at]
+            kept = _notable(at, weights, pruning / 2)
+            at, columns = at[kept], columns[kept]
+            padded = np.column_stack([u[rows], np.ones(len(rows))])
+            near = lines.take(index, axis=0)
+            means = np.stack(
+                [(padded @ near[:, j].T).take(at * len(index) + columns) for j in range(k)], axis=1
+            )
+            found.append((rows, np.bincount(at), index[columns], weights[kept], means))
+            waiting -= len(rows)
+            if not waiting or sum(len(part[2]) for part in found) * k * k > _BATCH_TERMS:
+                yield from self._tiles(u, *map(np.concatenate, zip(*found, strict=True)))
+                found = []
+
+    def _tiles(
+        self, u: Array, rows: Index, counts: Index, kernels: Index, weights: Array, means: Array
+    ) -> MixtureTiles:
+        """Cut rows of components, laid end to end, into tiles that need little padding."""
+        factors = self._conditionals[1]
+        starts, order = counts.cumsum() - counts, np.argsort(counts, kind="stable")
+        while len(order):
+            sizes = counts[order] * np.arange(1, len(order) + 1) * factors[0].size
+            some, order = np.split(order, [max(int(np.searchsorted(sizes, _TILE_TERMS)), 1)])
+            slots, last = np.arange(counts[some[-1]]), counts[some, None] - 1
+            chosen = starts[some, None] + np.minimum(slots, last)
+            shapes = factors.take(kernels.take(chosen), axis=0)
+            offsets, kept = (
+                self.frame.regression(u[rows[some]]),
+                weights.take(chosen) * (slots <= last),
+            )
+            yield rows[some], Mixtures(kept, offsets, means.take(chosen, axis=0), shapes)
+
+    @cached_property
+    def _sharpness(self) -> Array:
+        return np.sqrt(0.5) / self._conditionals[1][:, 0, 0]
+
+    @cached_property
+    def _log_peaks(self) -> Array:
+        """The log height of each kernel's slice of one parameter."""
+        return -np.log(self._conditionals[1][:, 0, 0]) - LOG_2PI / 2
+
+    @cached_property
+    def _spread(self) -> float:
+        """How much lower than others a term may be, in the log, and yet hold as much mass."""
+        return float(np.ptp(self._log_peaks)) + np.log(2)
+
+    def _means(self, u: Array) -> Array:
+        """Return where all kernels put one parameter, less `y_mean`, (q, N)."""
+        return np.column_stack([u, np.ones(len(u))]) @ self._lines
+
+    @cached_property
+    def _lines(self) -> Array:
+        return np.ascontiguousarray(
+            (self._conditionals[0][:, 0] + np.append(self.frame.slope, 0)).T
+        )
+
+    @cached_property
+    def _coefficients(self) -> tuple[Array, Array]:
+        coefficients = self.observable_sum.gaussians.coefficients()
+        return np.ascontiguousarray(coefficients.T), np.abs(coefficients).max(0)
+
+    def _neighbours(self, u: Array, tolerance: float, load: int) -> Neighbours:
+        if self.algorithm == Algorithm.AUTO and len(self.kernels) <= _FEW_KERNELS:
+            return self._every_exponent(u)
+        return super()._neighbours(u, tolerance, load)
+
+    def _every_exponent(self, u: Array, tiles: int = 1) -> Neighbours:
+        """Yield the log weights of all kernels: by one product, unless that would cancel."""
+        gaussians, (coefficients, magnitudes) = self.observable_sum.gaussians, self._coefficients
+        index = np.arange(len(gaussians))
+        for part in blocks(len(u), tiles * CACHE_TILE / max(coefficients.shape)):
+            features = gaussians.features(u[part])
+            exponents = features @ coefficients
+            rough = np.abs(features) @ magnitudes * np.finfo(float).eps > min(self.rtol / 100, 1e-8)
+            if rough.any():
+                exponents[rough] = gaussians.exponents(u[part][rough], slice(None))
+            yield np.arange(part.start, part.stop), index, exponents
+
+
+def _above(values: Array, least: float) -> tuple[Index, Index, Array]:
+    """Return the rows, the columns and the values that reach a level."""
+    flat = np.flatnonzero(values >= least)
+    rows = flat // values.shape[1]
+    return rows, flat - rows * values.shape[1], values.take(flat)
+
+
+def _notable(rows: Index, sizes: Array, tolerance: float) -> Index:
+    """Return the terms that remain when each row drops small ones, up to `tolerance` in all."""
+    cuts = np.full(rows[-1] + 1, tolerance / _LIGHT)
+    while True:
+        small = sizes < cuts[rows]
+        over = np.bincount(rows, sizes * small) > tolerance
+        if not over.any():
+            return np.flatnonzero(~small)
+        cuts[over] /= 4

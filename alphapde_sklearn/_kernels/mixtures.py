@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -36,9 +37,10 @@ class Mixtures:
         """Marginal standard deviations of the components, (q or 1, m or 1, k)."""
         return np.sqrt(np.einsum("qmij,qmij->qmi", self.factors, self.factors))
 
+    @cached_property
     def log_heights(self) -> Array:
-        """Return the log of each component at its own centre, (q, m)."""
-        log_volumes = np.log(np.einsum("qmii->qmi", self.factors)).sum(-1)
+        """The log of each component at its own centre, (q, m)."""
+        log_volumes = sum(np.log(self.factors[..., j, j]) for j in range(self.offsets.shape[1]))
         log_weights = np.log(np.maximum(self.weights, np.finfo(float).tiny))
         return log_weights - (log_volumes + self.offsets.shape[1] * LOG_2PI / 2)
 
@@ -66,7 +68,7 @@ class Mixtures:
             whiteners = invert_lower(tile.factors) * np.sqrt(0.5)
             centres = np.einsum("qmij,qmj->iqm", whiteners, tile.means)
             axes = np.ascontiguousarray(whiteners.transpose(2, 0, 3, 1))  # (i, q, j, m)
-            log_heights = tile.log_heights()[:, None]
+            log_heights = tile.log_heights[:, None]
             local = points[rows] - tile.offsets[:, None]
             for part in blocks(points.shape[1], CACHE_TILE / (m * len(tile))):
                 exponents = log_heights

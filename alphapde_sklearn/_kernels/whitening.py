@@ -7,10 +7,13 @@ from scipy.linalg import solve_triangular
 
 from .._runtime.storage import Record
 from .._statistics import independent_columns, mean_and_std
-from .._typing import Array, Index
+from .._typing import Array, Index, Mask
 
 # Noise-free parameters get this share of their variance, so that densities stay finite.
 _LEAST_NOISE = 1e-12
+_NEW_DIRECTION = 1e-11  # a column with less of its variance unexplained by others adds nothing
+# Incomplete events are left out of a frame if this many complete ones a dimension remain.
+_COMPLETE_PER_DIMENSION = 10
 
 
 def lower_root(rows: Array) -> Array:
@@ -31,10 +34,13 @@ class Frame(Record):
     y_mean: Array
     slope: Array
     y_factor: Array
+    lines: Array | None = None  # if columns were left out: all of x = lines @ (1, u)
 
     @classmethod
     def of(cls, X: Array, y: Array, weights: Array) -> "Frame":
         """Return the frame of events (N, d1) and (N, k) with weights that sum to one."""
+        if np.isnan(X).any():
+            return cls.of(*_without_gaps(X, y, weights))
         columns = independent_columns(X, weights)
         root_weights = np.sqrt(weights)[:, None]
         x_mean, _ = mean_and_std(X[:, columns], weights)
@@ -51,7 +57,11 @@ class Frame(Record):
             np.vstack([residuals / scale, np.zeros((len(scale),) * 2)]), full_matrices=False
         )
         floored = np.maximum(values, np.sqrt(_LEAST_NOISE))[:, None] * vectors * scale
-        return replace(frame, slope=slope, y_factor=lower_root(floored))
+        lines = None
+        if 0 < len(columns) < X.shape[1]:
+            mean, std = mean_and_std(X, weights)
+            lines = np.column_stack([mean, ((X - mean) * (std > 0)).T @ (u * weights[:, None])])
+        return replace(frame, slope=slope, y_factor=lower_root(floored), lines=lines)
 
     @property
     def n_observables(self) -> int:
@@ -75,8 +85,47 @@ class Frame(Record):
         """Return u, (n, n_observables)."""
         if not len(self.columns):
             return np.zeros((len(X), 1))
-        centred = X[:, self.columns] - self.x_mean
-        return np.ascontiguousarray(solve_triangular(self.x_factor, centred.T, lower=True).T)
+        centred = (X[:, self.columns] - self.x_mean).T
+        u = solve_triangular(self.x_factor, centred, lower=True, check_finite=False)
+        return np.ascontiguousarray(u.T)
+
+    def queries(self, X: Array) -> Array:
+        """Return u; or, if any row lacks a column that it needs, what `with_gaps` returns."""
+        return with_gaps(self.observables(X), X)
+
+    def loadings(self, n_columns: int) -> Array:
+        """Return the matrix that gives all columns of x from (1, u); unknown rows are zero."""
+        if self.lines is not None:
+            return self.lines
+        lines = np.zeros((n_columns, 1 + self.n_observables))
+        lines[self.columns, 0] = self.x_mean
+        lines[self.columns, 1 : 1 + len(self.columns)] = self.x_factor
+        return lines
+
+    def given(self, observed: Mask) -> tuple["Frame", Array]:
+        """Return the frame of some columns of x, and the orthonormal rows that lead to it.
+
+        If they say nothing, there are rows for v alone.
+        """
+        lines, k = self.loadings(len(observed)), len(self.y_mean)
+        columns = self.columns[observed[self.columns]]
+        # A column that was left out as a function of others can stand in for one of them.
+        for j in np.setdiff1d(np.flatnonzero(observed & lines[:, 1:].any(1)), columns):
+            if len(columns) < len(self.columns):
+                root = lower_root(lines[np.append(columns, j), 1:].T)
+                if root[-1, -1] ** 2 > _NEW_DIRECTION * (root[-1] @ root[-1]):
+                    columns = np.append(columns, j)
+        x_factor: Array = np.eye(0)
+        seen = np.zeros((0, self.n_observables))
+        if len(columns):
+            x_factor = lower_root(lines[columns, 1:].T)
+            seen = solve_triangular(x_factor, lines[columns, 1:], lower=True)
+        slope = self.slope @ seen.T
+        rest = np.hstack([self.slope - slope @ seen, self.y_factor])
+        y_factor = lower_root(rest.T)
+        rows = np.vstack([np.pad(seen, ((0, 0), (0, k))), np.linalg.solve(y_factor, rest)])
+        slope = slope if len(columns) else np.zeros((k, 1))
+        return Frame(columns, lines[columns, 0], x_factor, self.y_mean, slope, y_factor), rows
 
     def regression(self, u: Array) -> Array:
         """Return the linear prediction of alpha, (n, k)."""
@@ -99,3 +148,29 @@ class Frame(Record):
             self, y_mean=self.y_mean[[j]], slope=self.slope[[j]], y_factor=np.array([[norm]])
         )
         return frame, rows
+
+
+def with_gaps(u: Array, x: Array) -> Array:
+    """Return queries: u, padded with zeros, and x itself in the rows where u holds NaN."""
+    incomplete = np.isnan(u).any(1)
+    if not incomplete.any():
+        return u
+    queries = np.zeros((len(u), max(u.shape[1], x.shape[1])))
+    queries[:, : u.shape[1]] = u
+    queries[incomplete] = np.nan
+    queries[incomplete, : x.shape[1]] = x[incomplete]
+    return queries
+
+
+def _without_gaps(X: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Return complete events of about the same spread. They only set coordinates."""
+    missing = np.isnan(X)
+    means = weights @ np.where(missing, 0.0, X) / np.maximum(weights @ ~missing, 1e-300)
+    filled = np.where(missing, means, X)
+    varies = np.fmax.reduce(X) > np.fmin.reduce(X)
+    filled[:, ~varies] = np.nan_to_num(np.fmax.reduce(X))[~varies]
+    rows = ~missing[:, varies].any(1)
+    enough = rows.sum() >= _COMPLETE_PER_DIMENSION * (varies.sum() + y.shape[1])
+    if enough and (np.ptp(filled[rows], axis=0) > 0)[varies].all():
+        return filled[rows], y[rows], weights[rows] / weights[rows].sum()
+    return filled, y, weights

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._inputs.limits import check_size
-from .._runtime.parallel import Runner
+from .._runtime.parallel import Runner, single_threaded_blas
 from .._sums.ball_tree import TILE_ROWS
 from .._sums.tiles import nearby_groups
 from .._typing import Array
@@ -39,7 +39,7 @@ class Batch:
         self, question: Callable[[Array, int], Array], shape: Shape, effort: float = TILE_EFFORT
     ) -> Array:
         """Return `question(u, load)`."""
-        return self._run(question, (), (), shape, effort)
+        return self.run(question, (), (), shape, effort)
 
     def ask_at(
         self,
@@ -49,36 +49,47 @@ class Batch:
         effort: float = 1.0,
     ) -> Array:
         """Return `question(u, values, load)`, where each row has its own values."""
-        return self._run(question, (values,), (), shape, effort)
+        return self.run(question, (values,), (), shape, effort)
 
     def ask_given(
         self, question: Callable[[Array, T, int], Array], shared: T, shape: Shape, effort: float
     ) -> Array:
         """Return `question(u, shared, load)`."""
-        return self._run(question, (), (shared,), shape, effort)
+        return self.run(question, (), (shared,), shape, effort)
 
-    def ask_on_grid(self, question: Callable[[Array, Array, int], Array], grid: Array) -> Array:
-        """Return `question(u, grid, load)`, a table (n, G)."""
-        return self.ask_given(question, grid, (len(grid),), 3 + len(grid) / 10)
+    def ask_on_grid(self, question: Callable[..., Array], grid: Array, *shared: float) -> Array:
+        """Return `question(u, grid, *shared, load)`, a table (n, G)."""
+        return self.run(question, (), (grid, *shared), (len(grid),), 3 + len(grid) / 10)
 
-    def _run(
+    def run(
         self, question: Any, per_row: tuple, shared: tuple, shape: Shape, effort: float
     ) -> Array:
-        n, width = len(self.u), np.prod(shape, dtype=float)
-        name = getattr(question, "func", question).__name__
+        """Return `question(u, *per_row, *shared, load)`, from the source of each row's columns."""
+        n, width, name = len(self.u), np.prod(shape, dtype=float), question.__name__
         check_size(n * width, f"The result of {name}", "Use fewer rows or values at a time")
         if not n:
             return np.empty((0, *shape))
-        cost = self.source.cost(n) * effort
-        time = np.clip(cost * n / 16, _SHORTEST_TASK_TIME, _TASK_TIME)
-        fewest = TILE_ROWS if cost * TILE_ROWS < 10 * _TASK_TIME else 16
-        size = max(min(max(time / cost, fewest), _MOST_ROWS, _MOST_VALUES / width), 1)
-        groups = nearby_groups(self.u, int(size))
-        tasks = [tuple(array[rows] for array in (self.u, *per_row)) for rows in groups]
-        answers = self.runner.map(partial(_answer, question, (*shared, n)), tasks, name)
-        result = np.empty((n, *shape), answers[0].dtype)
-        while groups:
-            result[groups.pop()] = answers.pop()
+        with single_threaded_blas():
+            return self._join(name, per_row, shared, shape, effort)
+
+    def _join(self, name: str, per_row: tuple, shared: tuple, shape: Shape, effort: float) -> Array:
+        n, width = len(self.u), np.prod(shape, dtype=float)
+        result: Any = None
+        for rows, source, u in self.source.split(self.u):
+            cost = source.cost(len(u)) * effort
+            time = np.clip(cost * len(u) / 16, _SHORTEST_TASK_TIME, _TASK_TIME)
+            fewest = TILE_ROWS if cost * TILE_ROWS < 10 * _TASK_TIME else 16
+            size = max(min(max(time / cost, fewest), _MOST_ROWS, _MOST_VALUES / width), 1)
+            groups = nearby_groups(u, int(size))
+            tasks = [(u[group], *(array[rows[group]] for array in per_row)) for group in groups]
+            ask = partial(_answer, getattr(source, name), (*shared, len(u)))
+            # Each pattern of missing observables is a job of its own; a small one shows no bar.
+            runner = self.runner if len(tasks) > 1 or len(u) == n else Runner()
+            answers = runner.map(ask, tasks, name)
+            if result is None:
+                result = np.empty((n, *shape), answers[0].dtype)
+            while groups:
+                result[rows[groups.pop()]] = answers.pop()
         return result
 
 

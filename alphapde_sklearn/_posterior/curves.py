@@ -7,16 +7,27 @@ import numpy as np
 
 from .._typing import Array
 
-_BISECTIONS, _ARCH = 42, 1e-5
+_THRESHOLD_PRECISION, _ARCH = 1e-10, 1e-5
 _LOWEST_THRESHOLD = 1e-120  # of the peak; a prior over many decades is bisected in its logarithm
 
 
-def positive_pieces(knots: Array, values: Array) -> Array:
-    """Return where a piecewise linear function is not negative, (pieces, 2)."""
-    inside = values >= 0
-    i = np.flatnonzero(inside[1:] != inside[:-1])
-    ends = knots[i] + (knots[i + 1] - knots[i]) * (values[i] / (values[i] - values[i + 1]))
-    return np.concatenate([knots[:1][inside[:1]], ends, knots[-1:][inside[-1:]]]).reshape(-1, 2)
+def positive_pieces(knots: Array, values: Array) -> list[Array]:
+    """Return where each row (q, G) of linear pieces is not negative, as arrays (pieces, 2)."""
+    knots, inside = np.broadcast_to(knots, values.shape), np.pad(values >= 0, ((0, 0), (1, 1)))
+    rows, i = np.nonzero(inside[:, 1:] != inside[:, :-1])
+    before, after = (rows, np.maximum(i - 1, 0)), (rows, np.minimum(i, values.shape[1] - 1))
+    drop = values[before] - values[after]
+    share = values[before] / np.where(drop != 0, drop, np.inf)
+    pieces = (knots[before] + (knots[after] - knots[before]) * share).reshape(-1, 2)
+    ends = np.bincount(rows[::2], minlength=len(values)).cumsum().tolist()
+    return [pieces[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def _mass_above(low: Array, high: Array, widths: Array, thresholds: Array) -> Array:
+    """Return the mass of linear segments where they exceed thresholds."""
+    cut, rise = np.minimum(np.maximum(thresholds, low), high), high - low
+    share = np.divide(high - cut, rise, out=1.0 * (low > thresholds), where=rise > 0)
+    return share * widths * (high + cut) / 2
 
 
 def _mean_square(start: Array, end: Array) -> Array:
@@ -63,11 +74,8 @@ class Curves:
 
     def mass_above(self, thresholds: Array) -> Array:
         """Return the mass where the density exceeds each row's threshold, (q,)."""
-        low, high, widths = self._segments
-        cut = np.clip(thresholds[:, None], low, high)
-        rise = high - low
-        share = np.divide(high - cut, rise, out=1.0 * (low > thresholds[:, None]), where=rise > 0)
-        return np.clip((share * widths * (high + cut)).sum(1) / 2 / self.areas, 0, 1)
+        masses = _mass_above(*self._segments, thresholds[:, None])
+        return np.clip(masses.sum(1) / self.areas, 0, 1)
 
     def crps(self, points: Array) -> Array:
         """Return the integral of (F(t) - [t >= point])^2 for each row's point, (q,)."""
@@ -96,13 +104,19 @@ class Curves:
         curves = Curves(self.knots, self.heights * arch)
         high = curves.heights.max(1)
         low = high * _LOWEST_THRESHOLD
-        for _ in range(_BISECTIONS):
-            middle = np.sqrt(low) * np.sqrt(high)
-            enough = curves.mass_above(middle) >= level
+        rows, columns = np.nonzero(curves._segments[2])
+        segments, lacking = np.array(curves._segments)[:, rows, columns], level * curves.areas
+        while (high > low * (1 + _THRESHOLD_PRECISION)).any():
+            middle = np.maximum(np.sqrt(low) * np.sqrt(high), high / 8)
+            masses = _mass_above(segments[0], segments[1], segments[2], middle[rows])
+            enough = np.bincount(rows, masses, len(low)) >= lacking
             low, high = np.where(enough, middle, low), np.where(enough, high, middle)
-        return list(
-            map(positive_pieces, self.knots, curves.heights - low[:, None] - np.finfo(float).tiny)
-        )
+            # Only segments that the threshold may still cross need another look.
+            inside = segments[0] > high[rows]
+            lacking -= np.bincount(rows, masses * inside, len(low))
+            unclear = np.flatnonzero(~inside & (segments[1] >= low[rows]))
+            rows, segments = rows[unclear], segments.take(unclear, axis=1)
+        return positive_pieces(self.knots, curves.heights - low[:, None] - np.finfo(float).tiny)
 
     def _segment_at(self, keys: Array, targets: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return start, width, mass below, height and slope where `keys` reach the targets."""

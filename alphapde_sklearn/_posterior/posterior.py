@@ -1,6 +1,5 @@
 """The public face of a batch of distributions: shapes, checks and documentation."""
 
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -97,10 +96,19 @@ class Posterior(Stored):
         points = check_grid(grid, parameters_of(self), len(self))
         return self._batch.ask_on_grid(self._source.logpdf_grid, points)
 
-    def pdf_grid(self, grid: ArrayLike) -> Array:
-        """Return the density of every row at every point of ``grid``, shape (n, G)."""
-        table = self.logpdf_grid(grid)
-        return np.exp(table, out=table)
+    def pdf_grid(self, grid: ArrayLike, atol: float = 0.0) -> Array:
+        """Return the density of every row at every point, shape (n, G).
+
+        Parameters
+        ----------
+        grid : array-like of shape (G,) or (G, k)
+        atol : float, default=0.0
+            An error that is allowed besides ``rtol``, as a share of each row's peak. Far tails
+            may then be zero, and fitted or local kernels of one parameter answer much faster.
+        """
+        atol = check_number(atol, "atol", 0, 1, closed=True)
+        points = check_grid(grid, parameters_of(self), len(self))
+        return self._batch.ask_on_grid(self._source.pdf_grid, points, atol)
 
     def mean(self) -> Array:
         """Return the means, like y."""
@@ -190,8 +198,8 @@ class Posterior(Stored):
         """Return independent draws, shape (n_samples, n) or (n_samples, n, k)."""
         shape = check_count(n_samples, "n_samples", 1), len(self._names)
         seeds = draw_seed(random_state) * 2**32 + np.arange(len(self))
-        question = partial(self._source.sample, size=shape[0])
-        draws = np.swapaxes(self._batch.ask_at(question, seeds, shape, TILE_EFFORT), 0, 1)
+        draws = self._batch.run(self._source.sample, (seeds,), shape[:1], shape, TILE_EFFORT)
+        draws = np.swapaxes(draws, 0, 1)
         return draws[..., 0] if self._flat else draws
 
     def _like_y(self, values: Array) -> Array:
@@ -208,6 +216,11 @@ class Posterior(Stored):
 def parameters_of(posterior: Posterior) -> Parameters:
     """Return the names and the units of a posterior's parameters."""
     return Parameters(posterior._names, posterior._units)
+
+
+def truth_of(posterior: Posterior, y: ArrayLike) -> Array:
+    """Return checked parameters for each row, like y."""
+    return posterior._like_y(posterior._truth(y))
 
 
 def crps_of(posterior: Posterior, y: ArrayLike) -> Array:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +11,8 @@ from .._kernels.density import Density
 from .._runtime.storage import Record
 from .._typing import Array, Index
 from .curves import Curves
+
+_REGION_TAIL = 10.0  # a region is good to 1e-3, so its tiles may drop this many times rtol
 
 
 class Tile(Protocol):
@@ -53,6 +56,14 @@ class Source(Record, ABC):
     def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
         """Return the log density of every row at every point, (n, G)."""
 
+    def pdf_grid(self, u: Array, grid: Array, atol: float, load: int) -> Array:
+        """Return the densities (n, G), which may also err by `atol` of each row's peak."""
+        return np.exp(self.logpdf_grid(u, grid, load))
+
+    def split(self, queries: Array) -> Iterator[tuple[Index, "Source", Array]]:
+        """Yield the rows with the same observables, the source for those, and its queries u."""
+        yield np.arange(len(queries)), self, queries
+
     def collect(
         self, u: Array, load: int, ask: Callable[[Index, Tile], Array], tail: float = 1.0
     ) -> Array:
@@ -82,7 +93,7 @@ class Source(Record, ABC):
     def credibility(self, u: Array, y: Array, load: int) -> Array:
         return self.collect(u, load, lambda rows, tile: tile.credibility(y[rows]))
 
-    def sample(self, u: Array, seeds: Index, load: int, size: int) -> Array:
+    def sample(self, u: Array, seeds: Index, size: int, load: int) -> Array:
         rng = np.random.default_rng(seeds[0])
         return self.collect(u, load, lambda _, tile: tile.sample(size, rng))
 
@@ -98,13 +109,17 @@ class Source(Record, ABC):
         def regions(rows: Index, tile: Tile) -> Array:
             return np.fromiter(tile.curves().hpd(level), object, len(rows))
 
-        return self.collect(u, load, regions)
+        return self.collect(u, load, regions, _REGION_TAIL)
 
 
 class DensitySource(Source):
     """Posteriors that come from simulated events."""
 
     density: Density
+
+    def split(self, queries: Array) -> Iterator[tuple[Index, "DensitySource", Array]]:
+        for rows, density, u in self.density.split(queries):
+            yield rows, self if density is self.density else replace(self, density=density), u
 
     @abstractmethod
     def log_likelihood(self, u: Array, y: Array, load: int) -> Array:
@@ -123,9 +138,9 @@ class DensitySource(Source):
         """Return the heaviest events, their weights and the effective number, (n, 3, count)."""
         result = np.empty((len(u), 3, count))
         # No truncation, so that there are enough events to name even where one dominates.
-        for rows, index, shares in self.density.event_weights(u, 0.0, 0):
+        for rows, shares in self.density.event_shares(u):
             top = np.argpartition(-shares, count - 1)[:, :count]
             top = np.take_along_axis(top, np.argsort(-np.take_along_axis(shares, top, 1)), 1)
-            result[rows, 0], result[rows, 1] = index[top], np.take_along_axis(shares, top, 1)
+            result[rows, 0], result[rows, 1] = top, np.take_along_axis(shares, top, 1)
             result[rows, 2] = 1 / (shares**2).sum(1, keepdims=True)
         return result

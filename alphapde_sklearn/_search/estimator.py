@@ -24,8 +24,9 @@ from .trials import cv_results
 class AlphaPDERegressorCV(PosteriorRegressor):
     """An `AlphaPDERegressor` that chooses its options by held-out log posterior.
 
-    In stages, it compares global with local kernels, plain with rank-scaled observables, and a
-    network summary with none; tunes the local shapes; and settles h with ``GridSearchCV``.
+    In stages, it compares global, local and fitted kernels, plain with rank-scaled observables,
+    and a network summary with none; tunes the kernels; and settles h with ``GridSearchCV``. Where
+    scores tie it takes fitted kernels, which answer fastest.
 
     Parameters
     ----------
@@ -40,7 +41,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     estimate, algorithm, rtol, n_jobs, verbose
         As for `AlphaPDERegressor`.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the folds and the summary.
+        Seeds the folds, the summary and fitted kernels.
 
     Attributes
     ----------
@@ -49,6 +50,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     best_params_ : dict
     best_score_ : float
         Its mean held-out log posterior. Discrete parameters are scored between their values.
+        For fitted kernels it is foreseen from four of the pool's starts.
     best_index_ : int
         Its row in ``cv_results_``.
     cv_results_ : dict of arrays

@@ -8,6 +8,7 @@ from .._features.features import Features, fit_features
 from .._fitting.sample import choose_boundary
 from .._inputs.events import Events
 from .._inputs.options import Options
+from .._kernels.gaps import complete_rows
 from .._runtime.parallel import Runner
 from .._statistics import distinct_rows
 from .._typing import Array
@@ -17,10 +18,15 @@ from .trials import Candidate, Trials, View
 
 # Distinct events below which a scaling, or a summary, cannot be told from noise.
 _FEWEST_TO_SCALE, _FEWEST_TO_SUMMARISE = 50, 200
-# The early stages train on at most this many events; the last one, on all.
+# Below this fitted kernels lose, unless events are incomplete.
+_FEWEST_TO_FIT = 1000
+# The early stages train on at most this many events; the last ones, on all.
 _EARLY_EVENTS = 20_000
-# A view this far behind the best, in mean log posterior over root k, is not tuned further.
-_CONTENDER = 0.02
+# A kernel on each event makes queries too slow beyond this many, or this share of incomplete ones.
+_MOST_KERNELS, _MOST_INCOMPLETE = 200_000, 0.1
+# In mean log posterior over root k: local kernels this far behind those of another view are not
+# tuned, nor any kernels that far behind fitted ones; and a tie is within noise and these limits.
+_CONTENDER, _BEHIND_FITTED, _TIE = 0.02, 0.04, (0.003, 0.015)
 
 
 class Search:
@@ -37,12 +43,23 @@ class Search:
         boundary = choose_boundary(options, events.y)
         self.features: dict[View, tuple[Features, Array]] = {}
         self._starts: dict[View, Candidate] = {}  # the first local kernels of each view
-        self._n_distinct = len(distinct_rows(events.X, events.y)[0])
-        self._final = self._early = Trials(events, targets, splits, boundary, self._runner)
+        self._fitted: dict[View, Candidate] = {}  # the best fitted kernels of each
+        first = distinct_rows(events.X, events.y)[0]
+        missing = np.isnan(events.X[first])
+        self._complete = complete_rows(events.X[:, ~missing.all(0)])
+        self._n_distinct, self._n_complete = len(first), int(self._complete[first].sum())
+        incomplete, self._large = 1 - self._n_complete / len(first), len(first) >= _FEWEST_TO_FIT
+        self._fits = self._large or (incomplete > 0 and len(first) >= _FEWEST_TO_SUMMARISE)
+        self._per_event = len(events) <= _MOST_KERNELS and not (
+            self._large and incomplete > _MOST_INCOMPLETE
+        )
+        self._unit = np.sqrt(events.y.shape[1])
+        self._splits, how = splits, (boundary, self._runner, options.seed)
+        self._final = self._early = Trials(events, targets, splits, *how)
         self._growth = max(len(splits[0][0]) / _EARLY_EVENTS, 1.0)
         if self._growth > 1:
-            fewer = [(np.sort(rng.permutation(a)[:_EARLY_EVENTS]), b) for a, b in splits]
-            self._early = Trials(events, targets, fewer, boundary, self._runner)
+            self._splits = [(np.sort(rng.permutation(a)[:_EARLY_EVENTS]), b) for a, b in splits]
+            self._early = Trials(events, targets, self._splits, *how)
 
     @property
     def log(self) -> list[tuple[str, Candidate, Array]]:
@@ -52,18 +69,51 @@ class Search:
         steps = [lambda: self._survey(View(None, None), "kernel")]
         if self._n_distinct >= _FEWEST_TO_SCALE:
             steps.append(lambda: self._survey(View("rank", None), "scaling"))
-        if self._n_distinct >= _FEWEST_TO_SUMMARISE:
-            steps.append(
-                lambda: self._survey(View(self._early.best().view.scaling, "mlp"), "summary")
-            )
-        return [*steps, lambda: self._tune(None), lambda: self._tune("mlp"), self._settle]
+        steps.append(lambda: self._size(None))
+        if self._n_complete >= _FEWEST_TO_SUMMARISE:
+            steps += [self._summarise, lambda: self._size("mlp")]
+        return [
+            *steps,
+            self._challenge,
+            lambda: self._tune(None),
+            lambda: self._tune("mlp"),
+            self._settle,
+        ]
 
-    def _survey(self, view: View, stage: str) -> None:
+    def _summarise(self) -> None:
+        stand_in = self._best_fitted(self._early, None)
+        enough = all(
+            self._complete[a].sum() > 1 and self._complete[b].any() for a, b in self._splits
+        )
+        if enough and (stand_in or self._complete.all()):
+            self._survey(View(self._early.best().view.scaling, "mlp"), "summary", stand_in)
+
+    def _survey(self, view: View, stage: str, stand_in: Candidate | None = None) -> None:
         options = self._options._replace(rank=bool(view.scaling), summarised=bool(view.summary))
         self.features[view] = fit_features(self._events, options)
-        self._early.add_view(view, self.features[view][1])
-        if start := stages.survey(self._early, view, stage):
+        self._early.add_view(view, self.features[view][1], stand_in)
+        if self._fits and (fitted := stages.survey_fitted(self._early, view, stage)):
+            self._fitted[view] = fitted
+        if self._per_event or view not in self._fitted:
+            stages.survey_global(self._early, view, stage)
+        if not self._large and (start := stages.survey_local(self._early, view, stage, False)):
             self._starts[view] = start
+
+    def _best_fitted(self, trials: Trials, summary: str | None) -> Candidate | None:
+        found = [c for view, c in self._fitted.items() if view.summary == summary]
+        return trials.best(found) if found else None
+
+    def _size(self, summary: str | None) -> None:
+        """Settle the number of the best fitted kernels with this summary."""
+        if start := self._best_fitted(self._early, summary):
+            self._fitted[start.view] = stages.tune_size(self._early, start)
+
+    def _challenge(self) -> None:
+        """On a large table local kernels are dear, so they get one try, in the best view."""
+        if self._large and self._per_event:
+            view = self._early.best().view
+            if start := stages.survey_local(self._early, view, "shape", True):
+                self._starts[view] = start
 
     def _tune(self, summary: str | None) -> None:
         """Tune the best local kernels with this summary, if they stand a chance."""
@@ -72,24 +122,56 @@ class Search:
         if not starts:
             return
         start = trials.best(starts)
-        rival = max(trials.scores[candidate] for candidate in self._starts.values())
-        if trials.scores[start] > rival - _CONTENDER * np.sqrt(self._events.y.shape[1]):
+        bars = [trials.scores[c] - _CONTENDER * self._unit for c in self._starts.values()]
+        bars += [trials.scores[c] - _BEHIND_FITTED * self._unit for c in self._fitted.values()]
+        if trials.scores[start] > max(bars):
             stages.tune_shape(trials, start)
 
     def _settle(self) -> None:
-        best, growth = self._early.best(), self._growth
+        trials, fitted = self._early, list(self._fitted.values())
+        others = [c for c in trials.scores if not c.n_kernels]
+        best = trials.best(others) if others else None
+        if best and fitted and self._ties(trials, trials.best(fitted), best):
+            best = None
+        if self._growth > 1:
+            trials, fitted = self._final, self._grown_fitted()
+            best = best and self._grown(best)
+            if best and fitted:
+                trials.run("kernels", [best])
+                best = None if self._ties(trials, trials.best(fitted), best) else best
+        best = best or trials.for_all_events(trials.best(fitted))
         sample = self._early.folds[best.view][0].sample
-        if growth > 1:
-            self._final.add_view(best.view, self.features[best.view][1])
-            if not best.n_neighbors:
-                best = best._replace(
-                    bandwidth=best.bandwidth * growth ** (-1 / (sample.points.shape[1] + 4))
-                )
-            else:
-                best = best._replace(n_neighbors=round(best.n_neighbors * np.sqrt(growth)))
-        if best.n_neighbors >= len(sample.points):  # "all events" must stay all of them
+        if best.n_neighbors >= sample.shape[0]:  # "all events" must stay all of them
             best = best._replace(n_neighbors=max(best.n_neighbors, len(self._events)))
         bandwidths = stages.final_bandwidths(best)
-        if self._options.prior and not best.n_neighbors:
+        if self._options.prior and not (best.n_neighbors or best.n_kernels):
             bandwidths = sorted({max(h, sample.smooth_bandwidth()) for h in bandwidths})
         self.best = self._final.settle_bandwidth(best, bandwidths)
+
+    def _ties(self, trials: Trials, cheap: Candidate, dear: Candidate) -> bool:
+        """Return whether fitted kernels, which are cheaper to ask, do about as well as others."""
+        margin = np.clip(trials.noise(cheap, dear), *np.multiply(_TIE, self._unit))
+        return bool(trials.scores[cheap] > trials.scores[dear] - margin)
+
+    def _grown_fitted(self) -> list[Candidate]:
+        """Return the fitted kernels in the running, with their number chosen on all events."""
+        found: list[Candidate] = []
+        starts = [c for s in (None, "mlp") if (c := self._best_fitted(self._early, s))]
+        for start in starts:
+            # Kernels without a summary gain the most from more events, and stand in for it.
+            behind = self._early.scores[starts[0]] - self._early.scores[start]
+            if behind < _CONTENDER * self._unit:
+                self._final.add_view(start.view, self.features[start.view][1], *found)
+                found.append(stages.tune_size(self._final, start))
+        return found
+
+    def _grown(self, best: Candidate) -> Candidate:
+        """Return global or local kernels, adapted from the early events to all of them."""
+        if best.view not in self._final.folds:
+            plain = [c for c in self._final.scores if not c.view.summary]
+            stand_in = self._final.best(plain) if plain else None
+            self._final.add_view(best.view, self.features[best.view][1], stand_in)
+        if best.n_neighbors:
+            return best._replace(n_neighbors=round(best.n_neighbors * np.sqrt(self._growth)))
+        ndim = self._early.folds[best.view][0].sample.shape[1]
+        return best._replace(bandwidth=best.bandwidth * self._growth ** (-1 / (ndim + 4)))

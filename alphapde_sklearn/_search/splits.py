@@ -10,6 +10,7 @@ from .._inputs.arguments import check_count, check_labels
 from .._inputs.containers import unpack
 from .._inputs.events import Events
 from .._inputs.tables import for_pipeline
+from .._kernels.gaps import patterns_of
 from .._posterior.bounds.folding import Folding
 from .._statistics import SMOOTH_WIDTH, distinct_rows, spacings
 from .._typing import Array, Index
@@ -21,6 +22,9 @@ Split = tuple[Index, Index]
 _HELD_OUT = 4000
 # Events that share their parameters stay together, if there are this many such groups.
 _FEWEST_GROUPS = 30
+# Each pattern of missing values is a job of its own, so an integer cv holds out only the commonest:
+# this many, or as many as it takes to have that many events.
+_PATTERNS, _ENOUGH_EVENTS = 12, 300
 
 
 def make_splits(
@@ -48,8 +52,10 @@ def make_splits(
         for fold in np.unique(folds):
             if held_out < 0.95 * _HELD_OUT:
                 test = rng.permutation(np.flatnonzero(folds == fold))[:_HELD_OUT]
-                splits.append((np.flatnonzero(folds != fold), np.sort(test)))
                 held_out += len(test)
+                enough = _ENOUGH_EVENTS * len(test) / min(len(events), _HELD_OUT)
+                test = test[_common_patterns(events.X[test], enough)]
+                splits.append((np.flatnonzero(folds != fold), np.sort(test)))
     splits = [(train, test) for train, test in splits if len(train) > 1 and len(test)]
     if not splits:
         raise ValueError(
@@ -66,6 +72,12 @@ def held_out_parameters(events: Events, low: Array, high: Array, rng: np.random.
     """
     noise = SMOOTH_WIDTH * spacings(events.y) * rng.standard_normal(events.y.shape)
     return Folding(low, high).outer(events.y + noise)
+
+
+def _common_patterns(X: Array, enough: float) -> Index:
+    groups = sorted((rows for rows, _ in patterns_of(X)), key=len, reverse=True)
+    needed = int(np.searchsorted(np.cumsum([len(rows) for rows in groups]), enough)) + 1
+    return np.concatenate(groups[: max(needed, _PATTERNS)])
 
 
 def _select(positions: Index, part: Any) -> Index:

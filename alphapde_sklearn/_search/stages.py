@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._inputs.limits import MOST_VALUES
+from .._fitting.sample import WORTHWHILE, walk_sizes
+from .._inputs.limits import MOST_FITTED, MOST_VALUES
 from .._inputs.options import METRICS
 from .trials import Candidate, Trials, View
 
@@ -15,22 +16,44 @@ _MOST_LOCAL_DIMENSIONS = 40  # beyond this the shapes cost too much; a summary s
 _GLOBAL_STEP, _LOCAL_STEP = 1.6, 1.18
 # Limits on h, in units of the rule of thumb for global kernels, and as it is for local ones.
 _GLOBAL_RANGE, _LOCAL_RANGE = (1e-3, 8.0), (0.4, 4.0)
-_WORTHWHILE = 1e-3  # a smaller gain in mean log posterior is not pursued
+_FITTED_STEP = 1.12
 
 
-def survey(trials: Trials, view: View, stage: str) -> Candidate | None:
-    """Find a fair score for global and for local kernels in one view; return the local ones."""
+def survey_global(trials: Trials, view: View, stage: str) -> Candidate:
+    """Find a fair score for the paper's kernels in one view."""
+    rule = trials.folds[view][0].sample.rule_of_thumb()
+    return tune_bandwidth(trials, Candidate(view, _rounded(rule)), stage)
+
+
+def survey_fitted(trials: Trials, view: View, stage: str) -> Candidate | None:
+    """Try one Gaussian, and a modest number of fitted kernels, in one view."""
     sample = trials.folds[view][0].sample
-    n_events, ndim = sample.points.shape
-    tune_bandwidth(trials, Candidate(view, _rounded(sample.rule_of_thumb())), stage)
+    if sample.shape[1] > MOST_FITTED:
+        return None
+    return trials.run(stage, [Candidate(view, 1.0, n_kernels=n) for n in (1, sample.first_size)])
+
+
+def tune_size(trials: Trials, start: Candidate) -> Candidate:
+    """Double or halve the number of fitted kernels."""
+    allowed = trials.folds[start.view][0].sample.sizes
+
+    def score(size: int) -> float:
+        return trials.scores[trials.run("kernels", [start._replace(n_kernels=size)])]
+
+    return start._replace(n_kernels=walk_sizes(allowed, score, min(start.n_kernels, allowed[-1])))
+
+
+def survey_local(trials: Trials, view: View, stage: str, brief: bool) -> Candidate | None:
+    """Find a fair score for local kernels in one view; if `brief`, from one kind of shape."""
+    n_events, ndim = trials.folds[view][0].sample.shape
     too_large = ndim > _MOST_LOCAL_DIMENSIONS or 8 * n_events * ndim**2 > MOST_VALUES
     if n_events < _FEWEST_LOCAL or too_large:
         return None
     size = min(_NEIGHBOURS_PER_DIMENSION * ndim, n_events // 2)
-    shapes = itertools.product((2, 0), (0.75,), METRICS)
+    shapes = itertools.product((2,) if brief else (2, 0), (0.75,), METRICS[: 1 if brief else 2])
     start = trials.run(stage, [Candidate(view, 1.1, size, *shape) for shape in shapes])
-    # With all events as neighbours and the full shift, the mixture is one Gaussian.
-    trials.run(stage, [Candidate(view, 1.0, 2 * n_events, 0, 1.0)])
+    if not brief:  # with all events as neighbours and the full shift, the mixture is one Gaussian
+        trials.run(stage, [Candidate(view, 1.0, 2 * n_events, 0, 1.0)])
     return tune_bandwidth(trials, start, stage)
 
 
@@ -50,7 +73,7 @@ def tune_bandwidth(trials: Trials, start: Candidate, stage: str) -> Candidate:
 
 def tune_neighbours(trials: Trials, start: Candidate) -> Candidate:
     """Double or halve the number of neighbours, with h."""
-    n_events, ndim = trials.folds[start.view][0].sample.points.shape
+    n_events, ndim = trials.folds[start.view][0].sample.shape
 
     def move(best: Candidate, steps: int) -> Candidate | None:
         trials.forget_shapes(keep=best)
@@ -83,6 +106,7 @@ def tune_shape(trials: Trials, start: Candidate) -> None:
 def final_bandwidths(candidate: Candidate) -> list[float]:
     """Return a fine grid of h around the candidate's."""
     step = _LOCAL_STEP if candidate.n_neighbors else _GLOBAL_STEP
+    step = _FITTED_STEP if candidate.n_kernels else step
     return [
         _rounded(candidate.bandwidth * step**power) for power in (-1, -0.6, -0.3, 0, 0.3, 0.6, 1)
     ]
@@ -96,7 +120,7 @@ def _walk(
     for direction in (1, -1):
         for steps in itertools.count(direction, direction):
             trial = move(best, steps)
-            if trial is None or trials.scores[trial] <= trials.scores[best] + _WORTHWHILE:
+            if trial is None or trials.scores[trial] <= trials.scores[best] + WORTHWHILE:
                 break
             best = trial
         if best != start:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,14 +14,18 @@ from sklearn.model_selection import GridSearchCV
 from .._fitting.sample import Sample
 from .._inputs.events import Events
 from .._inputs.options import METRICS
+from .._kernels.density import Density
+from .._kernels.gaps import Cloud, complete_rows
 from .._kernels.neighbourhoods import Neighbourhoods
+from .._kernels.pools import Pool
 from .._posterior.bounds.boundary import Boundary
 from .._posterior.mixtures.source import KernelSource
 from .._runtime.parallel import Runner, joblib_defaults, retry_on_lost_worker
 from .._sums.choice import Algorithm
-from .._typing import Array
+from .._typing import Array, Mask
 from .splits import Split
 
+_MOST_GROWTH = 1.5
 _RTOL = 1e-3  # far below the noise of a held-out mean
 
 
@@ -33,7 +37,7 @@ class View(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """One choice of options. Global kernels have no neighbours."""
+    """One choice of options. Only local kernels have neighbours, and only fitted ones a number."""
 
     view: View
     bandwidth: float
@@ -41,6 +45,7 @@ class Candidate(NamedTuple):
     n_refinements: int = 0
     center_shift: float = 0.0
     neighbor_metric: str = "whitened"
+    n_kernels: int = 0
 
     @property
     def shape(self) -> tuple[int, int, str]:
@@ -57,28 +62,47 @@ class Candidate(NamedTuple):
                 neighbor_metric=self.neighbor_metric,
                 center_shift=self.center_shift,
             )
+        if self.n_kernels:
+            params.update(covariance="fitted", n_kernels=self.n_kernels)
         return params
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """One split of one view, with the local shapes found so far."""
+    """One split of one view, with the local shapes and the pools found so far."""
 
     sample: Sample
-    u: Array
+    x: Array  # of the held-out events that this view can answer
     y: Array
+    answered: Mask
+    others: Array  # the scores of the rest: incomplete events, which a summary leaves to others
     weights: Array
-    shapes: dict[tuple[int, int, str], Neighbourhoods]
+    shapes: dict[tuple[int, int, str], Neighbourhoods] = field(default_factory=dict)
+    pools: dict[int, Pool] = field(default_factory=dict)
 
-    def score(self, candidate: Candidate) -> float:
-        """Return the mean log posterior of the held-out events."""
+    def scores(self, candidate: Candidate) -> Array:
+        """Return the log posterior of each held-out event."""
+        sample, found = self.sample, np.empty(len(self.y))
+        density = sample.widened(self._density(candidate), candidate.bandwidth)
+        whole = KernelSource(density, sample.boundary)
+        for rows, source, u in whole.split(sample.frame.queries(self.x)):
+            found[rows] = source.logpdf(u, self.y[rows], len(u))
+        if candidate.n_kernels:
+            cloud = Cloud.of(sample.frame, self.x, whole.inner(self.y))
+            pool, d1 = self.pools[candidate.n_kernels], sample.frame.n_observables
+            found += pool.foreseen(cloud, d1, candidate.bandwidth)[1]
+        result = self.others.copy()
+        result[self.answered] = found
+        return result
+
+    def _density(self, candidate: Candidate) -> Density:
+        how = Algorithm.AUTO, _RTOL
+        if candidate.n_kernels:
+            return self.sample.fitted_density(self.pools[candidate.n_kernels], *how)
         if candidate.n_neighbors:
-            shapes, shift = self.shapes[candidate.shape], candidate.center_shift
-            density = self.sample.local_density(shapes, shift, Algorithm.AUTO, _RTOL)
-        else:
-            density = self.sample.global_density(Algorithm.AUTO, _RTOL)
-        source = KernelSource(density.widened(candidate.bandwidth), self.sample.boundary)
-        return float(self.weights @ source.logpdf(self.u, self.y, len(self.u)))
+            shapes = self.shapes[candidate.shape]
+            return self.sample.local_density(shapes, candidate.center_shift, *how)
+        return self.sample.global_density(*how)
 
 
 class _Folds:
@@ -111,7 +135,7 @@ class _Bandwidth(BaseEstimator):
     def score(self, folds: Sequence[Fold], y: None = None) -> float:
         options = dict(self.options)
         view = View(options.pop("scaling"), options.pop("summary"))
-        return folds[0].score(Candidate(view, self.bandwidth, **options))
+        return float(folds[0].weights @ folds[0].scores(Candidate(view, self.bandwidth, **options)))
 
 
 class Trials:
@@ -124,20 +148,33 @@ class Trials:
         splits: list[Split],
         boundary: Boundary,
         runner: Runner,
+        seed: int,
     ) -> None:
         self._events, self._targets, self._splits = events, targets, splits
-        self._boundary, self._runner = boundary, runner
+        self._boundary, self._runner, self._seed = boundary, runner, seed
         self.folds: dict[View, list[Fold]] = {}
         self.scores: dict[Candidate, float] = {}
+        self._each: dict[Candidate, list[Array]] = {}  # of every held-out event, by split
         self.log: list[tuple[str, Candidate, Array]] = []  # stage, candidate, scores of the splits
 
-    def add_view(self, view: View, x: Array) -> None:
+    def add_view(self, view: View, x: Array, stand_in: Candidate | None = None) -> None:
+        """Add a view's observables. A candidate may stand in for the rows that have none."""
         events, self.folds[view] = self._events, []
-        for train, test in self._splits:
+        usable = complete_rows(x) if view.summary else np.ones(len(x), bool)
+        for i, (train, test) in enumerate(self._splits):
+            train, asked = train[usable[train]], test[usable[test]]
             weights = [events.weights[rows] / events.weights[rows].sum() for rows in (train, test)]
             sample = Sample.of(x[train], events.y[train], weights[0], self._boundary)
-            u = sample.frame.observables(x[test])
-            self.folds[view].append(Fold(sample, u, self._targets[test], weights[1], {}))
+            others = self._each[stand_in][i] if stand_in else np.zeros(len(test))
+            held_out = x[asked], self._targets[asked], usable[test], others, weights[1]
+            self.folds[view].append(Fold(sample, *held_out))
+
+    def noise(self, first: Candidate, second: Candidate) -> float:
+        """Return the standard error of the difference between two scores."""
+        weights = np.concatenate([fold.weights for fold in self.folds[first.view]])
+        weights /= weights.sum()
+        gaps = np.concatenate(self._each[first]) - np.concatenate(self._each[second])
+        return float(np.linalg.norm(weights * (gaps - weights @ gaps)))
 
     def best(self, among: Iterable[Candidate] | None = None) -> Candidate:
         return max(self.scores if among is None else among, key=self.scores.__getitem__)
@@ -148,8 +185,12 @@ class Trials:
         if new:
             folds = self._prepare(new)
             tasks = [(i, candidate) for candidate in new for i in range(len(folds))]
-            scores = self._runner.map(partial(_score, folds), tasks, stage)
-            self._record(stage, new, np.reshape(scores, (len(new), -1)))
+            found = iter(self._runner.map(partial(_scores, folds), tasks, stage))
+            self._each.update({candidate: [next(found) for _ in folds] for candidate in new})
+            means = [
+                [f.weights @ s for f, s in zip(folds, self._each[c], strict=True)] for c in new
+            ]
+            self._record(stage, new, np.array(means))
         return self.best(candidates)
 
     def settle_bandwidth(self, candidate: Candidate, bandwidths: list[float]) -> Candidate:
@@ -173,6 +214,14 @@ class Trials:
         self._record("bandwidth", candidates, np.transpose(scores))
         return candidates[search.best_index_]
 
+    def for_all_events(self, candidate: Candidate) -> Candidate:
+        """Return fitted kernels with as many more as the final fit has more events than a fold."""
+        growth = min(len(self._events) / len(self._splits[0][0]), _MOST_GROWTH)
+        size = int(candidate.n_kernels * growth)
+        for fold in self._prepare([candidate]):
+            fold.pools[size] = fold.pools[candidate.n_kernels]
+        return candidate._replace(n_kernels=size)
+
     def forget_shapes(self, keep: Candidate) -> None:
         """Free the other local shapes of a candidate's view."""
         for fold in self.folds[keep.view]:
@@ -187,6 +236,9 @@ class Trials:
                 settings = [shape[:2] for shape in missing]
                 found = fold.sample.neighbourhoods(settings, metric == "whitened", self._runner)
                 fold.shapes.update(zip(missing, found, strict=True))
+        for fold, size in itertools.product(folds, {c.n_kernels for c in candidates} - {0}):
+            if size not in fold.pools:
+                fold.pools[size] = fold.sample.pool(size, self._seed, self._runner, trial=True)
         return folds
 
     def _record(self, stage: str, candidates: Sequence[Candidate], scores: Array) -> None:
@@ -195,8 +247,8 @@ class Trials:
             self.log.append((stage, candidate, row))
 
 
-def _score(folds: Sequence[Fold], task: tuple[int, Candidate]) -> float:
-    return folds[task[0]].score(task[1])
+def _scores(folds: Sequence[Fold], task: tuple[int, Candidate]) -> Array:
+    return folds[task[0]].scores(task[1])
 
 
 def cv_results(log: list[tuple[str, Candidate, Array]], best: Candidate) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Weighted sets of normalised Gaussians: the terms of a kernel sum."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -58,6 +58,10 @@ class Gaussians(Record, ABC):
         """Return the marginal along orthonormal directions, given as (d', d)."""
 
     @abstractmethod
+    def padded(self) -> "Gaussians":
+        """Return the terms with a new first axis, on which they are all alike and centred at 0."""
+
+    @abstractmethod
     def widened(self, factor: float) -> "Gaussians":
         """Return the same terms with every standard deviation multiplied."""
 
@@ -94,6 +98,9 @@ class Spheres(Gaussians):
     def project(self, rows: Array) -> "Spheres":
         return Spheres(self.centres @ rows.T, self.log_weights, self.width)
 
+    def padded(self) -> "Spheres":
+        return Spheres(np.pad(self.centres, ((0, 0), (1, 0))), self.log_weights, self.width)
+
     def widened(self, factor: float) -> "Spheres":
         return Spheres(self.centres, self.log_weights, self.width * factor)
 
@@ -106,9 +113,9 @@ class Ellipsoids(Gaussians):
 
     factors: Array  # (N, d, d) lower Cholesky factors
 
-    @cached_property
-    def _pairs(self) -> tuple[Index, ...]:
-        return np.triu_indices(self.ndim)
+    @property
+    def pairs(self) -> tuple[Index, ...]:
+        return _pairs(self.ndim)
 
     @cached_property
     def whiteners(self) -> Array:
@@ -134,13 +141,13 @@ class Ellipsoids(Gaussians):
         return result
 
     def features(self, points: Array) -> Array:
-        a, b = self._pairs
+        a, b = self.pairs
         n = len(points)
         return np.column_stack([points[:, a] * points[:, b], points, np.ones(n), np.zeros(n)])
 
     def coefficients(self) -> Array:
         # -(z - c)' P (z - c) / 2 = -z' P z / 2 + z' P c - c' P c / 2
-        a, b = self._pairs
+        a, b = self.pairs
         precisions = transposed(self.whiteners) @ self.whiteners
         linear = np.einsum("nij,nj->ni", precisions, self.centres)
         constant = self.log_heights - 0.5 * (linear * self.centres).sum(1)
@@ -156,11 +163,21 @@ class Ellipsoids(Gaussians):
             factors = np.linalg.cholesky(roots @ transposed(roots))
         return Ellipsoids(self.centres @ rows.T, self.log_weights, factors)
 
+    def padded(self) -> "Ellipsoids":
+        factors = np.pad(self.factors, ((0, 0), (1, 0), (1, 0)))
+        factors[:, 0, 0] = 1.0
+        return Ellipsoids(np.pad(self.centres, ((0, 0), (1, 0))), self.log_weights, factors)
+
     def widened(self, factor: float) -> "Ellipsoids":
         return Ellipsoids(self.centres, self.log_weights, self.factors * factor)
 
     def factors_of(self, index: Index) -> Array:
         return self.factors[index]
+
+
+@cache
+def _pairs(ndim: int) -> tuple[Index, ...]:
+    return np.triu_indices(ndim)
 
 
 def transposed(matrices: Array) -> Array:

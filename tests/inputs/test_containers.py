@@ -212,7 +212,6 @@ def test_what_is_marked_as_missing_is_never_read(marker):
     model, analysis = AlphaPDERegressor().fit(X, y), EnsembleAnalysis(LINEAR).fit(X, y)
     posterior = model.predict_posterior(X)
     calls = [
-        lambda: model.predict(bad_X),
         lambda: model.score(X, bad_y),
         lambda: model.score(X, y, bad_y),
         lambda: posterior.cdf(bad_y),
@@ -226,10 +225,13 @@ def test_what_is_marked_as_missing_is_never_read(marker):
     ]
     for make in (*CLASSES.values(), AlphaPDERegressorCV):
         calls += [lambda m=make, d=d: m().fit(*d) for d in ((X, bad_y), (X, y, bad_y))]
-    calls += [lambda: AlphaPDERegressor().fit(bad_X, y)]
     for call in calls:
         with config_context(assume_finite=True), pytest.raises(ValueError, match="missing"):
             call()
+    values, missing = hidden(np.round(10 * X) + 100)  # some markers hold only integers
+    gaps, marked = np.where(missing, np.nan, values), marker(values, missing)
+    expected = AlphaPDERegressor().fit(gaps, y).predict(gaps[:9])
+    assert_allclose(AlphaPDERegressor().fit(marked, y).predict(marked)[:9], expected, rtol=1e-5)
 
 
 def test_a_mask_reaches_a_pipeline_as_nan():

@@ -44,7 +44,6 @@ def fitted(request):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ((spoiled(X, np.nan), y), "NaN"),
         ((spoiled(X, np.inf), y), "infinity"),
         ((spoiled(X, 1e200), y), "Rescale"),
         ((spoiled(X, "a"), y), "string"),

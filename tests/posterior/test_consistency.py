@@ -17,6 +17,8 @@ ONE = [
     {"bounds": (0, 10), "bandwidth": 4.0},
     {"bounds": (0, np.inf), "covariance": "local"},
     {"bounds": (-np.inf, 10), "algorithm": "ball_tree"},
+    {"covariance": "fitted", "n_kernels": 8, "bounds": (0, 10)},
+    {"covariance": "fitted", "n_kernels": 4, "prior": stats.norm(5, 1.5)},
     {"prior": stats.norm(5, 1.5)},
     {"prior": stats.beta(2, 3, 0, 10), "covariance": "local"},
     {"prior": stats.norm(5, 4), "bounds": (0, 10)},
@@ -26,6 +28,7 @@ TWO = [
     {"covariance": "local"},
     {"bounds": (0, 10)},
     {"bounds": [(0, 10), (0, np.inf)], "covariance": "local"},
+    {"covariance": "fitted", "n_kernels": 4, "bounds": (0, 10)},
     {"prior": [stats.uniform(0, 10), stats.norm(5, 2)]},
 ]
 

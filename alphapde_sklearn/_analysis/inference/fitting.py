@@ -18,7 +18,7 @@ from ..likelihoods.calibration import fit_calibrated
 from ..likelihoods.literal import KernelLikelihood
 from ..likelihoods.observed import Likelihood
 from ..smoothing.stretch import Stretch
-from .inference import Inference
+from .inference import Inference, refuse_gaps
 from .priors import prior_and_knots
 from .reference import Reference
 
@@ -33,7 +33,11 @@ def fit_inference(
 ) -> Inference:
     """Return the inference of an estimator, which is fitted already unless we calibrate."""
     likelihood: Likelihood
+    reference: Reference | None
     if calibrate:
+        refuse_gaps(events.X, "X")
+        if background is not None:
+            refuse_gaps(background[0], "X_background")
         # Copies of an event say no more than the event.
         rows, weights = without_copies(events.weights, events.X, events.y)
         events = replace(events.subset(rows), weights=weights)
@@ -47,7 +51,8 @@ def fit_inference(
         density, linear = likelihood.model.source.density, np.full(len(events.names), np.inf)
         stretch = Stretch.spanning(events.simulated, events.simulated[0], linear)
         signal, rng = (events.X, events.y, events.weights), np.random.default_rng(0)
-        reference = Reference.of(stretch, signal, background, rng)
+        gaps = np.isnan(events.X).any() or (background and np.isnan(background[0]).any())
+        reference = None if gaps else Reference.of(stretch, signal, background, rng)
     samples = [(events.X, events.weights), *([background] if background else [])]
     territories = tuple(Territory.of(*sample) for sample in samples)
     prior, knots = prior_and_knots(options, density, events)

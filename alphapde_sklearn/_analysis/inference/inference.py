@@ -32,6 +32,15 @@ _FRACTION_KNOTS, _MOST_PEAKS = 5, 3
 _OWN_WIDENING = 1.2  # b gets a table of its own if its variance must grow this much more
 
 
+def refuse_gaps(X: Array, name: str) -> None:
+    """Refuse the missing values that a calibrated likelihood cannot take."""
+    if len(rows := np.flatnonzero(np.isnan(X).any(1))):
+        raise ValueError(
+            f"{name} has missing values (NaN) in {len(rows)} row(s), the first in row {rows[0]}. A "
+            "calibrated analysis needs complete events: drop those rows, or pass calibrate=False."
+        )
+
+
 class Inference(Record):
     """p(alpha, b | events) is proportional to p(alpha) p(b) times the likelihood."""
 
@@ -48,6 +57,8 @@ class Inference(Record):
     reference: Reference | None = None
 
     def measure(self, X: Array, test_fit: bool = True) -> Measurement:
+        if self.drops_outliers:
+            refuse_gaps(X, "X")
         kept, outliers = self._screened(X)
         observed = self.likelihood.observe(kept)
         k, axes = len(self.names), self._first_axes(observed)
@@ -62,7 +73,7 @@ class Inference(Record):
                 widened = self._widened(observed, axes, table, float(inflations[-1]))
             fraction = _posterior(widened.keep((k,)), True, ("background fraction",))
         result = Measurement(posterior, fraction, len(X), outliers)
-        if test_fit and self.reference is not None:
+        if test_fit and self.reference is not None and not np.isnan(kept).any():
             result.p_value = self._p_value(result, kept, observed.summaries)
         result.problems = self._problems(result, inflation, table)
         return result
@@ -70,7 +81,10 @@ class Inference(Record):
     def expected(self, result: Measurement, columns: Index) -> list[Weighted]:
         """Return some columns of simulated signal and background, at a measurement's values."""
         if self.reference is None:
-            raise ValueError("This analysis was stored without its events. Fit it again.")
+            raise ValueError(
+                "This analysis was stored without its events, or they had missing values. Fit it "
+                "again, on complete events."
+            )
         posterior = result.background_posterior
         b = self._fraction_moments[0] if posterior is None else posterior.mean()[0]
         return self.reference.at(np.atleast_1d(result.estimate), b, result.n_events, columns)

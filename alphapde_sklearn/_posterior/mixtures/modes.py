@@ -8,10 +8,12 @@ from ..._sums.gaussians import invert_lower, transposed
 from ..._sums.tiles import CACHE_TILE, blocks, exp_below_peak
 from ..._typing import Array, Index
 from ..bounds.boundary import Tilt
+from .outline import Outline
 
 # Candidates are the tallest components, for spikes, and components drawn by weight, for the
 # bulk: this many for each kernel's worth of a posterior's volume, within limits.
 _TALLEST, _PER_KERNEL, _FEWEST, _MOST = 16, 16, 32, 512
+_PER_WIDTH = 2  # the same for one parameter
 # Up to this many nodes are all candidates, and a climb sees only a window of them: 9 widths a side.
 _MOST_NODES, _WINDOW = 2000, 31
 # The search ignores components this much lighter and lower than typical; the last climb does not.
@@ -20,6 +22,7 @@ _MOST_STARTS = 16
 # How far below the best, in log density, a candidate or a rough peak can still overtake it.
 _CANDIDATE_MARGIN, _PEAK_MARGIN = 0.2, 0.05
 _MOST_STEPS, _ROUGH, _CONVERGED = 200, 0.05, 1e-6
+_LAST_STEP = 1e-4  # with one parameter; a step of Newton's method leaves about its own square
 
 
 def find_modes(mixtures: Mixtures, tilt: Tilt | None = None) -> Array:
@@ -27,6 +30,10 @@ def find_modes(mixtures: Mixtures, tilt: Tilt | None = None) -> Array:
     k = mixtures.offsets.shape[1]
     if tilt is None and _on_nodes(mixtures):
         rows, peaks, heights = _peaks_on_nodes(mixtures)
+    elif k == 1:  # candidates lie close enough together to need no rough climb
+        heights = _tilted_heights(mixtures, tilt)
+        points, _, _, (rows, columns) = _candidates(mixtures, heights, tilt, _PER_WIDTH)
+        peaks, heights = _climb_all(mixtures, rows, points[rows, columns], tilt, _LAST_STEP)
     else:
         points, values, factors = _rough_peaks(mixtures, tilt)
         rows, columns = _distinct_leaders(points, values, factors, _PEAK_MARGIN * k, 0.5)
@@ -65,32 +72,45 @@ def _peaks_on_nodes(mixtures: Mixtures) -> tuple[Index, Array, Array]:
 
 def _rough_peaks(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Array, Array, Array]:
     """Return points (q, C, k), log densities that are -inf except at peaks, and kernel shapes."""
-    k = mixtures.offsets.shape[1]
-    heights = mixtures.log_heights()
-    if tilt is not None:
-        heights = heights + tilt(np.clip(mixtures.centres, tilt.low, tilt.high))
+    heights = _tilted_heights(mixtures, tilt)
     weights = mixtures.weights / mixtures.weights.sum(1, keepdims=True)
     importance = np.maximum(
         weights / (weights**2).sum(1, keepdims=True),
         np.exp(np.maximum(heights - heights.max(1, keepdims=True), -50.0)),
     )
     kept = heaviest(importance, _MINOR * weights.shape[1])
-    major = mixtures.components(kept)
-
-    count = int(np.clip(_PER_KERNEL * _volume_in_kernels(major), _FEWEST, _MOST))
-    chosen = major
-    if kept.shape[1] > _TALLEST + count:
-        tallest = np.argpartition(-np.take_along_axis(heights, kept, 1), _TALLEST)[:, :_TALLEST]
-        drawn = pick_components(major.weights, (np.arange(count) + 0.5) / count)
-        chosen = major.components(np.hstack([tallest, drawn]))
-    points = chosen.centres if tilt is None else np.clip(chosen.centres, tilt.low, tilt.high)
-    values = major.logpdf(points) + (0.0 if tilt is None else tilt(points))
-    factors = np.broadcast_to(chosen.factors, (*values.shape, k, k))
-    rows, columns = _distinct_leaders(points, values, factors, _CANDIDATE_MARGIN * k**2, 1.0)
+    major, heights = mixtures.components(kept), np.take_along_axis(heights, kept, 1)
+    points, values, factors, (rows, columns) = _candidates(major, heights, tilt, _PER_KERNEL)
     values = np.full(values.shape, -np.inf)
     climbed = _climb_all(major, rows, points[rows, columns], tilt, _ROUGH)
     points[rows, columns], values[rows, columns] = climbed
     return points, values, factors
+
+
+def _tilted_heights(mixtures: Mixtures, tilt: Tilt | None) -> Array:
+    heights = mixtures.log_heights
+    return (
+        heights if tilt is None else heights + tilt(np.clip(mixtures.centres, tilt.low, tilt.high))
+    )
+
+
+def _candidates(
+    mixtures: Mixtures, heights: Array, tilt: Tilt | None, per_kernel: int
+) -> tuple[Array, Array, Array, tuple[Index, Index]]:
+    """Return points (q, C, k), their log densities and kernel shapes, and those worth a climb."""
+    k = mixtures.offsets.shape[1]
+    count = int(np.clip(per_kernel * _volume_in_kernels(mixtures), _FEWEST, _MOST))
+    chosen = mixtures
+    if heights.shape[1] > _TALLEST + count:
+        tallest = np.argpartition(-heights, _TALLEST)[:, :_TALLEST]
+        drawn = pick_components(mixtures.weights, (np.arange(count) + 0.5) / count)
+        chosen = mixtures.components(np.hstack([tallest, drawn]))
+    points = chosen.centres if tilt is None else np.clip(chosen.centres, tilt.low, tilt.high)
+    values = Outline(mixtures).logpdf(np.arange(len(points)), points)
+    values += 0.0 if tilt is None else tilt(points)
+    factors = np.broadcast_to(chosen.factors, (*values.shape, k, k))
+    leaders = _distinct_leaders(points, values, factors, _CANDIDATE_MARGIN * k**2, 1.0)
+    return points, values, factors, leaders
 
 
 def _volume_in_kernels(mixtures: Mixtures) -> float:
@@ -138,13 +158,15 @@ def _climb(
     whiteners = np.ascontiguousarray(np.moveaxis(invert_lower(mixtures.factors), 1, -1))
     precisions = np.einsum("qlim,qljm->qijm", whiteners, whiteners)
     means = np.ascontiguousarray(transposed(mixtures.means))
-    log_heights = mixtures.log_heights()
+    log_heights = mixtures.log_heights
     points = starts.copy() if tilt is None else np.clip(starts, tilt.low, tilt.high)
     best, values = points.copy(), np.full(len(points), -np.inf)
     radius = np.ones(len(points))
     rows = np.arange(len(points))
     for _ in range(_MOST_STEPS):
-        W, P, centres = (a if len(a) == 1 else a[rows] for a in (whiteners, precisions, means))
+        W, P, centres = (
+            a if len(a) in (1, len(rows)) else a[rows] for a in (whiteners, precisions, means)
+        )
         z = np.einsum("qijm,qjm->qim", W, centres - (points - mixtures.offsets)[rows, :, None])
         shares = log_heights[rows] - 0.5 * np.einsum("qim,qim->qm", z, z)
         value = exp_below_peak(shares, -100.0)
@@ -180,6 +202,10 @@ def _newton_step(
     gradient: Array, curvature: Array, metric: Array, radius: Array
 ) -> tuple[Array, Array]:
     """Return an uphill step of at most `radius` kernel widths, and its length before that cap."""
+    if gradient.shape[1] == 1:
+        step = gradient[:, 0] / np.maximum(np.abs(curvature), 1e-4 * metric)[:, 0, 0]
+        length = np.abs(step) * np.sqrt(metric[:, 0, 0])
+        return (step * radius / np.maximum(length, radius))[:, None], length
     identity = np.eye(gradient.shape[1])
     whitener = invert_lower(np.linalg.cholesky(metric * (1 + 1e-13 * identity)))
     values, vectors = np.linalg.eigh(whitener @ curvature @ transposed(whitener))

@@ -6,7 +6,10 @@ from scipy.special import ndtr, ndtri
 from ..._typing import Array
 
 _MOST_STEPS = 200
-_CONVERGED = 1e-7  # in kernel widths; Newton's last step squares it
+_MANY, _ROUGH_STEPS = 16, 5  # components from which cheap steps come first, and how many
+# In kernel widths: a bracket this narrow ends the search, and so does a step of Newton's method
+# that leaves an error of its own square.
+_BRACKET, _LAST_STEP = 1e-7, 1e-4
 
 
 def mixture_cdf(weights: Array, means: Array, stds: Array, points: Array) -> Array:
@@ -25,14 +28,17 @@ def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Arr
     mean = (weights * means).sum(1)
     spread = np.sqrt((weights * ((means - mean[:, None]) ** 2 + stds**2)).sum(1))
     points = np.clip(mean + spread * target, low, high)
-    tolerance = np.maximum(_CONVERGED * stds.min(1), 4 * np.spacing(np.abs(points)))
+    if weights.shape[1] > _MANY:
+        points = _approached(weights, means, stds, masses / total, points, low, high)
+    narrowest, heights = stds.min(1), weights / stds
+    tolerance = np.maximum(_BRACKET * narrowest, 4 * np.spacing(np.abs(points)))
     rows = np.arange(len(points))
     for step in range(_MOST_STEPS):
         at = points[rows]
         z = (at[:, None] - means[rows]) / stds[rows]
         # On the probit scale a CDF is nearly a straight line, even far into its tails.
         probit = ndtri(np.minimum(np.einsum("qm,qm->q", weights[rows], ndtr(z)), 1.0))
-        density = (weights[rows] / stds[rows] * np.exp(-0.5 * np.minimum(z * z, 1400))).sum(1)
+        density = np.einsum("qm,qm->q", heights[rows], np.exp(-0.5 * np.minimum(z * z, 1400)))
         below = probit < target[rows]
         low[rows], high[rows] = np.where(below, at, low[rows]), np.where(below, high[rows], at)
         with np.errstate(all="ignore"):
@@ -40,9 +46,33 @@ def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Arr
         # An occasional bisection breaks Newton's cycles on the flats between peaks.
         usable = (low[rows] <= newton) & (newton <= high[rows]) & (step % 6 != 5)
         points[rows] = np.where(usable, newton, (low[rows] + high[rows]) / 2)
-        settled = np.abs(newton - at) <= tolerance[rows]
+        settled = np.abs(newton - at) <= np.maximum(_LAST_STEP * narrowest[rows], tolerance[rows])
         points[rows[settled]] = newton[settled]
         rows = rows[~settled & (high[rows] - low[rows] > tolerance[rows])]
         if not len(rows):
             break
     return points
+
+
+def _approached(
+    weights: Array, means: Array, stds: Array, levels: Array, points: Array, low: Array, high: Array
+) -> Array:
+    """Return starts near the quantiles, by a float32 tanh that is within 2e-4 of the normal CDF."""
+    with np.errstate(all="ignore"):
+        origin, unit = points, stds.min(1)
+        slopes = (unit[:, None] / stds).astype(np.float32)
+        offsets, weights = (
+            ((origin[:, None] - means) / stds).astype(np.float32),
+            weights.astype(np.float32),
+        )
+        heights, target = weights * slopes, ndtri(levels)
+        t, below, above = np.zeros(len(points)), (low - origin) / unit, (high - origin) / unit
+        for _ in range(_ROUGH_STEPS):
+            z = slopes * t.astype(np.float32)[:, None] + offsets
+            steps = np.tanh(z * (0.7978846 + 0.0356774 * z * z))
+            probit = ndtri(0.5 + np.einsum("qm,qm->q", weights, steps).astype(float) / 2)
+            density = np.einsum("qm,qm->q", heights, np.exp(-0.5 * np.minimum(z * z, 100)))
+            below, above = np.where(probit < target, t, below), np.where(probit < target, above, t)
+            t = t + (target - probit) * np.exp(-0.5 * probit**2) / density
+            t = np.where((below <= t) & (t <= above), t, (below + above) / 2)
+    return np.where(levels > 1e-3, np.clip(origin + t * unit, low, high), points)

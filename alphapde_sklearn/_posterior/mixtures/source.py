@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._kernels.local_kernels import LocalDensity
 from ..._sums.tiles import blocks
 from ..._typing import Array, Index
 from ..bounds.boundary import Boundary
@@ -39,7 +40,7 @@ class KernelSource(DensitySource):
         return KernelSource(self.density.marginal(j), self.boundary.marginal(j))
 
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
-        tolerance = max(self.density.rtol * tail, 1e-290)
+        tolerance = max(min(self.density.rtol * tail, max(self.density.rtol, 1e-4)), 1e-290)
         for rows, mixtures in self.density.mixtures(u, tolerance, load):
             if self._folds:
                 mean = np.einsum("qm,qmk->qk", mixtures.weights, mixtures.means)
@@ -83,6 +84,40 @@ class KernelSource(DensitySource):
             result[i] = self._log_conditional(u[repeated], z, pull[repeated], len(grid))
         inside = self.boundary.contains(grid)
         return np.where(inside, result + self.boundary.log_jacobian(z), -np.inf)
+
+    def pdf_grid(self, u: Array, grid: Array, atol: float, load: int) -> Array:
+        density, boundary = self.density, self.boundary
+        plain = density.n_parameters == 1 and isinstance(boundary, Folding)
+        if not (atol and plain and isinstance(density, LocalDensity)):
+            return super().pdf_grid(u, grid, atol, load)
+        inside, origin = np.flatnonzero(boundary.contains(grid)), density.frame.y_mean
+        order = inside[np.argsort(grid[inside, 0])]
+        result, again = np.zeros((len(u), len(grid))), np.ones(len(u), bool)
+        for rows, terms, units in (
+            density.terms(u, min(atol, density.rtol) / 2) if len(order) else ()
+        ):
+            floor = np.log(atol / 8 / np.bincount(terms.rows).max())
+            sums = terms.sums_above(floor, grid[order, 0] - origin, len(rows), density.rtol)
+            for images in boundary.rings(grid[order]):
+                before = sums.copy()
+                for image in images:
+                    step = 1 if image[0, 0] <= image[-1, 0] else -1
+                    points = image[::step, 0] - origin
+                    sums += terms.sums_above(floor, points, len(rows), density.rtol)[:, ::step]
+                if (sums - before).max() < atol / 8:
+                    break
+            result[rows[:, None], order] = sums * units[:, None]
+            # The errors are shares of the tallest term, so a grid that stays below it needs more.
+            again[rows] = sums.max(1) < 0.5
+            if self._folds:  # so does a posterior that has been pulled inside the bounds
+                masses = np.exp(terms.heights) / terms.sharpness
+                mean = np.bincount(terms.rows, masses * terms.means) / np.bincount(
+                    terms.rows, masses
+                )
+                again[rows] |= ~boundary.contains(origin + mean[:, None])
+        if again.any():
+            result[again] = super().pdf_grid(u[again], grid, atol, load)
+        return result
 
     def log_likelihood(self, u: Array, y: Array, load: int) -> Array:
         # As a ratio, it needs no folding.

@@ -7,6 +7,7 @@ from ..._typing import Array, Index, Mask
 from ..._warnings import warn
 from ..bounds.boundary import Boundary
 from ..curves import Curves
+from .outline import Outline
 
 _FIRST_LEVEL, _LAST_LEVEL = 4, 44  # knots lie at multiples of 2^-level of a row's range
 _UNSEEN = 1e-4  # the weight of all components that get no first knots of their own
@@ -28,12 +29,12 @@ def trace(
     (start, end), relevant = boundary.inner_range(), weights > lightest / weights.shape[1]
     low = np.maximum(np.min(means - 5 * stds, axis=1, where=relevant, initial=np.inf), start)
     high = np.minimum(np.max(means + 5 * stds, axis=1, where=relevant, initial=-np.inf), end)
-    span = high - low
+    span, outline = high - low, Outline(mixtures)
 
     def evaluate(rows: Index, places: Array) -> Array:
         """Return place, parameter and density, (3, S), for rows in increasing order."""
         z = np.minimum(low[rows] + places * span[rows], high[rows])[:, None]
-        log_density = _ragged_logpdf(mixtures, rows, z[:, 0]) + boundary.log_jacobian(z)
+        log_density = _ragged_logpdf(outline, rows, z[:, 0]) + boundary.log_jacobian(z)
         return np.array([places, boundary.outer(z)[:, 0], np.exp(np.minimum(log_density, 300.0))])
 
     rows, places = _first_knots(
@@ -111,9 +112,14 @@ def _padded(rows: Index) -> tuple[Index, Index]:
     return distinct, counts.cumsum(0) - counts + np.minimum(np.arange(counts.max()), counts - 1)
 
 
-def _ragged_logpdf(mixtures: Mixtures, rows: Index, z: Array) -> Array:
-    distinct, positions = _padded(rows)
+def _ragged_logpdf(outline: Outline, rows: Index, z: Array) -> Array:
+    """Evaluate in short runs of points of one row, so that few are padding."""
+    counts = np.bincount(rows)
+    length = max(int(len(rows) / np.count_nonzero(counts) / 2), 1)
+    starts = np.flatnonzero((np.arange(len(rows)) - (counts.cumsum() - counts)[rows]) % length == 0)
+    positions = np.minimum(
+        starts[:, None] + np.arange(length), np.append(starts[1:], len(z))[:, None] - 1
+    )
     result = np.empty(len(z))
-    some = mixtures if len(distinct) == len(mixtures) else mixtures[distinct]
-    result[positions] = some.logpdf(z[positions, None])
+    result[positions] = outline.logpdf(rows[starts], z[positions, None])
     return result
