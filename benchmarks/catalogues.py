@@ -51,7 +51,8 @@ def flexcode(data: dict[str, Array]) -> dict[str, Any]:
     from flexcode import FlexCodeModel
     from flexcode.regression_models import XGBoost
 
-    X, y, cut = data["X_train"], data["y_train"], len(data["y_train"]) * 3 // 4
+    order = np.random.default_rng(0).permutation(len(data["y_train"]))  # a file may be sorted
+    X, y, cut = data["X_train"][order], data["y_train"][order], len(order) * 3 // 4
     trees = {"max_depth": 8, "objective": "reg:squarederror"}
     model = FlexCodeModel(XGBoost, 35, "cosine", z_min=0, z_max=3, regression_params=trees)
     with threadpool_limits(1), parallel_config(backend="sequential"):

@@ -18,6 +18,9 @@ _LEARNING_RATE = 3e-3
 # A round is this many steps. When rounds stop helping the batch grows, which acts as a smaller
 # learning rate; scikit-learn's Adam has no schedule of its own.
 _STEPS_A_ROUND, _MOST_ROUNDS, _PATIENCE = 60, 150, 4
+# Rounds that are kept for the last batch size, and the fall in loss over half of them that shows
+# the limit to have come too soon, unless less than this share of the variance is left anyway.
+_LAST_ROUNDS, _STILL_FALLING, _NEGLIGIBLE = 25, 0.05, 0.01
 _BATCHES = (128, 512)
 _MOST_HELD_OUT = 20_000
 _WORTHWHILE = 5e-4  # a relative gain in held-out loss below this does not count as progress
@@ -32,6 +35,7 @@ class Network(Record):
     output_scale: Array
     weights: tuple[Array, ...]
     biases: tuple[Array, ...]
+    cut_short: bool = False  # it was still learning fast when its rounds ran out
 
     def predict(self, X: Array) -> Array:
         u = self.frame.observables(_tamed(X, self.location, self.scale))
@@ -74,12 +78,12 @@ def train_network(
         held_out = rng.choice(held_out, _MOST_HELD_OUT, replace=False)
     best: list[Array] = []
     average: list[Array] = []
-    lowest, rounds = np.inf, 0
-    for batch in _BATCHES:
+    lowest, rounds, history = np.inf, 0, []
+    for batch, most in zip(_BATCHES, (_MOST_ROUNDS - _LAST_ROUNDS, _MOST_ROUNDS), strict=True):
         model.set_params(batch_size=min(batch, len(train)))
         n_rows = min(_STEPS_A_ROUND * batch, 8 * len(train))
         waited = 0
-        while waited < _PATIENCE and rounds < _MOST_ROUNDS:
+        while waited < _PATIENCE and rounds < most:
             rows = np.resize(rng.permutation(train), n_rows)
             goal = residuals[rows] if targets.shape[1] > 1 else residuals[rows, 0]
             with interruptible():
@@ -88,6 +92,7 @@ def train_network(
             if not best:  # the plain linear regression is the one to beat
                 best, average = [np.zeros_like(a) for a in layers], [a.copy() for a in layers]
                 lowest = loss(best)
+                history.append(lowest)
             # Averaging the weights of recent rounds removes most of the noise of the last steps.
             memory = min(rounds / (rounds + 3), 0.75)
             average = [memory * a + (1 - memory) * b for a, b in zip(average, layers, strict=True)]
@@ -95,7 +100,13 @@ def train_network(
             waited = 0 if current < lowest * (1 - _WORTHWHILE) else waited + 1
             if current < lowest:
                 best, lowest = average, current
-    return Network(location, scale, frame, output_scale, tuple(best[:3]), tuple(best[3:]))
+            history.append(lowest)
+    cut_short = rounds == _MOST_ROUNDS and bool(
+        _NEGLIGIBLE * history[0] < lowest < (1 - _STILL_FALLING) * history[-_LAST_ROUNDS // 2]
+    )
+    return Network(
+        location, scale, frame, output_scale, tuple(best[:3]), tuple(best[3:]), cut_short
+    )
 
 
 def _tamed(X: Array, location: Array, scale: Array) -> Array:

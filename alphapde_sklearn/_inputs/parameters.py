@@ -35,7 +35,9 @@ def default_names(k: int) -> tuple[str, ...]:
     return ("alpha",) if k == 1 else tuple(f"alpha{j}" for j in range(k))
 
 
-def read_parameters(data: Any, about: Described, name: str, infinite: bool = False) -> Array:
+def read_parameters(
+    data: Any, about: Described, name: str, infinite: bool = False, gaps: bool = False
+) -> Array:
     """Return a copy of parameter values as rows, (n, k). The caller refuses any other shape."""
     k = len(about.names)
     found = unpack(as_record(data, about.names), name)
@@ -52,7 +54,7 @@ def read_parameters(data: Any, about: Described, name: str, infinite: bool = Fal
         units = units.reshape(shape)
         shared = units[:1] if (units == units[:1]).all() else units
         values = in_units(values, shared, about.units or NO_UNIT, name)
-    return check_values(values, name, infinite=infinite)
+    return check_values(values, name, infinite=infinite, gaps=gaps)
 
 
 def check_parameters(y: Any, about: Described, n: int, infinite: bool = False) -> Array:

@@ -65,7 +65,7 @@ class Cloud(Record):
         return len(self.points)
 
     def __getitem__(self, rows: Index) -> "Cloud":
-        return Cloud(self.points[rows], self.patterns[rows], self.counts, self.directions)
+        return Cloud(self.points.take(rows, 0), self.patterns[rows], self.counts, self.directions)
 
     def leading(self, ndim: int) -> "Cloud":
         """Return the first coordinates, which must include all the observables."""
@@ -82,4 +82,5 @@ class Cloud(Record):
             width = max(n_kernels, ndim**2 / 2) + n_kernels * count * ndim / 4
             for part in blocks(len(rows), max(2 * CACHE_TILE / width, 16 if count else 128)):
                 some = rows[part]
-                yield some, self.points[some], self.directions[self.patterns[some], :count]
+                gaps = self.directions[:, :count].take(self.patterns[some], 0)
+                yield some, self.points.take(some, 0), gaps

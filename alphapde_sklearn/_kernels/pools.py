@@ -11,6 +11,7 @@ from .._statistics import effective_size
 from .._sums.gaussians import Ellipsoids, transposed
 from .._sums.tiles import blocks, log_sum_exp
 from .._typing import Array, Index
+from .._warnings import warn
 from .expectations import Members
 from .gaps import Cloud
 
@@ -21,6 +22,7 @@ TRIAL_STARTS = 4  # the fewest; these are enough to foresee the score of more
 _MOST_GAIN = 0.5  # that is credited to an event, or one outlier could promise any gain
 _EVENTS_PER_NUMBER = 1.5  # with fewer for each number that a mixture fits, it is not tried
 _ROUNDS, _ROUND_EVENTS, _EVENTS_PER_KERNEL = 20, 16_384, 100
+_MOST_ROUNDS, _SETTLED = 500, 0.02  # for one Gaussian; its last move, in standard errors
 _SHRINKAGE = 1.2  # events' worth of the typical shape in every kernel
 _THINNEST = 1e-8  # variance, in units of the sample's
 # The climb is on log p(x, alpha) - _CONDITIONING log p(x). The rest of p(x) keeps the marginals
@@ -101,7 +103,7 @@ class Fitter:
         """Return `starts` mixtures of `size` kernels, with weights that sum to one in all."""
         pairs = size * min(len(self.cloud), _ROUND_EVENTS)
         tasks = list(blocks(starts, 2 ** np.floor(np.log2(_TASK_PAIRS / pairs))))
-        fit = partial(Fitter._fit, self, size, seed, climb and size > 1)
+        fit = partial(Fitter._fit, self, size, seed, climb)
         parts = runner.map(fit, tasks, "fitted kernels")
         return Ellipsoids(
             np.concatenate([part.centres for part in parts]),
@@ -119,13 +121,30 @@ class Fitter:
             np.full(count * size, -np.log(size)),
             np.tile(np.eye(d) * size ** (-1 / d) / min(size, 2), (count * size, 1, 1)),
         )
-        batch = max(_ROUND_EVENTS, _EVENTS_PER_KERNEL * size) if climb else n_events
-        rounds = _ROUNDS if size > 1 or self.cloud.counts.any() else 1
-        for rows in _batches(n_events, batch, rounds, rng):
+        if size == 1:
+            return self._converged(kernels)
+        for rows in _batches(n_events, max(_ROUND_EVENTS, _EVENTS_PER_KERNEL * size), _ROUNDS, rng):
             kernels, typical = self._maximise(
                 self._moments(kernels, count, self.cloud, rows), count
             )
         return self._climb(kernels, typical, count, rng) if climb else kernels
+
+    def _converged(self, kernel: Ellipsoids) -> Ellipsoids:
+        """Return the one Gaussian of most likelihood. Without gaps, one round finds it."""
+        rows, d = np.arange(len(self.cloud)), kernel.ndim
+        for _ in range(_MOST_ROUNDS):
+            old, kernel = kernel, self._maximise(self._moments(kernel, 1, self.cloud, rows), 1)[0]
+            moves = np.append(
+                kernel.factors - old.factors, (kernel.centres - old.centres)[..., None], 2
+            )
+            change = np.abs(kernel.whiteners @ moves).max() * np.sqrt(self.counts.sum() / d)
+            if not self.cloud.counts.any() or change < _SETTLED:
+                return kernel
+        warn(
+            "So few events have some observables together that their covariance has not settled. "
+            "Leave out the columns that are nearly always missing, or simulate complete events."
+        )
+        return kernel
 
     def _moments(self, kernels: Ellipsoids, count: int, cloud: Cloud, rows: Index) -> Array:
         """Return the sums of (z, 1)(z, 1)' that all events would give, from some of them."""

@@ -110,7 +110,9 @@ class Frame(Record):
         lines, k = self.loadings(len(observed)), len(self.y_mean)
         columns = self.columns[observed[self.columns]]
         # A column that was left out as a function of others can stand in for one of them.
-        for j in np.setdiff1d(np.flatnonzero(observed & lines[:, 1:].any(1)), columns):
+        for j in np.setdiff1d(
+            np.flatnonzero(observed[: len(lines)] & lines[:, 1:].any(1)), columns
+        ):
             if len(columns) < len(self.columns):
                 root = lower_root(lines[np.append(columns, j), 1:].T)
                 if root[-1, -1] ** 2 > _NEW_DIRECTION * (root[-1] @ root[-1]):

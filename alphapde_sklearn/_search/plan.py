@@ -27,6 +27,7 @@ _MOST_KERNELS, _MOST_INCOMPLETE = 200_000, 0.1
 # In mean log posterior over root k: local kernels this far behind those of another view are not
 # tuned, nor any kernels that far behind fitted ones; and a tie is within noise and these limits.
 _CONTENDER, _BEHIND_FITTED, _TIE = 0.02, 0.04, (0.003, 0.015)
+_HOPELESS = 0.4  # a summary this far behind is not worth more fitted kernels
 
 
 class Search:
@@ -105,7 +106,8 @@ class Search:
 
     def _size(self, summary: str | None) -> None:
         """Settle the number of the best fitted kernels with this summary."""
-        if start := self._best_fitted(self._early, summary):
+        start, scores = self._best_fitted(self._early, summary), self._early.scores
+        if start and (not summary or scores[start] > max(scores.values()) - _HOPELESS * self._unit):
             self._fitted[start.view] = stages.tune_size(self._early, start)
 
     def _challenge(self) -> None:
@@ -125,6 +127,8 @@ class Search:
         bars = [trials.scores[c] - _CONTENDER * self._unit for c in self._starts.values()]
         bars += [trials.scores[c] - _BEHIND_FITTED * self._unit for c in self._fitted.values()]
         if trials.scores[start] > max(bars):
+            if self._large:
+                start = stages.survey_local(trials, start.view, "shape", False) or start
             stages.tune_shape(trials, start)
 
     def _settle(self) -> None:

@@ -69,7 +69,7 @@ class Columns:
             return np.nanmedian(self.values, axis=0)
         k = len(self.names)
         about = Parameters(self._table.names or default_names(k), self._table.column_units(k))
-        event = read_parameters(observed, about, "observed").ravel()
+        event = read_parameters(observed, about, "observed", gaps=True).ravel()
         if len(event) != len(self.names):
             raise ValueError(
                 f"observed has {len(event)} values. Pass one event of {len(self.names)}."
