@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from threadpoolctl import threadpool_info
 
 from alphapde_sklearn import (
@@ -19,6 +20,7 @@ from alphapde_sklearn import (
 from ..oracles import VARIANTS, integral, toy, variant_id
 
 X, y = toy()
+X = X.astype(np.float32).astype(float)  # so that every type can hold it
 
 
 def as_frame(values):
@@ -40,6 +42,16 @@ def table(model, X, y, weights=None, queries=None, grid=GRID):
         .predict_posterior(X[:8] if queries is None else queries)
         .logpdf_grid(grid)
     )
+
+
+CLEAN = {}
+
+
+def clean(model):
+    """Return the table of the plain data, which is fitted once for each kind of model."""
+    if repr(model) not in CLEAN:
+        CLEAN[repr(model)] = table(clone(model), X, y)
+    return CLEAN[repr(model)]
 
 
 def assert_same(found, expected):
@@ -73,7 +85,7 @@ def test_a_query_is_far_only_from_every_event():
     "extra", [np.full(400, 3.0), X[:, 0], X.sum(1)], ids=["constant", "copy", "sum"]
 )
 def test_a_column_without_information_changes_nothing(model, extra):
-    assert_same(table(model, np.c_[X, extra], y), table(model, X, y))
+    assert_same(table(model, np.c_[X, extra], y), clean(model))
 
 
 def test_no_information_at_all_gives_the_training_distribution(model):
@@ -95,13 +107,12 @@ def test_no_noise_gives_that_value(options, target):
 
 def test_units(model):
     found = table(model, X * [1e-9, 1e9], 1e3 * y, grid=1e3 * GRID) + np.log(1e3)
-    assert_allclose(found, table(model, X, y), atol=1e-3, rtol=1e-4)
+    assert_allclose(found, clean(model), atol=1e-3, rtol=1e-4)
 
 
 @pytest.mark.parametrize("convert", [np.ndarray.tolist, np.float32, np.asfortranarray, as_frame])
 def test_types(model, convert):
-    exact = X.astype(np.float32).astype(float)
-    assert_same(table(model, convert(exact), y), table(model, exact, y))
+    assert_same(table(model, convert(X), y), clean(model))
 
 
 def test_booleans(model):
@@ -116,7 +127,7 @@ def test_the_callers_arrays_are_neither_changed_nor_relied_on(model):
     for array in arrays:
         array.flags.writeable = True
         array[:] = 0
-    assert_same(posterior.logpdf_grid(GRID), table(model, X, y))
+    assert_same(posterior.logpdf_grid(GRID), clean(model))
 
 
 def test_weights(model):

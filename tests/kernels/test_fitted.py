@@ -98,6 +98,18 @@ def test_belts_and_ensembles_recover_unit_noise():
     assert_allclose([result.estimate, result.std], [observed[:, 0].mean(), 0.2], atol=0.15)
 
 
+def test_they_follow_the_skew_that_mapping_a_box_brings():
+    rng = np.random.default_rng(0)
+    y = rng.uniform(-1, 1, (5000, 4))
+    X = rng.normal(y, 0.3)
+    exact = stats.truncnorm.logpdf(y, (-1 - X) / 0.3, (1 - X) / 0.3, X, 0.3)[4000:].sum(1).mean()
+    one, many = (
+        log_posterior_scorer(fitted(n, bounds=(-1, 1)).fit(X[:4000], y[:4000]), X[4000:], y[4000:])
+        for n in (1, 10)
+    )
+    assert exact - many < (exact - one) / 2
+
+
 @pytest.mark.parametrize("value", [0, 2.5, "many", None])
 def test_a_wrong_number_of_kernels_is_refused(value):
     with pytest.raises((TypeError, ValueError), match="n_kernels"):
