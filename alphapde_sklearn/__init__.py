@@ -4,9 +4,11 @@ from . import datasets, diagnostics, plotting
 from ._analysis.belt import ConfidenceBelt
 from ._analysis.ensemble import EnsembleAnalysis
 from ._analysis.experiments import pseudo_experiments
+from ._analysis.likelihood import EnsembleLikelihood
 from ._analysis.measurement import Measurement
 from ._analysis.study import Study
 from ._base import LeadingEvents
+from ._inputs.variations import Variation
 from ._posterior.posterior import Posterior
 from ._regressor import AlphaPDERegressor
 from ._scoring import log_posterior_scorer, predict_posterior
@@ -22,12 +24,14 @@ __all__ = [
     "BandwidthWarning",
     "ConfidenceBelt",
     "EnsembleAnalysis",
+    "EnsembleLikelihood",
     "ExtrapolationWarning",
     "LeadingEvents",
     "Measurement",
     "OutlierWarning",
     "Posterior",
     "Study",
+    "Variation",
     "datasets",
     "diagnostics",
     "log_posterior_scorer",

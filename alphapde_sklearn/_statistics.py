@@ -213,3 +213,9 @@ def without_copies(weights: Array, *tables: Array) -> tuple[Index, Array]:
     keys = np.where(copied, first[labels], np.arange(len(weights)))
     rows, labels = np.unique(keys, return_inverse=True)
     return rows, totals(labels, weights)
+
+
+def unsigned(weights: Array) -> Array:
+    """Return the sizes of weights that may be negative, scaled to the same sum."""
+    sizes = np.abs(weights)
+    return weights if weights.min() >= 0 else sizes * abs(weights.sum() / sizes.sum())

@@ -1,5 +1,7 @@
 """Measure parameters from an ensemble of events, with background."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,20 +11,31 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._inputs.arguments import check_choice
 from .._inputs.containers import unpack
-from .._inputs.events import Events, check_background, check_events, replace_fit
+from .._inputs.events import Events, check_events, replace_fit
 from .._inputs.limits import MOST_TABULATED
 from .._inputs.options import resolve_options, resolve_runner, tames
-from .._inputs.priors import resolve_fraction
+from .._inputs.parameters import check_truths
+from .._inputs.priors import resolve_fractions
 from .._inputs.sentinels import warn_about_sentinels
 from .._inputs.tables import check_observables
+from .._inputs.variations import (
+    Simulation,
+    check_backgrounds,
+    check_simulated,
+    check_sources,
+    check_variation,
+)
 from .._regressor import AlphaPDERegressor
 from .._runtime.parallel import single_threaded_blas
 from .._runtime.seeds import draw_seed
 from .._runtime.storage import Stored
+from .._statistics import totals, unsigned
 from .._typing import Array, Seed
 from .._warnings import ExtrapolationWarning, muted, warn
+from .inference.channel import Channel
 from .inference.fitting import fit_inference
 from .inference.inference import Inference
+from .likelihood import EnsembleLikelihood
 from .likelihoods.views import needs_no_summary
 from .measurement import Measurement
 from .wrapped import final_input, fit_on_rows, is_piped, prepared_clone
@@ -37,8 +50,9 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         An `AlphaPDERegressor` or `AlphaPDERegressorCV`, or a pipeline or search that ends in
         one. None means ``AlphaPDERegressor(summary="mlp")``. Its ``prior`` and ``bounds`` count
         once for the whole ensemble.
-    background_fraction : float or frozen scipy distribution, default=0.0
-        The share of background among the observed events, or its prior p(b).
+    background_fraction : float, scipy distribution or dict of them, default=0.0
+        The share of background among the observed events, or its prior p(b). A dict names several
+        backgrounds, each with its share of all events.
     calibrate : bool, default=True
         True models the distribution of the observables, or of the estimator's cross-fitted summary,
         and tests and corrects that model, so that intervals cover. False multiplies the kernel
@@ -96,6 +110,8 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         sample_weight: ArrayLike | None = None,
         X_background: ArrayLike | None = None,
         background_weight: ArrayLike | None = None,
+        *,
+        systematics: Mapping[str, Any] | None = None,
     ) -> "EnsembleAnalysis":
         """Learn the signal and background densities from simulated events.
 
@@ -104,66 +120,96 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         X : array-like of shape (N, n_features)
         y : array-like of shape (N,) or (N, k)
         sample_weight : array-like of shape (N,), default=None
-            The signal events, their parameters and their weights.
+            The signal events, their parameters and their weights. If calibrated, weights may be
+            negative.
         X_background : array-like of shape (N_b, n_features), default=None
         background_weight : array-like of shape (N_b,), default=None
-            The background events and their weights, unless ``background_fraction`` is 0.
+            The background events and their weights, unless ``background_fraction`` is 0. If that
+            is a dict, so are these.
+        systematics : dict, default=None
+            For each source of systematic error a pair of `Variation`, down and up, or one that is
+            mirrored. Each source becomes a nuisance parameter with a standard normal prior.
 
         Returns
         -------
         self
         """
-        check_choice(self.calibrate, "calibrate", (True, False))
-        runner = resolve_runner(self.n_jobs, self.verbose)
-        fraction = resolve_fraction(self.background_fraction, X_background)
+        calibrate = bool(check_choice(self.calibrate, "calibrate", (True, False)))
+        runner, fractions = (
+            resolve_runner(self.n_jobs, self.verbose),
+            resolve_fractions(self.background_fraction),
+        )
         template = AlphaPDERegressor(summary="mlp") if self.estimator is None else self.estimator
         model = prepared_clone(template, draw_seed(self.random_state), self.n_jobs, self.verbose)
         piped = is_piped(model)
-        events = check_events(self, X, y, sample_weight, piped=piped)
+        events = check_events(self, X, y, sample_weight, piped=piped, signed=calibrate)
         _check_measurable(events)
-        background = check_background(self, events, X_background, background_weight, piped=piped)
-        if fraction == 0:
-            background = None
+        names = list(fractions) if isinstance(self.background_fraction, Mapping) else None
+        fractions = {name: fraction for name, fraction in fractions.items() if fraction != 0}
+        sources = check_sources(systematics, [*events.names, *fractions])
+        if (sources or len(fractions) > 1) and not calibrate:
+            raise ValueError("systematics and several backgrounds need calibrate=True.")
+        check_simulated(X_background, names, fractions)
 
         estimator, columns = model, events.attributes
         # Calibration reads only the options of a plain estimator; any other must be fitted.
-        fitted = not (isinstance(model, AlphaPDERegressor) and self.calibrate)
+        fitted = not (isinstance(model, AlphaPDERegressor) and calibrate)
         if fitted:
-            estimator, events = fit_on_rows(model, X, y, events, events)
-            if background is not None:
-                background = final_input(model, X_background, columns)[1], background[1]
-        summarised = self.calibrate and not needs_no_summary(events)
+            training = replace(events, weights=unsigned(events.weights))
+            estimator, events = fit_on_rows(model, X, y, events, training)
+
+        def read(X: Any) -> Array:
+            return (
+                final_input(model, X, columns)[1] if piped else check_observables(self, X, columns)
+            )
+
+        backgrounds = check_backgrounds(X_background, background_weight, names, read, calibrate)
+        backgrounds = {name: backgrounds[name] for name in fractions}
+        varied = {}
+        if sources:
+            table = read(X)
+            weights = totals(events.rows, events.weights, len(table))
+            nominal = (
+                events,
+                (table, check_truths(y, events, len(table)), weights),
+                backgrounds,
+                names,
+                read,
+            )
+            varied = {
+                name: [check_variation(name, v, *nominal) for v in sides]
+                for name, sides in sources.items()
+            }
+        summarised = calibrate and not needs_no_summary(events)
         with muted(*[ExtrapolationWarning] * fitted):  # a fit has said it
-            options = resolve_options(estimator, events, summary=summarised)
-        tamed = tames(estimator, summarised or not self.calibrate)
-        warn_about_sentinels(events, tamed, background)
-        if background is not None:
-            background = background[0][background[1] > 0], background[1][background[1] > 0]
+            options = resolve_options(estimator, events, summarised)._replace(runner=runner)
+        warn_about_sentinels(
+            events, tames(estimator, summarised or not calibrate), list(backgrounds.values())
+        )
+        backgrounds = {name: (X[w != 0], w[w != 0]) for name, (X, w) in backgrounds.items()}
 
         with single_threaded_blas():
             inference = fit_inference(
-                estimator,
-                events,
-                background,
-                fraction,
-                options._replace(runner=runner),
-                self.calibrate,
+                estimator, Simulation(events, backgrounds, fractions, varied), options, calibrate
             )
-        problems = inference.likelihood.problems(events.names)
-        for problem in problems:
+        for problem in inference.problems():
             warn(problem)
-        learnt = {
-            "problems_": problems,
-            "_inference": inference,
-            "_wrapper": model if piped else None,
-        }
-        replace_fit(self, {**columns, **learnt})
+        learnt = {"_inference": inference, "_wrapper": model if piped else None}
+        replace_fit(self, {**columns, **learnt, "problems_": inference.problems()})
         return self
 
     def measure(self, X: ArrayLike) -> Measurement:
         """Return the `Measurement` from observed events, shape (n, n_features)."""
-        with single_threaded_blas():
-            return inference_of(self).measure(inputs_of(self, X))
+        return self.likelihood(X).measure()
+
+    def likelihood(self, X: ArrayLike) -> EnsembleLikelihood:
+        """Return the `EnsembleLikelihood` of observed events, shape (n, n_features)."""
+        return EnsembleLikelihood((channel_of(self, X),))
+
+
+def channel_of(analysis: EnsembleAnalysis, X: Any) -> Channel:
+    """Return a fitted analysis with its own copy of some observed events."""
+    return Channel.of(inference_of(analysis), np.array(inputs_of(analysis, X)))
 
 
 def inference_of(analysis: EnsembleAnalysis) -> Inference:

@@ -1,6 +1,8 @@
 """Pseudo-experiments: repeat a measurement where the truth is known."""
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,14 +11,18 @@ from .._inputs.arguments import check_count, check_number
 from .._inputs.limits import check_size
 from .._inputs.options import resolve_runner
 from .._inputs.parameters import check_truths
-from .._inputs.priors import Prior
+from .._inputs.priors import fraction_at
+from .._inputs.variations import check_backgrounds, check_simulated, check_sources, check_variation
 from .._runtime.seeds import draw_seed
 from .._statistics import distinct_rows
 from .._sums.tiles import blocks
-from .._typing import Array, Mask, Seed
+from .._typing import Array, Index, Mask, Seed
 from .._warnings import warn
 from .ensemble import EnsembleAnalysis, inference_of, inputs_of
+from .inference.channel import Channel
 from .inference.inference import Inference
+from .inference.measuring import measure
+from .pools import Pools
 from .study import Study, figures_of
 
 _EXPERIMENTS_PER_TASK = 25
@@ -33,6 +39,7 @@ def pseudo_experiments(
     n_events: int,
     n_experiments: int = 1000,
     X_background: ArrayLike | None = None,
+    systematics: Mapping[str, Any] | None = None,
     confidence_level: float = 0.68,
     n_jobs: int | None = None,
     verbose: int = 0,
@@ -54,7 +61,10 @@ def pseudo_experiments(
         Ensembles from each pool.
     X_background : array-like of shape (N_b, n_features), default=None
         The background pool, if the analysis expects background. Each ensemble takes its fraction
-        from ``analysis.background_fraction``.
+        from ``analysis.background_fraction``; if that is a dict, so is this.
+    systematics : dict, default=None
+        Variations of these test events, shifted or reweighted, as in `EnsembleAnalysis.fit`. Each
+        ensemble draws these sources from their priors. The others stay at their nominal values.
     confidence_level : float, default=0.68
     n_jobs : int, default=None
         Worker processes. The result does not depend on it.
@@ -81,21 +91,37 @@ def pseudo_experiments(
     n_experiments = check_count(n_experiments, "n_experiments", 2)
     level = check_number(confidence_level, "confidence_level", 0, 1)
     events = inputs_of(analysis, X)
-    truths, pools = _pools(events, check_truths(y, inference, len(events)))
+    values = check_truths(y, inference, len(events))
+    truths, members = _members(values)
     check_size(4 * truths.size * n_experiments, "The study", "Run fewer experiments")
-    check_size(n_events * pools[0].shape[1], "An ensemble", "Use fewer events")
-    if inference.fraction != 0 and X_background is None:
-        raise ValueError("The analysis expects background. Pass a pool of it as X_background.")
-    background = pools[0][:0] if X_background is None else inputs_of(analysis, X_background)
-
-    reuse, overlap, repeats = _shares(inference, pools, background, n_events)
-    experiment = partial(
-        _run, inference, pools, background, repeats, n_events, level, draw_seed(random_state)
+    check_size(n_events * events.shape[1], "An ensemble", "Use fewer events")
+    names = (
+        list(analysis.background_fraction)
+        if isinstance(analysis.background_fraction, Mapping)
+        else None
     )
+    read = partial(inputs_of, analysis)
+    check_simulated(X_background, names, inference.fractions)
+    given = check_backgrounds(X_background, None, names, read, False)
+    backgrounds = {name: given[name] for name in inference.fractions}
+    nominal = (
+        inference,
+        (events, values, np.full(len(events), 1 / len(events))),
+        backgrounds,
+        names,
+        read,
+    )
+    sources = {
+        name: [check_variation(name, variation, *nominal) for variation in sides]
+        for name, sides in check_sources(systematics, ()).items()
+    }
+    pools = Pools.of(events, members, backgrounds, sources)
+    reuse, overlap, repeats = _shares(inference, pools, n_events)
+    experiment = partial(_run, inference, pools, repeats, n_events, level, draw_seed(random_state))
     parts = list(blocks(n_experiments, _EXPERIMENTS_PER_TASK))
-    tasks = [(pool, part) for pool in range(len(pools)) for part in parts]
+    tasks = [(pool, part) for pool in range(len(truths)) for part in parts]
     results = np.concatenate(runner.map(experiment, tasks, "pseudo-experiments", "processes"))
-    results = results.reshape(len(pools), n_experiments, 4, -1)
+    results = results.reshape(len(truths), n_experiments, 4, -1)
     figures = figures_of(truths, results, reuse, overlap)
     if inference.flat:
         figures = {name: v if v is None else v[..., 0][()] for name, v in figures.items()}
@@ -104,7 +130,7 @@ def pseudo_experiments(
     )
 
 
-def _pools(X: Array, values: Array) -> tuple[Array, list[Array]]:
+def _members(values: Array) -> tuple[Array, list[Index]]:
     first, labels = distinct_rows(values)
     truths, sizes = values[first], np.bincount(labels)
     if sizes.min() < _SMALLEST_POOL:
@@ -112,34 +138,34 @@ def _pools(X: Array, values: Array) -> tuple[Array, list[Array]]:
             f"y has {len(truths)} distinct values, and the smallest pool holds {sizes.min()} "
             "event(s). Pass test events simulated at a few fixed values."
         )
-    return truths, [X[labels == i] for i in range(len(truths))]
+    return truths, [np.flatnonzero(labels == i) for i in range(len(truths))]
 
 
-def _shares(
-    inference: Inference, pools: list[Array], background: Array, n_events: int
-) -> tuple[Array, Array, Mask]:
-    """Return the share of its pools that an ensemble takes, and that part taken without
-    replacement, both (P, 1); and which pools, the background's last, must repeat events."""
-    b = inference.fraction
-    b = float(b.distributions[0].mean()) if isinstance(b, Prior) else b
-    sizes = np.array([*map(len, pools), max(len(background), 1)])
-    shares = n_events * np.r_[[1 - b] * len(pools), b] / sizes
+def _shares(inference: Inference, pools: Pools, n_events: int) -> tuple[Array, Array, Mask]:
+    """Return the share of its pools that an ensemble takes, and the part without replacement.
+
+    Both are (P, 1). The third result says which pools must repeat events, the backgrounds' last.
+    """
+    b, count = inference.moments[0], len(pools.signals)
+    sizes = np.array([len(pool.X) for pool in (*pools.signals, *pools.backgrounds)])
+    shares = n_events * np.r_[[1 - b.sum()] * count, b] / sizes
     repeats = shares > _LARGEST_SHARE
-    if repeats.any() or (b and np.abs(shares[:-1] - shares[-1]).max() > _UNEQUAL_SHARES):
+    if repeats.any() or (np.abs(shares[:count, None] - shares[count:]) > _UNEQUAL_SHARES).any():
         i = shares.argmax()
         warn(
-            f"An ensemble takes {shares[i]:.0%} of {'the background' if i == len(pools) else 'a'} "
+            f"An ensemble takes {shares[i]:.0%} of {'the background' if i >= count else 'a'} "
             f"pool of {sizes[i]} events, so all experiments share its fluctuation, and the bias "
             "and coverage say little. Simulate larger pools."
         )
-    reuse, overlap = ((1 - b) * s[:-1, None] + b * s[-1] for s in (shares, shares * ~repeats))
+    reuse, overlap = (
+        (1 - b.sum()) * s[:count, None] + b @ s[count:] for s in (shares, shares * ~repeats)
+    )
     return reuse, overlap, repeats
 
 
 def _run(
     inference: Inference,
-    pools: list[Array],
-    background: Array,
+    pools: Pools,
     repeats: Mask,
     n_events: int,
     level: float,
@@ -148,16 +174,13 @@ def _run(
 ) -> Array:
     """Return estimate, std and the interval's ends for some experiments, (E, 4, k)."""
     pool, part = task
-    results = []
+    results, again = [], [repeats[pool], *repeats[len(pools.signals) :]]
     for experiment in range(part.start, part.stop):
-        rng, b = np.random.default_rng([seed, pool, experiment]), inference.fraction
-        count = rng.binomial(
-            n_events,
-            np.clip(b.distributions[0].ppf(rng.random()), 0, 1) if isinstance(b, Prior) else b,
-        )
-        parts = (pools[pool], n_events - count, repeats[pool]), (background, count, repeats[-1])
-        draws = [X[rng.choice(len(X), size, again or size > len(X))] for X, size, again in parts]
-        result = inference.measure(np.vstack(draws), test_fit=False)
+        rng = np.random.default_rng([seed, pool, experiment])
+        b = np.clip([fraction_at(f, rng.random()) for f in inference.fractions.values()], 0, 1)
+        counts = rng.multinomial(n_events, np.r_[b / max(b.sum(), 1), 0])
+        X = pools.draw(pool, np.roll(counts, 1), again, rng)
+        result, _ = measure([Channel.of(inference, X)], test_fit=False)
         results.append(
             np.reshape([result.estimate, result.std, *result.interval(level).T], (4, -1))
         )

@@ -20,22 +20,33 @@ class Measurement(Stored):
     estimate : float or ndarray of shape (k,)
         The posterior's mode.
     std : float or ndarray of shape (k,)
-        Its standard deviation. If calibrated, this includes the error from the finite simulation.
+        Its standard deviation. If calibrated, this includes the finite simulation and all sources.
+    uncertainties : dict
+        The parts of ``std``, each shaped like it, which add up to it in quadrature:
+        ``"statistical"``, ``"simulation"``, and one for each systematic source and each background
+        with a prior. A source's part is what is left of its effect once the data constrain it.
+    nuisances : dict of (float, float)
+        The value and error of each of those: a source's in units of its prior width.
     posterior : Posterior
         Of length 1.
     background_posterior : Posterior or None
-        The same for the background fraction; None if that was fixed.
+        The same for the total background fraction; None if that was fixed, or in a combination.
     n_events : int
     outliers : ndarray of int
         Rows that are unlike any simulated event. A calibrated analysis leaves them out.
     p_value : float or None
         The goodness of fit: uniform if the simulation describes the events, and tiny if not. None
-        only for an analysis that the first release stored.
+        if events lack observables, or if the first release stored the analysis.
     problems : tuple of str
         Reasons to distrust the result, each with a remedy. Empty if there are none.
     """
 
-    _added: ClassVar = {"p_value": None}
+    _added: ClassVar = {
+        "p_value": None,
+        "uncertainties": {},
+        "nuisances": {},
+        "_pulls": np.zeros((0, 2)),
+    }
 
     def __init__(
         self,
@@ -50,6 +61,9 @@ class Measurement(Stored):
         if np.ndim(self.estimate) == 0:
             self.estimate, self.std = float(self.estimate), float(self.std)
         self.n_events, self.outliers = n_events, outliers
+        self.uncertainties: dict[str, Any] = {}
+        self.nuisances: dict[str, tuple[float, float]] = {}
+        self._pulls: Array = np.zeros((0, 2))
         self.p_value: float | None = None
         self.problems: tuple[str, ...] = ()
 
@@ -65,6 +79,23 @@ class Measurement(Stored):
         ]
         if (fraction := self.background_posterior) is not None:
             lines.append(f"  background fraction = {quote(fraction.mode()[0], fraction.std()[0])}")
+        if self.nuisances:
+            lines += self._table()
         if self.p_value is not None:
             lines.append(f"  goodness of fit: p = {self.p_value:.2g}")
         return "\n".join(lines + [f"  Problem: {problem}" for problem in self.problems])
+
+    def _table(self) -> list[str]:
+        rows = [["uncertainty", *self.posterior.parameter_names, "fitted value"]]
+        for cause, errors in self.uncertainties.items():
+            fitted = quote(*self.nuisances[cause]) if cause in self.nuisances else ""
+            sizes = (quote(e, std).split()[0] for e, std in np.c_[errors, self.std])
+            rows.append([cause, *sizes, fitted])
+        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        cells = ([row[0].ljust(first), *map(str.rjust, row[1:], widths)] for row in rows)
+        return [("  " + "  ".join(row)).rstrip() for row in cells]
+
+
+def pulls_of(measurement: Measurement) -> Array:
+    """Return each nuisance's shift and error in units of its prior width, (M, 2)."""
+    return measurement._pulls

@@ -12,7 +12,7 @@ from .arguments import as_numbers
 from .containers import Labelled, unpack
 from .limits import MOST_PARAMETERS, check_width
 from .parameters import Parameters, default_names, read_parameters
-from .tables import check_observables, learn_columns, learn_observables
+from .tables import learn_columns, learn_observables
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,13 @@ class Events:
 
 
 def check_events(
-    estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any, *, piped: bool = False
+    estimator: BaseEstimator,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    *,
+    piped: bool = False,
+    signed: bool = False,
 ) -> Events:
     """Return checked copies of the training data. If X is `piped`, its pipeline will check it."""
     if y is None:
@@ -61,7 +67,7 @@ def check_events(
             f"{len(values)}. Pass one row of each for every event."
         )
     parameters = values.reshape(len(array), -1)
-    weights = check_weights(sample_weight, len(array), "sample_weight")
+    weights = check_weights(sample_weight, len(array), "sample_weight", signed)
     rows = np.flatnonzero(weights)
     if len(rows) < 2:
         raise ValueError(
@@ -71,28 +77,8 @@ def check_events(
     return Events(array[rows], parameters[rows], weights[rows], rows, flat, *about, attributes)
 
 
-def check_background(
-    estimator: BaseEstimator, events: Events, X: Any, weights: Any, *, piped: bool = False
-) -> tuple[Array, Array] | None:
-    """Return the observables and weights of background events, if there are any."""
-    if X is None:
-        if weights is not None:
-            raise ValueError("background_weight was given without X_background. Pass both.")
-        return None
-    try:
-        checked = (
-            learn_columns(X)[0] if piped else check_observables(estimator, X, events.attributes)
-        )
-    except ValueError as error:
-        raise ValueError(f"X_background must be like X. {error}") from error
-    shares = check_weights(weights, len(checked), "background_weight")
-    if np.count_nonzero(shares) < 2:
-        raise ValueError("X_background has one event of positive weight. Simulate more.")
-    return checked, shares
-
-
-def check_weights(sample_weight: Any, n_rows: int, name: str) -> Array:
-    """Return weights that sum to one."""
+def check_weights(sample_weight: Any, n_rows: int, name: str, signed: bool = False) -> Array:
+    """Return weights that sum to one; they may be negative only if `signed`."""
     if sample_weight is None:
         return np.full(n_rows, 1 / n_rows)
     weights = as_numbers(sample_weight, name, relative=True)
@@ -104,15 +90,18 @@ def check_weights(sample_weight: Any, n_rows: int, name: str) -> Array:
             "for each."
         )
     negative = np.flatnonzero(weights < 0)
-    if len(negative):
+    if len(negative) and not signed:
         raise ValueError(
             f"{name} has {len(negative)} negative values (the first in row {negative[0]}). A "
             "kernel density needs non-negative weights. Cancel them against the positive weights "
-            "of similar events first, by reweighting or resampling in cells of X and y."
+            "of similar events first, by reweighting or resampling in cells of X and y. A "
+            "calibrated EnsembleAnalysis takes them as they are."
         )
     if not weights.any():
         raise ValueError(f"All weights in {name} are zero. Give some events a positive weight.")
-    weights = weights / weights.max()
+    weights = weights / np.abs(weights).max()
+    if weights.sum() <= 1e-9 * np.abs(weights).sum():
+        raise ValueError(f"The weights in {name} add up to zero or less. Check their signs.")
     return weights / weights.sum()
 
 

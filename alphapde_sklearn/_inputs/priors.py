@@ -4,6 +4,7 @@ import copy
 import copyreg
 import functools
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from .units import unit_of
 # overlaps only in part.
 _NO_OVERLAP, _FULL_OVERLAP = 1e-6, 0.95
 _NARROW = 0.002  # of the simulated range: a prior that may be in units a thousand times too large
+BACKGROUND = "background"  # the name of one that was given none
 _NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
 _NEWER_NAMES |= {name: name for name in ("cdf", "logpdf", "support", "mean")}
 
@@ -159,24 +161,34 @@ def resolve_prior(prior: Any, events: Events, low: Array, high: Array) -> Prior 
     return result
 
 
-def resolve_fraction(fraction: Any, X_background: Any) -> float | Prior:
-    """Return the share of background, or its prior."""
-    resolved: float | Prior
-    if isinstance(fraction, numbers.Number):
-        resolved = check_number(fraction, "background_fraction", 0, 1, closed=True)
-        if resolved == 1:
-            raise ValueError("background_fraction is 1, which leaves no signal. Pass less than 1.")
+def resolve_fractions(given: Any) -> dict[str, float | Prior]:
+    """Return the share of each background, or its prior, by name."""
+    if not isinstance(given, Mapping):
+        fractions = {BACKGROUND: _resolve_fraction(given, "background_fraction")}
     else:
-        fraction = check_distribution(fraction, "background_fraction")
-        if (outside := fraction.cdf(0) + fraction.sf(1)) > 1e-9:
-            raise ValueError(
-                f"background_fraction has {outside:.2g} of its mass outside 0 to 1. Use a "
-                "distribution on that range, such as scipy.stats.beta or truncnorm."
-            )
-        resolved = Prior.within((fraction,), np.zeros(1), np.ones(1))
-    if resolved != 0 and X_background is None:
+        fractions = {
+            k: _resolve_fraction(v, f"background_fraction[{k!r}]") for k, v in given.items()
+        }
+    if (total := sum(fraction_at(fraction, 0.5) for fraction in fractions.values())) >= 1:
         raise ValueError(
-            "background_fraction is above zero, but there are no background events. Pass "
-            "X_background to fit."
+            f"background_fraction adds up to {total:g} over {list(fractions)}, which leaves no "
+            "signal. Pass shares of all events that add up to less than 1."
         )
-    return resolved
+    return fractions
+
+
+def fraction_at(fraction: float | Prior, level: float) -> float:
+    """Return a quantile of a background's share."""
+    return float(fraction.distributions[0].ppf(level)) if isinstance(fraction, Prior) else fraction
+
+
+def _resolve_fraction(fraction: Any, name: str) -> float | Prior:
+    if isinstance(fraction, numbers.Number):
+        return check_number(fraction, name, 0, 1, closed=True)
+    fraction = check_distribution(fraction, name)
+    if (outside := fraction.cdf(0) + fraction.sf(1)) > 1e-9:
+        raise ValueError(
+            f"{name} has {outside:.2g} of its mass outside 0 to 1. Use a distribution on that "
+            "range, such as scipy.stats.beta or truncnorm."
+        )
+    return Prior.within((fraction,), np.zeros(1), np.ones(1))

@@ -1,5 +1,6 @@
 """Recognise training values that kernels cannot describe: codes such as -9999, and atoms."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def _warn_about_atoms(events: Events) -> None:
 
 
 def warn_about_sentinels(
-    events: Events, tamed: bool, background: tuple[Array, Array] | None = None
+    events: Events, tamed: bool, backgrounds: Sequence[tuple[Array, Array]] = ()
 ) -> None:
     """Warn about extreme parameters, and about extreme observables unless they are `tamed`."""
     columns = events.attributes.get("feature_names_in_")
@@ -50,7 +51,7 @@ def warn_about_sentinels(
     checks = [("y", events.y, events.weights, events.rows, events.names, drop)]
     if not tamed:
         checks.append(("X", events.X, events.weights, events.rows, columns, blank))
-    if not tamed and background is not None:
+    for background in () if tamed else backgrounds:
         kept = np.flatnonzero(background[1])
         checks.append(
             ("X_background", background[0][kept], background[1][kept], kept, columns, blank)

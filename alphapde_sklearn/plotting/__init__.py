@@ -7,7 +7,7 @@ again with ``plot(ax=None)``.
 
 from ._belts import BeltContourDisplay, BeltDisplay
 from ._densities import JointDensityDisplay, LeadingEventsDisplay
-from ._measurements import FitDisplay
+from ._measurements import FitDisplay, ImpactDisplay, ProfileDisplay
 from ._posteriors import CornerDisplay, PosteriorDisplay
 from ._validation import BandwidthDisplay, CalibrationDisplay, PullDisplay
 
@@ -18,8 +18,10 @@ __all__ = [
     "CalibrationDisplay",
     "CornerDisplay",
     "FitDisplay",
+    "ImpactDisplay",
     "JointDensityDisplay",
     "LeadingEventsDisplay",
     "PosteriorDisplay",
+    "ProfileDisplay",
     "PullDisplay",
 ]

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.ensemble import EnsembleAnalysis, inference_of, input_names, inputs_of
+from .._analysis.ensemble import EnsembleAnalysis, channel_of, input_names
+from .._analysis.inference.measuring import measure
+from .._analysis.likelihood import EnsembleLikelihood, range_of, scan
+from .._analysis.measurement import Measurement, pulls_of
 from .._inputs.arguments import check_count, find
 from .._statistics import spacings
 from .._typing import Array
-from ._display import Display, pyplot
+from ._display import ACCENT, MAIN, Display, pyplot
 
 
 @dataclass(eq=False, repr=False)
@@ -22,7 +25,7 @@ class FitDisplay(Display):
     edges : ndarray of shape (bins + 1,)
     observed : ndarray of shape (bins,)
     expected : dict of ndarrays of shape (bins,)
-        The counts of the signal and of any background.
+        The counts of the signal and of each background.
     residuals : ndarray of shape (bins,)
         Observed less expected, over the error of both.
     residual_ax_ : matplotlib axes
@@ -47,10 +50,10 @@ class FitDisplay(Display):
     ) -> "FitDisplay":
         """Measure the events ``X``, and show one observable, or one output of a pipeline."""
         pyplot()
-        inference, events = inference_of(analysis), inputs_of(analysis, X)
-        names = input_names(analysis, events.shape[1])
-        j, result = find(observable, names, "observable"), analysis.measure(X)
-        parts, x = inference.expected(result, np.array([j])), events[:, j]
+        channel = channel_of(analysis, X)
+        names = input_names(analysis, channel.X.shape[1])
+        j, (result, (point,)) = find(observable, names, "observable"), measure([channel])
+        parts, x = channel.expected(point, np.array([j])), channel.X[:, j]
         edges = _edges(x, check_count(bins, "bins", 1))
         counts = [np.histogram(p.X[:, 0], edges, weights=len(x) * p.weights)[0] for p in parts]
         noise = sum(
@@ -58,7 +61,7 @@ class FitDisplay(Display):
         )
         observed, total = np.histogram(x, edges)[0], np.sum(counts, axis=0)
         residuals = (observed - total) / np.sqrt(np.maximum(total + noise, 1.0))
-        expected = dict(zip(("signal", "background"), counts, strict=False))
+        expected = dict(zip(("signal", *channel.inference.fractions), counts, strict=True))
         return cls(edges, observed, expected, residuals, names[j], result.p_value).plot(ax)
 
     def _draw(self, ax: Any) -> None:
@@ -76,6 +79,86 @@ class FitDisplay(Display):
         panel.stairs(self.residuals, self.edges, fill=True, color="0.4")
         reach = max(3.5, 1.1 * np.abs(self.residuals).max())
         panel.set(xlabel=self._name, ylabel="residual", ylim=(-reach, reach))
+
+
+@dataclass(eq=False, repr=False)
+class ImpactDisplay(Display):
+    """Each nuisance's part of the error, largest first, beside its pull.
+
+    Attributes
+    ----------
+    names : tuple of str
+    impacts : ndarray of shape (M,)
+    pulls : ndarray of shape (M, 2)
+        Each nuisance's shift and error, in units of its prior width.
+    pull_ax_ : matplotlib axes
+    """
+
+    names: tuple[str, ...]
+    impacts: Array
+    pulls: Array
+    _name: str
+
+    @classmethod
+    def from_measurement(
+        cls, measurement: Measurement, *, parameter: int | str = 0, most: int = 20, ax: Any = None
+    ) -> "ImpactDisplay":
+        """Show the ``most`` nuisances that matter most to one parameter."""
+        parameters, names = measurement.posterior.parameter_names, list(measurement.nuisances)
+        if not names:
+            raise ValueError("The measurement has no nuisances. Fit with systematics=.")
+        j = find(parameter, parameters, "parameter")
+        impacts = np.array([np.ravel(measurement.uncertainties[name])[j] for name in names])
+        order = np.argsort(-impacts)[: check_count(most, "most", 1)]
+        shown = tuple(names[i] for i in order)
+        return cls(shown, impacts[order], pulls_of(measurement)[order], parameters[j]).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        rows = np.arange(len(self.names))
+        ax.barh(rows, self.impacts, 0.6, color=MAIN, tick_label=self.names)
+        ax.set(xlabel=f"part of the error of {self._name}", ylim=(len(rows) - 0.5, -0.5))
+        self.pull_ax_ = panel = ax.inset_axes([1.05, 0, 0.7, 1], sharey=ax)
+        panel.axvspan(-1, 1, color="0.92")
+        panel.errorbar(self.pulls[:, 0], rows, xerr=self.pulls[:, 1], fmt="ko", capsize=3)
+        reach = max(2.2, 1.1 * np.abs(self.pulls).sum(1).max())
+        panel.set(xlabel="pull, in prior widths", xlim=(-reach, reach))
+        panel.tick_params(labelleft=False)
+
+
+@dataclass(eq=False, repr=False)
+class ProfileDisplay(Display):
+    """The profile of -2 log L in one parameter, with and without the systematic errors.
+
+    Attributes
+    ----------
+    values, profile : ndarray
+    fixed : ndarray
+        The profile with the nuisances held at their best values.
+    """
+
+    values: Array
+    profile: Array
+    fixed: Array
+    _name: str
+
+    @classmethod
+    def from_likelihood(
+        cls, likelihood: EnsembleLikelihood, *, parameter: int | str = 0, ax: Any = None
+    ) -> "ProfileDisplay":
+        """Scan three errors either side of the best value."""
+        pyplot()
+        name = likelihood.parameter_names[find(parameter, likelihood.parameter_names, "parameter")]
+        values = np.linspace(*range_of(likelihood, name, 3.0), 49)
+        curves = (scan(likelihood, name, values, nuisances) for nuisances in (True, False))
+        return cls(values, next(curves), next(curves), name).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        ax.plot(self.values, self.profile, color=MAIN, label="with systematics")
+        ax.plot(self.values, self.fixed, "--", color=ACCENT, label="without")
+        for level in (1, 4):
+            ax.axhline(level, color="0.7", linewidth=0.8)
+        ax.set(xlabel=self._name, ylabel=r"$-2\,\Delta \log L$", ylim=(0, 11))
+        ax.legend(loc="upper center", ncols=2, fontsize="small", framealpha=1)
 
 
 def _edges(x: Array, bins: int) -> Array:

@@ -14,7 +14,7 @@ from alphapde_sklearn import (
     pseudo_experiments,
 )
 from alphapde_sklearn._analysis import belt
-from alphapde_sklearn._analysis.likelihoods import calibration
+from alphapde_sklearn._analysis.likelihoods import choosing
 from alphapde_sklearn._analysis.shapes import cells, selection
 from alphapde_sklearn._analysis.smoothing import smoother
 
@@ -197,7 +197,7 @@ def test_events_reweighted_to_many_values_count_once():
 
 
 def test_the_order_of_observed_events_does_not_matter(monkeypatch):
-    monkeypatch.setattr(calibration, "best_of_pairs", lambda scores: 2)  # the network's
+    monkeypatch.setattr(choosing, "best_of_pairs", lambda scores: 2)  # the network's
     rng = np.random.default_rng(0)
     y = np.r_[rng.uniform(0, 10, 1000), [5] * 50]
     X = rng.normal(y[:, None], 0.02, (1050, 2))
@@ -271,3 +271,52 @@ def test_a_belt_names_where_it_fails_to_cover(monkeypatch):
     monkeypatch.setattr("alphapde_sklearn._analysis.belts.coverage._CORRECTIONS", 0)
     with pytest.warns(AlphaPDEWarning, match="misses its level for alpha from"):
         assert stiff_belt(monkeypatch).problems_
+
+
+def test_a_summary_is_no_staircase_between_discrete_values():
+    rng = np.random.default_rng(0)
+    y, X = rng.choice([0.0, 2, 4, 6], 2000), rng.normal(2.2, 1, (100, 5))
+    analysis = EnsembleAnalysis(random_state=0).fit(rng.normal(y[:, None], 1, (2000, 5)), y)
+    result = analysis.measure(X)
+    assert result.estimate == pytest.approx(X.mean(), abs=0.04)
+    assert result.std == pytest.approx(1 / np.sqrt(500), rel=0.2)
+
+
+def curved(a):
+    return stats.norm(np.exp(2 * a), 1)
+
+
+def test_a_doubtful_interpolation_is_named_and_added_to_the_error():
+    y = np.random.default_rng(0).choice([0.0, 1, 2], 3000)
+    with pytest.warns(AlphaPDEWarning, match="too far apart for alpha from 0 to 2"):
+        analysis = EnsembleAnalysis(random_state=0).fit(simulate(curved, y, 3000, 1), y)
+    result = analysis.measure(simulate(curved, 1.5, 100, 2))
+    assert abs(result.estimate - 1.5) < 2 * result.std
+    assert result.problems == analysis.problems_
+    with pytest.warns(AlphaPDEWarning, match="cannot be tested"):
+        ConfidenceBelt(AlphaPDERegressor(), [0, 1.5], random_state=0).fit(
+            simulate(curved, y, 3000, 1), y
+        )
+
+
+@pytest.mark.parametrize(
+    "y", [np.r_[0:3:1000j, 7:10:1000j], np.repeat([3, 7], 1000)], ids=["gap", "two"]
+)
+def test_a_result_where_nothing_was_simulated_says_so(y):
+    analysis = EnsembleAnalysis(random_state=0).fit(simulate(unit_normal, y, 2000, 1), y)
+    problems = analysis.measure(simulate(unit_normal, 5, 100, 2)).problems
+    assert "Nothing was simulated for alpha from 3 to 7" in problems[0]
+
+
+def test_p_values_are_fair_for_a_needle_that_moves_over_a_continuum():
+    rng = np.random.default_rng(1)
+
+    def needles(y):
+        return np.where(rng.random(len(y)) < 0.3, rng.normal(y, 0.03), rng.uniform(0, 10, len(y)))[
+            :, None
+        ]
+
+    y = rng.uniform(1, 9, 8000)
+    analysis = EnsembleAnalysis(random_state=0).fit(needles(y), y)
+    found = [analysis.measure(needles(np.full(500, a))).p_value for a in np.linspace(2, 8, 25)]
+    assert stats.kstest(found, "uniform").pvalue > 0.005

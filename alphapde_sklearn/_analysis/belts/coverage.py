@@ -10,7 +10,7 @@ from ..._runtime.quoting import quote_ranges
 from ..._statistics import distinct_rows, weighted_quantiles
 from ..._typing import Array, Index, Mask
 from ..smoothing.misfits import Misfits, find_misfits
-from ..smoothing.stretch import even_stretch
+from ..smoothing.stretch import Stretch, even_stretch
 from ..smoothing.windows import Window
 from .ordering import Ordering
 from .thresholds import TIE
@@ -22,6 +22,11 @@ _NEGLIGIBLE_DROP = 0.02
 _WEAK = 0.3  # the share of their variance that the parameters may explain
 _TOLERANCE = 0.02  # in coverage at the level 0.68, for what either way of judging leaves out
 _CORRECTIONS = 2
+_GAP, _MOST_GAP_POINTS = (
+    0.02,
+    100,
+)  # the least distance in u from all events; points that we look at
+_UNLIKE = 1.2  # the change of their statistic over its spread: a Gaussian's at one deviation away
 
 
 def closed_thresholds(
@@ -31,8 +36,9 @@ def closed_thresholds(
     stretch = even_stretch(events.y)
     points, spread = stretch(grid), np.sqrt(level * (1 - level))
     nearest, values, weights = _witnesses(ordering, events, grid, stretch(events.y), points)
+    untested = _untested(ordering, events, grid, stretch)
     if not len(nearest):
-        return thresholds, ()
+        return thresholds, untested
     points, stepped = points.clip(-1, 1), len(distinct_rows(events.X)[0]) < len(events) / 2
     places = points[nearest]
     thresholds = thresholds.copy()
@@ -58,11 +64,34 @@ def closed_thresholds(
     ranges = Misfits(
         np.reshape([box for box, _ in boxes], (-1, 2, grid.shape[1])), found.sizes
     ).ranges()
-    return thresholds, tuple(
+    return thresholds, untested + tuple(
         f"The belt misses its level for {quote_ranges(events.names, stretch.inverse(box))}: its "
         f"coverage of held-out events is off by up to {found.at(*box) * spread:.2f}. Use kernels "
         "that fit better, such as covariance='local', or simulate more events in that range."
         for box in ranges
+    )
+
+
+def _untested(ordering: Ordering, events: Events, grid: Array, stretch: Stretch) -> tuple[str, ...]:
+    """Name the grid points in gaps of the simulation that no event nearby resembles."""
+    u, points, count = stretch(events.y), stretch(grid), min(_NEAREST // 4, len(events) // 10)
+    tree, far = KDTree(u), []
+    typical = np.median(tree.query(u[:1000], [count + 1])[0])
+    gaps = (tree.query(points)[0] > max(2 * typical, _GAP)) & (np.abs(points) < 1).all(1)
+    for g in np.flatnonzero(gaps)[:: gaps.sum() // _MOST_GAP_POINTS + 1]:
+        rows = tree.query(points[g], count)[1].reshape(-1)
+        queries = ordering.model.whiten(events.X[rows])
+        own, there = (
+            ordering.at(queries, y).clip(-1e100) for y in (events.y[rows], grid[[g] * len(rows)])
+        )
+        if np.abs(own - there).mean() > _UNLIKE * own.std():
+            far.append(grid[g])
+    if not far:
+        return ()
+    where = quote_ranges(events.names, np.array([np.min(far, 0), np.max(far, 0)]))
+    return (
+        f"For {where}, some grid points lie so far from all simulated values that the belt's "
+        "coverage there cannot be tested. Simulate values in between, or use only those as a grid.",
     )
 
 

@@ -1,5 +1,7 @@
 """From checked events to all that a measurement needs."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,54 +12,115 @@ from ..._features.territory import Territory
 from ..._inputs.events import Events
 from ..._inputs.options import Options
 from ..._inputs.priors import Prior
+from ..._inputs.variations import Simulation
 from ..._regressor import AlphaPDERegressor
+from ..._runtime.quoting import quote_range
 from ..._runtime.seeds import draw_seed
-from ..._statistics import without_copies
-from ..._typing import Array
-from ..likelihoods.calibration import fit_calibrated
+from ..._statistics import totals, unsigned, without_copies
+from ..._typing import Array, Index
+from ..likelihoods.choosing import fit_calibrated
 from ..likelihoods.literal import KernelLikelihood
 from ..likelihoods.observed import Likelihood
+from ..nuisances.learning import learn_nuisances, nuisance_probes
+from ..smoothing.partition import Partition
 from ..smoothing.stretch import Stretch
 from .inference import Inference, refuse_gaps
 from .priors import prior_and_knots
 from .reference import Reference
 
+_NEGATIVE = 4.5  # deviations by which a sum of weights is below zero
+
 
 def fit_inference(
-    estimator: AlphaPDERegressor,
-    events: Events,
-    background: tuple[Array, Array] | None,
-    fraction: float | Prior,
-    options: Options,
-    calibrate: bool,
+    estimator: AlphaPDERegressor, simulation: Simulation, options: Options, calibrate: bool
 ) -> Inference:
     """Return the inference of an estimator, which is fitted already unless we calibrate."""
     likelihood: Likelihood
     reference: Reference | None
+    fractions, density = simulation.fractions, None
     if calibrate:
-        refuse_gaps(events.X, "X")
-        if background is not None:
-            refuse_gaps(background[0], "X_background")
-        # Copies of an event say no more than the event.
-        rows, weights = without_copies(events.weights, events.X, events.y)
-        events = replace(events.subset(rows), weights=weights)
-        if background is not None:
-            rows, weights = without_copies(background[1], background[0])
-            background = background[0][rows], weights
-        options, density = _with_summary(estimator, options), None
-        likelihood, reference = fit_calibrated(events, background, fraction, options)
-    else:
-        likelihood = KernelLikelihood.fit(model_of(estimator), background)
+        refuse_gaps(simulation.events.X, "X")
+        for X, _ in simulation.backgrounds.values():
+            refuse_gaps(X, "X_background")
+        for name, sides in simulation.sources.items():
+            for X in (X for v in sides for X in (v.X, *(b[0] for b in v.backgrounds.values()))):
+                refuse_gaps(X, f"systematics[{name!r}]")
+        options, merged = _with_summary(estimator, options), _without_copies(simulation)
+        likelihood, reference = fit_calibrated(merged, nuisance_probes(simulation), options)
+        free = any(isinstance(fraction, Prior) for fraction in fractions.values())
+        if simulation.sources or (free and len(fractions) > 1):
+            likelihood, reference = learn_nuisances(simulation, likelihood, reference, options)
+        simulation = merged
+    events, backgrounds = simulation.events, list(simulation.backgrounds.values())
+    if not calibrate:
+        likelihood = KernelLikelihood.fit(model_of(estimator), next(iter(backgrounds), None))
         density, linear = likelihood.model.source.density, np.full(len(events.names), np.inf)
         stretch = Stretch.spanning(events.simulated, events.simulated[0], linear)
         signal, rng = (events.X, events.y, events.weights), np.random.default_rng(0)
-        gaps = np.isnan(events.X).any() or (background and np.isnan(background[0]).any())
-        reference = None if gaps else Reference.of(stretch, signal, background, rng)
-    samples = [(events.X, events.weights), *([background] if background else [])]
-    territories = tuple(Territory.of(*sample) for sample in samples)
-    prior, knots = prior_and_knots(options, density, events)
-    about = events.simulated, events.flat, events.names, events.units, reference
-    return Inference(likelihood, prior, knots, fraction, territories, bool(calibrate), *about)
+        gaps = any(np.isnan(X).any() for X, *_ in (signal, *backgrounds))
+        reference = None if gaps else Reference.of(stretch, signal, backgrounds, rng)
+    samples = {"signal": (events.X, events.weights), **simulation.backgrounds}
+    return Inference(
+        likelihood,
+        *prior_and_knots(options, density, events),
+        next(iter(fractions.values())) if len(fractions) == 1 else simulation.fraction_at(0.5),
+        tuple(Territory.of(X, unsigned(weights)) for X, weights in samples.values()),
+        bool(calibrate),
+        events.simulated,
+        events.flat,
+        events.names,
+        events.units,
+        reference,
+        fractions,
+        tuple(
+            flaw
+            for name, (X, w) in samples.items()
+            for flaw in _negative_density(name, X, w, events)
+        ),
+    )
+
+
+def _without_copies(simulation: Simulation) -> Simulation:
+    """Merge the copies of each event, which say no more than the event."""
+
+    def merged(weights: Array, *tables: Array) -> tuple[Index, Array]:
+        rows, weights = without_copies(weights, *tables)
+        return rows[weights != 0], weights[weights != 0]
+
+    events, backgrounds = simulation.events, {}
+    for name, (X, weights) in simulation.backgrounds.items():
+        rows, weights = merged(weights, X)
+        backgrounds[name] = X[rows], weights
+    rows, weights = merged(events.weights, events.X, events.y)
+    return simulation._replace(
+        events=replace(events.subset(rows), weights=weights), backgrounds=backgrounds
+    )
+
+
+def _negative_density(name: str, X: Array, weights: Array, events: Events) -> Iterator[str]:
+    """Name the range of a column in which the weights most clearly add up to less than zero."""
+    if weights.min() >= 0:
+        return
+    columns = events.attributes.get("feature_names_in_")
+    labels = [f"observable {j if columns is None else repr(columns[j])}" for j in range(X.shape[1])]
+    regions: Index = np.zeros(len(X), np.intp)
+    if weights is events.weights:
+        regions = Partition.of(events.y, np.abs(weights), (4,) * len(events.names)).cells(events.y)
+        X, labels = np.hstack([X, events.y]), labels + list(events.names)
+    worst, found = -_NEGATIVE, ""
+    for label, column in zip(labels, X.T, strict=True):
+        ranks = np.searchsorted(np.sort(column), column) / len(column)
+        for count, split in itertools.product((8, 32, 128), (0, 1)):
+            cells = (ranks * count).astype(int) + split * count * regions
+            scores = totals(cells, weights) / np.sqrt(totals(cells, weights**2) + 1e-300)
+            if scores.min() < worst:
+                worst, inside = scores.min(), column[cells == scores.argmin()]
+                found = f"{label} is from {quote_range(inside.min(), inside.max())}"
+    if found:
+        yield (
+            f"The weights make the density of the {name} negative where {found}, which no "
+            "likelihood can follow. Cut that region out, or check the generator."
+        )
 
 
 def _with_summary(estimator: AlphaPDERegressor, options: Options) -> Options:

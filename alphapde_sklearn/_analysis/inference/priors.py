@@ -11,7 +11,7 @@ from ..._posterior.tables.interpolation import resample
 from ..._posterior.tables.knots import prior_knots
 from ..._posterior.tables.sources import FIRST_KNOTS
 from ..._runtime.storage import Record
-from ..._statistics import SMOOTH_WIDTH, effective_size, mean_and_std, spacings
+from ..._statistics import SMOOTH_WIDTH, effective_size, mean_and_std, spacings, unsigned
 from ..._sums.grid import grid_points
 from ..._typing import Array
 
@@ -42,9 +42,11 @@ class SmoothPrior(Record):
         k, gaps = y.shape[1], spacings(y)
         limits = np.transpose([y.min(0) - gaps / 2, y.max(0) + gaps / 2])
         counts, edges = np.histogramdd(y, _BINS[k], limits.tolist(), weights=weights)
-        rule = 1.5 * effective_size(weights) ** (-1 / (k + 4)) * mean_and_std(y, weights)[1]
+        rule = (
+            1.5 * effective_size(weights) ** (-1 / (k + 4)) * mean_and_std(y, unsigned(weights))[1]
+        )
         widths = np.maximum(rule, 1.5 * SMOOTH_WIDTH * gaps) / np.ptp(limits, axis=1) * _BINS[k]
-        smooth = gaussian_filter(counts, np.maximum(widths, 1.0), mode="reflect")
+        smooth = gaussian_filter(counts, np.maximum(widths, 1.0), mode="reflect").clip(0)
         axes = tuple((edge[1:] + edge[:-1]) / 2 for edge in edges)
         return cls(axes, np.log(smooth + 1e-6 * smooth.max()))
 

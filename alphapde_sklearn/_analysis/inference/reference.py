@@ -1,9 +1,11 @@
-"""The simulation at one value of the parameters, as weighted events, with no model of its shape.
+"""The simulation at one value of the parameters, as weighted events.
 
 Events simulated nearby are weighted as in a local quadratic regression. A column that moves much
 faster than it spreads is first carried along its response, or no event would be near enough.
+If the likelihood has components that move, each event also moves with its own.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +15,8 @@ from scipy.stats import chi2
 from ..._runtime.storage import Record
 from ..._statistics import totals
 from ..._typing import Array, Index
+from ..nuisances.probes import Probes
+from ..shapes.experts import Experts
 from ..smoothing.blur import Blur
 from ..smoothing.nodes import as_counts, shuffled
 from ..smoothing.response import Response, observable_stretch, sharp_columns
@@ -23,10 +27,8 @@ _MOST_VALUES, _FEWEST_KEPT = 4_000_000, 5000
 _MOST_CARRIED = 8
 # The simulated events that stand for each observed one, and the fewest, if so many are alike.
 _PER_OBSERVED, _FEWEST = 10, 4000
-_BINS, _OBJECTION = (
-    16,
-    0.003,
-)  # a window stops growing when it differs from a narrower one so rarely
+_BINS = 16
+_OBJECTION = 0.003  # a window stops growing when it differs from a narrower one so rarely
 
 
 class Weighted(NamedTuple):
@@ -46,50 +48,80 @@ class Reference(Record):
     X: Array  # the carried columns are standardized
     carried: Index
     response: Response | None
-    background: tuple[Array, Array] | None
+    backgrounds: tuple[tuple[Array, Array], ...]
+    shape: Experts | None = None  # of the carried columns
+    origins: tuple[Index, Array] | None = None  # each event's component of it, and residuals
+    probes: tuple[Probes, ...] = ()  # the variations' weights on the signal and each background
 
     @classmethod
     def of(
         cls,
         stretch: Stretch,
         signal: tuple[Array, Array, Array],
-        background: tuple[Array, Array] | None,
+        backgrounds: Sequence[tuple[Array, Array]],
         rng: np.random.Generator,
+        modelled: tuple[Index, Experts] | None = None,
     ) -> "Reference":
-        """Keep some of the signal (X, y, weights) and of the background (X, weights)."""
+        """Keep some of the signal (X, y, weights) and of each background (X, weights)."""
         most = max(_MOST_VALUES // signal[0].shape[1], _FEWEST_KEPT)
         rows = shuffled(*signal[:2], rng)[0][:most]
         X, u = signal[0][rows], stretch(signal[1][rows])
         weights = as_counts(u, signal[2][rows])
-        carried, response = sharp_columns(X, u, weights), None
-        if len(carried):
+        carried, shape = modelled or (sharp_columns(X, u, weights), None)
+        response = shape.response if shape else None
+        if len(carried) and response is None:
             carried = carried[Blur.of(X[:, carried]).widths == 0][:_MOST_CARRIED]
-        if len(carried):
+        if len(carried) and response is None:
             x = X[:, carried]
             response = Response.fit(observable_stretch(x, u, weights, Blur.of(x)), x, u, weights)
-            location, log_scale = response.at(u)
-            X[:, carried] = (response.stretch(x) - location) * np.exp(-log_scale)
-        if background is not None:
-            rows = shuffled(background[0], background[0][:, :0], rng)[0][:most]
-            background = background[0][rows], background[1][rows]
-        return cls(stretch, u, weights, X, carried, response, background)
+        orders = [shuffled(X, X[:, :0], rng)[0][:most] for X, _ in backgrounds]
+        kept = tuple((X[rows], w[rows]) for (X, w), rows in zip(backgrounds, orders, strict=True))
+        if response is not None:
+            X[:, carried] = response.standardized(X[:, carried], u)[0]
+        origins = shape.assigned(X[:, carried], u, rng) if shape else None
+        return cls(stretch, u, weights, X, carried, response, kept, shape, origins)
 
-    def at(self, alpha: Array, b: float, n: int, columns: Index) -> list[Weighted]:
-        """Return some columns of the signal and any background, to compare n events with."""
-        wanted, point = max(_PER_OBSERVED * n, _FEWEST), self.stretch(alpha[None])
-        point = point.clip(-1, 1)
-        windows = [w for _, w in self._windows.around(point[0], min(wanted / len(self.u), 1.0))]
-        window = _widest_agreeing(self.X[windows[-1].rows][:, columns], windows)
-        X = self.X[window.rows]
-        if self.response is not None and isinstance(self.response.stretch, Stretch):
-            location, log_scale = self.response.at(point)
-            moved = location + X[:, self.carried] * np.exp(log_scale)
-            X[:, self.carried] = self.response.stretch.inverse(moved)
-        parts = [Weighted(X[:, columns], (1 - b) * window.central, (1 - b) * window.average)]
-        if self.background is not None:
-            X, weights = (array[:wanted] for array in self.background)
-            parts.append(Weighted(X[:, columns], *[b * weights / weights.sum()] * 2))
-        return parts
+    def standardized(self, X: Array, u: Array) -> Array:
+        """Return other events as these are held."""
+        if self.response is not None:
+            X = X.copy()
+            X[:, self.carried] = self.response.standardized(X[:, self.carried], u)[0]
+        return X
+
+    def at(
+        self, u: Array, fractions: Array, strengths: Array, n: int, columns: Index
+    ) -> list[Weighted]:
+        """Return some columns of the signal and of each background, to compare n events with."""
+        wanted = max(_PER_OBSERVED * n, _FEWEST)
+        windows = [
+            w for _, w in self._windows.around(u.clip(-1, 1), min(wanted / len(self.u), 1.0))
+        ]
+        rows = windows[-1].rows
+        moved = self.X[rows]
+        if self.shape is not None and self.origins is not None:
+            moved[:, self.carried] = self.shape.placed(
+                self.origins[0][rows], self.origins[1][rows], u
+            )
+        if self.response is not None:
+            moved[:, self.carried] = self.response.restored(moved[:, self.carried], u)
+        window = _widest_agreeing(moved[:, columns], windows)
+        parts = [
+            Weighted(moved[np.searchsorted(rows, window.rows)], window.central, window.average)
+        ]
+        parts += [Weighted(X[:wanted], w[:wanted], w[:wanted]) for X, w in self.backgrounds]
+        for i, probes in enumerate(self.probes):
+            X, weights, plain = parts[i]
+            effects = probes.features(X if i else self.X[window.rows]) @ (
+                probes.coefficients @ strengths
+            )
+            factors = np.maximum(1 + effects - np.average(effects, weights=plain), 0.0)
+            parts[i] = Weighted(X, weights * factors, plain * factors)
+        return [
+            Weighted(X[:, columns], share * weights / weights.sum(), share * plain / plain.sum())
+            for (X, weights, plain), share in zip(
+                parts, [1 - fractions.sum(), *fractions], strict=True
+            )
+        ]
 
     @cached_property
     def _windows(self) -> Windows:

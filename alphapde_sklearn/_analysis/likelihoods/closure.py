@@ -13,10 +13,10 @@ from functools import partial
 import numpy as np
 
 from ..._runtime.storage import Record
-from ..._statistics import totals
+from ..._statistics import totals, unsigned
 from ..._sums.gaussians import invert_lower, transposed
 from ..._typing import Array, Index
-from ..smoothing.misfits import Misfits, find_misfits
+from ..smoothing.misfits import NO_MISFITS, Misfits, find_misfits
 from ..smoothing.nodes import Nodes, regions_of
 from ..smoothing.partition import Partition
 from ..smoothing.smoother import Smoother
@@ -50,11 +50,13 @@ class Closure(Record):
     background_noises: Array  # the variance of m from the finite background
     reuse: float  # the factor by which events that share their observables raise the noise
     misfits: Misfits  # the bias that is left, in one event's errors
+    doubts: Misfits = NO_MISFITS  # the same between simulated values
 
     def inflation(self, u: Array, b: float, n: float, precision: float, leverage: float) -> Array:
-        """Return the true variance of each parameter over the likelihood's own, (p,).
+        """Return the true variance of each parameter over the likelihood's own, (2, p).
 
-        `precision` is that of b's prior, and `leverage` the shape's.
+        The second row leaves out the finite simulation. `precision` is that of b's prior, and
+        `leverage` the shape's.
         """
         k, where = len(u), (np.abs(self.fractions - b).argmin(), self.regions.cells(u[None])[0])
         J, V, U = self.bends[where], self.variances[where], self.noises[where]
@@ -63,10 +65,11 @@ class Closure(Record):
         leverage = self.reuse * max(leverage, from_warp, self.polynomials.variance(u)[0, 0])
         # A bias moves the estimate, so the truth may lie in a misfit that far away.
         reach = self.misfits.sizes.max(initial=0.0) / np.sqrt(np.diag(V)[:k])
-        bias = self.misfits.at(u - reach, u + reach)
+        bias = max(self.misfits.at(u - reach, u + reach), self.doubts.at(u - 1e-9, u + 1e-9))
         simulation = leverage * U + self.background_noises[where] + bias**2 * V
         pulls = np.linalg.inv(n * J + np.diag(np.r_[np.zeros(k), precision][: len(J)]))
-        return np.diag(pulls @ (V + n * simulation) @ pulls) / np.diag(pulls @ J @ pulls)
+        variances = np.array([np.diag(pulls @ S @ pulls) for S in (V + n * simulation, V, J)])
+        return variances[:2] / variances[2]
 
 
 def close(scorer: Scorer, fractions: Sequence[float]) -> Closure:
@@ -75,6 +78,9 @@ def close(scorer: Scorer, fractions: Sequence[float]) -> Closure:
     k, nodes, regions = u.shape[1], Nodes(u, weights), regions_of(u, weights)
     labels, degrees = regions.cells(u), np.arange(max(_DEGREE[k], scorer.pair.signal.degree) + 1)
     average = partial(_regional_means, labels, weights, len(regions))
+    # Negative weights take information away, where their sizes would add to it.
+    signs = totals(labels, weights).clip(0) / totals(labels, np.abs(weights)).clip(1e-300)
+    sizes = np.abs(weights) * signs[labels].clip(0.01)
     smoother, shift = (
         Smoother(nodes, _PRIOR_SHIFT / (1 + degrees**2), k, eager=True),
         np.zeros(u.shape),
@@ -90,7 +96,7 @@ def close(scorer: Scorer, fractions: Sequence[float]) -> Closure:
         slopes, J, U = scores[0].slopes, bends[0][:, :, :k], noises[0][:, :k, :k]
         gains = transposed(np.linalg.solve(U, J[:, :k]))
         pulls = np.einsum("nij,nj->ni", gains[labels], slopes[:, :k]) * weights[:, None]
-        information = nodes.total((gains @ J[:, :k])[labels] * np.abs(weights)[:, None, None])
+        information = nodes.total((gains @ J[:, :k])[labels] * sizes[:, None, None])
         warp = smoother.step(nodes.total(pulls), information, nodes.total(pulls**2))
         step = warp(u) - shift
         shift += step
@@ -101,12 +107,12 @@ def close(scorer: Scorer, fractions: Sequence[float]) -> Closure:
     whitened = np.einsum("nij,nj->ni", invert_lower(np.linalg.cholesky(U))[labels], slopes[:, :k])
     weighted = whitened * weights[:, None]
     reuse = max(float((totals(groups, weighted) ** 2).sum() / ((weighted**2).sum() + 1e-300)), 1.0)
-    counts, flat = nodes.total(np.abs(weights))[:, None, None], np.full(len(degrees), 1.0)
+    counts, flat = nodes.total(sizes)[:, None, None], np.full(len(degrees), 1.0)
     tilt = None
     if slopes.shape[1] > k:
         noise = noises[0][labels, k, k]
         pulls = (weights * slopes[:, k] / noise)[:, None]
-        information = nodes.total(np.abs(weights) / noise)[:, None, None]
+        information = nodes.total(sizes / noise)[:, None, None]
         tilt = Smoother(nodes, flat[:3]).step(
             nodes.total(pulls), information, nodes.total(pulls**2)
         )
@@ -128,7 +134,7 @@ def close(scorer: Scorer, fractions: Sequence[float]) -> Closure:
 def _misfits_of(u: Array, whitened: Array, weights: Array, labels: Index, reuse: float) -> Misfits:
     # The residuals were whitened with their weights, which the test applies again.
     scale = np.sqrt(
-        totals(labels, weights**2) / np.maximum(totals(labels, np.abs(weights)), 1e-300)
+        totals(labels, weights**2) / np.maximum(np.abs(totals(labels, weights)), 1e-300)
     )
     misfits = find_misfits(u, whitened * scale[labels, None] / np.sqrt(reuse), weights)
     return replace(misfits, sizes=misfits.sizes * np.sqrt(reuse))
@@ -173,7 +179,7 @@ def _steadied(
     )
     pulls = residuals * weights[:, None]
     noise = (pulls**2).sum(0) / weights.sum() + 0.1
-    information = nodes.total(np.abs(weights))[:, None, None] * np.diag(1 / noise)
+    information = nodes.total(unsigned(weights))[:, None, None] * np.diag(1 / noise)
     smoother = Smoother(nodes, np.array([1e-3, _DRIFT, _DRIFT]), p, eager=True)
     curve = smoother.step(nodes.total(pulls) / noise, information, nodes.total(pulls**2) / noise**2)
     # The curve is the difference of V and J, each over its overall value.

@@ -65,7 +65,7 @@ class CellModel(Record):
     def _log_probabilities(self, grid: Array) -> Array:
         return np.maximum(log_softmax(self.coefficients @ self.basis(grid).T, axis=0), -30.0)
 
-    def _inflation(self, n_events: int, alpha: Array, b: float, precision: float) -> float:
+    def _inflation(self, n_events: int, alpha: Array, b: float, precision: float) -> Array:
         signal = np.exp(self._log_probabilities(alpha[None])[:, 0])
         background = np.zeros(len(signal)) if self.background is None else self.background
         terms, slopes = self.basis(alpha[None])[0], self.basis.gradient(alpha)
@@ -80,7 +80,7 @@ class CellModel(Record):
         # Noise in its slope looks like information, and makes the peak too narrow.
         slope_noise = np.einsum("ij,cji->c", inverse, slopes @ self.covariances @ slopes.T)
         spurious = min(float((expected**2 / mixed) @ slope_noise), 0.5)
-        return float((1 + n_events * leverage @ noise) / (1 - spurious) ** 2)
+        return np.array([[1 + n_events * leverage @ noise], [1]]) / (1 - spurious) ** 2
 
 
 class ResponseModel(Record):
@@ -119,11 +119,10 @@ class ResponseModel(Record):
             )
         return result - log_scales.sum(1)
 
-    def _inflation(self, n_events: int, alpha: Array, b: float, precision: float) -> float:
+    def _inflation(self, n_events: int, alpha: Array, b: float, precision: float) -> Array:
         terms = self.basis(alpha[None])[0]
-        return float(
-            1 + n_events * ((1 - b) * terms @ self.leverage @ terms + b**2 / self.n_background)
-        )
+        leverage = (1 - b) * terms @ self.leverage @ terms + b**2 / self.n_background
+        return np.array([[1 + n_events * leverage], [1]])
 
 
 def _log_density(mixture: Ellipsoids, z: Array) -> Array:

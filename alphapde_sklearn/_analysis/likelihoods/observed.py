@@ -1,5 +1,6 @@
 """What an ensemble's likelihood is made of."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +11,10 @@ from ..._runtime.storage import Record
 from ..._sums.tiles import CACHE_TILE, blocks
 from ..._typing import Array
 
+# Takes parameters (G, k), nuisances (G, M) and fractions (G, B). Returns the log densities of
+# signal and each background, (m, G) or (m, 1), and what to add so that mean scores vanish, (G,).
+Variations = Callable[[Array, Array, Array], tuple[list[Array], Array]]
+
 
 class Observed(NamedTuple):
     """An ensemble as m terms: events, or cells with the number of events in each."""
@@ -17,13 +22,37 @@ class Observed(NamedTuple):
     counts: Array  # (m,)
     log_signal: Callable[[Array], Array]  # log p_s at parameters (G, k), (m, G)
     log_background: Array | None  # log p_b, (m,)
-    # The true variance over the likelihood's, for all or for each parameter and then b. It takes
-    # the parameters (k,), b, and the precision of b's prior.
-    inflation: Callable[[Array, float, float], Array | float] = lambda alpha, b, precision: 1.0
+    # The true variance over the likelihood's, with and without the simulation's own: (2, 1), or for
+    # each parameter and then b. It takes the parameters (k,), b, and the precision of b's prior.
+    inflation: Callable[[Array, float, float], Array] = lambda alpha, b, precision: np.ones((2, 1))
     # What to add to the slope in b, at parameters (G, k), so that its mean vanishes.
     tilt: Callable[[Array], Array] | None = None
     guesses: Array | None = None  # (m, k): where peaks too narrow for any grid may lie
     summaries: Array | None = None  # (folds, n, k), if the likelihood rests on them
+    variations: Variations | None = None
+
+    def terms(
+        self, grid: Array, nuisances: Array, fractions: Array, nominal: float
+    ) -> tuple[Array, Array]:
+        """Return each term's log likelihood at G points, and what to add to their sum, (G,)."""
+        if self.variations is not None:
+            densities, extra = self.variations(grid, nuisances, fractions)
+        else:
+            densities, extra = [self.log_signal(grid)], np.zeros(len(grid))
+            if self.log_background is not None:
+                densities.append(self.log_background[:, None])
+                fractions = fractions.sum(1, keepdims=True)
+        if len(densities) == 1:
+            return densities[0], extra
+        total = fractions.sum(1)
+        if self.tilt is not None:
+            extra = extra + self.tilt(grid) * (total - nominal)
+        level = functools.reduce(np.maximum, densities)
+        shares = np.vstack([1 - total, fractions.T]).clip(1e-300)
+        mixed = sum(
+            share * np.exp(each - level) for share, each in zip(shares, densities, strict=True)
+        )
+        return np.log(mixed) + level, extra
 
     def log_likelihood(self, grid: Array, fractions: Array) -> Array:
         """Return sum_i log((1 - b) p_s(x_i | alpha) + b p_b(x_i)), (G, B)."""

@@ -1,9 +1,11 @@
 """The statistics that stand for an event: some of its observables, or a summary of them all."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import chi2
+from sklearn.linear_model import LinearRegression
 
 from ..._features.features import Features
 from ..._features.summary import Summary, cross_fit, dealt, fit_summary
@@ -11,33 +13,43 @@ from ..._inputs.events import Events
 from ..._inputs.options import Options
 from ..._runtime.parallel import Runner
 from ..._runtime.storage import Record
-from ..._statistics import effective_size, independent_columns, standardize, totals
+from ..._statistics import (
+    effective_size,
+    independent_columns,
+    mean_and_std,
+    spacings,
+    standardize,
+    totals,
+    unsigned,
+)
 from ..._typing import Array, Index
+from ..nuisances.probes import Probes
 from ..smoothing.partition import Partition
 
 _MOST_RAW = 4  # observables whose joint distribution can be modelled as it is
 _SIGNAL_PER_BACKGROUND = 4  # signal events that the discriminant trains on
+_PROBE_PIECES = (4, 3)
+_APART = 0.8  # the spacing of simulated values, in one event's errors
 _CHANCE = 1e-4  # that a column without information is taken to have some
 
 
 class Statistics(Record):
-    """Columns of the scaled observables if there is no summary, else that and a discriminant."""
+    """Some scaled observables or their summary, then any probes of nuisances and discriminant."""
 
     features: Features
     columns: Index
     summary: Summary | None = None
+    probes: Probes | None = None
     discriminant: Summary | None = None
 
     def versions(self, X: Array) -> Array:
         """Return each fold's statistics of new events, (folds, n, d)."""
         x = self.features.scaled(X)
-        if self.summary is None:
-            return x[None, :, self.columns]
-        parts = [model.versions(x) for model in (self.summary, self.discriminant) if model]
+        parts = [self.summary.versions(x) if self.summary else x[None, :, self.columns]]
+        parts += [self.probes(X)[None]] if self.probes else []
+        parts += [self.discriminant.versions(x)] if self.discriminant else []
         folds = np.arange(max(map(len, parts)))
-        return np.concatenate([part[folds % len(part)] for part in parts], axis=2)[
-            ..., self.columns
-        ]
+        return np.concatenate([part[folds % len(part)] for part in parts], axis=2)
 
 
 class Statistic(NamedTuple):
@@ -46,38 +58,55 @@ class Statistic(NamedTuple):
     statistics: Statistics
     signal: Array
     background: Array | None
+    least: tuple[int, ...]  # pieces into which cells cut each column, for the nuisances' sake
 
 
 def needs_no_summary(events: Events) -> bool:
     """Return whether there are too few observables for a summary to compress."""
-    return len(independent_columns(events.X, events.weights)) <= events.y.shape[1]
+    return len(independent_columns(events.X, unsigned(events.weights))) <= events.y.shape[1]
 
 
 def fit_views(
-    events: Events, background: tuple[Array, Array] | None, options: Options
+    events: Events, background: tuple[Array, Array] | None, probes: Probes | None, options: Options
 ) -> list[Statistic]:
     """Return the choices, the plainest first."""
-    y, weights = events.y, events.weights
+    y, weights = events.y, unsigned(events.weights)
     features = Features.fit_scaling(events.X, weights, options.rank)
     x = features.scaled(events.X)
     other = None if background is None else (features.scaled(background[0]), background[1])
-    few, views = x.shape[1] <= _MOST_RAW, []
-    columns = np.arange(x.shape[1]) if few else _telling_columns(x, y, weights, other)
-    if 0 < len(columns) <= _MOST_RAW:
-        views.append(
-            Statistic(Statistics(features, columns), x[:, columns], other and other[0][:, columns])
-        )
+    pieces = () if probes is None else _PROBE_PIECES[: probes.coefficients.shape[1]]
+
+    def raw(statistics: Statistics, least: tuple[int, ...]) -> Statistic:
+        values = background and statistics.versions(background[0])[0]
+        return Statistic(statistics, statistics.versions(events.X)[0], values, least)
+
+    views = []
+    if x.shape[1] <= _MOST_RAW:
+        least = (_PROBE_PIECES[-1] if pieces else 1,) * x.shape[1]
+        views.append(raw(Statistics(features, np.arange(x.shape[1])), least))
+    elif (
+        0 < len(columns := _telling_columns(x, y, events.weights, other)) <= _MOST_RAW - len(pieces)
+    ):
+        views.append(raw(Statistics(features, columns, None, probes), (1,) * len(columns) + pieces))
     if views and x.shape[1] <= y.shape[1]:
         return views
-    summary, t = _fit_statistics(options.regressor, x, y, weights, options.seed, options.runner)
-    discriminant = t_background = None
-    if other is not None:
+    seed, runner = options.seed, options.runner
+    summary, t = _fit_statistics(options.regressor, x, y, weights, seed, runner)
+    statistics, least = (
+        Statistics(features, np.arange(0), summary, probes),
+        (1,) * t.shape[1] + pieces,
+    )
+    t, t_background = np.hstack([t, probes(events.X)]) if probes else t, None
+    if background is not None and other is not None:
         discriminant, d, d_other = _fit_discriminant(
-            x, weights, *other, options.seed, options.runner
+            x, weights, other[0], unsigned(other[1]), seed, runner
         )
-        t, t_background = np.hstack([t, d]), np.hstack([dealt(summary.versions(other[0])), d_other])
-    statistics = Statistics(features, np.arange(t.shape[1]), summary, discriminant)
-    return [*views, Statistic(statistics, t, t_background)]
+        t, t_background = (
+            np.hstack([t, d]),
+            np.hstack([dealt(statistics.versions(background[0])), d_other]),
+        )
+        statistics = replace(statistics, discriminant=discriminant)
+    return [*views, Statistic(statistics, t, t_background, least)]
 
 
 def _telling_columns(
@@ -119,9 +148,21 @@ def _fit_statistics(
     regressor: Any, x: Array, y: Array, weights: Array, seed: int, runner: Runner
 ) -> tuple[Summary, Array]:
     if regressor is not None or y.shape[1] > 1:
-        return fit_summary(regressor, x, y, weights, seed, runner)
-    # The mean alone is the best statistic at one alpha only; the second moment adds the rest.
-    return cross_fit(None, x, np.hstack([y, standardize(y, weights) ** 2]), weights, seed, runner)
+        summary, t = fit_summary(regressor, x, y, weights, seed, runner)
+    else:  # the mean alone is the best statistic at one alpha only; the second moment adds the rest
+        summary, t = cross_fit(
+            None, x, np.hstack([y, standardize(y, weights) ** 2]), weights, seed, runner
+        )
+    k, gaps, std = y.shape[1], spacings(y), mean_and_std(y, weights)[1]
+    missed = weights @ (y - t[:, :k]) ** 2 / std**2
+    # Between values that events tell apart, a flexible regression is a staircase.
+    if not ((gaps * np.sqrt(np.maximum(1 / missed.clip(1e-30) - 1, 0)) / std) > _APART).any():
+        return summary, t
+    line, straight = cross_fit(LinearRegression(), x, y, weights, seed, runner)
+    explained = 1 - weights @ (y - straight) ** 2 / std**2
+    if (explained > (1 - missed) / 2).all():
+        return line, straight
+    return replace(summary, outputs=summary.outputs[:k]), t[:, :k]
 
 
 def _fit_discriminant(

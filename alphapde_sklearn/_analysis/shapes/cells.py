@@ -4,6 +4,7 @@ Data and simulation are cut into the same cells, so the statistics may be distri
 This suits events that say little each, and discrete observables.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.special import log_softmax
 
 from ..._statistics import totals
 from ..._sums.tiles import CACHE_TILE, blocks, log_sum_exp
-from ..._typing import Array, Index
+from ..._typing import Array, Index, Mask
 from ..smoothing.nodes import highest_degrees, pooled
 from ..smoothing.partition import Partition
 from ..smoothing.terms import Terms
@@ -31,7 +32,6 @@ class Cells(Shape):
     """p(cell | u) = softmax(coefficients @ terms(u)), with coefficients (C, L)."""
 
     partition: Partition
-    terms: Terms
 
     def at(self, t: Array, u: Array) -> Array:
         cells, result = self.partition.cells(t), np.empty(len(t))
@@ -40,17 +40,27 @@ class Cells(Shape):
             result[rows] = logits[np.arange(len(logits)), cells[rows]] - log_sum_exp(logits)
         return np.maximum(result, -30.0)
 
-    def on_grid(self, t: Array, grid: Array) -> Array:
-        table = log_softmax(self.coefficients @ self.terms(grid), axis=0)
+    def on_grid(self, t: Array, grid: Array, changes: Array | None = None) -> Array:
+        logits = self.coefficients @ (terms := self.terms(grid))
+        if changes is not None:
+            logits += np.einsum("gcl,lg->cg", changes, terms)
+        table = log_softmax(logits, axis=0)
         return np.maximum(table[self.partition.cells(t)], -30.0)
 
     def pooled(self, t: Array) -> tuple[Array, Array]:
         _, first, counts = np.unique(self.partition.cells(t), return_index=True, return_counts=True)
         return t[first], counts.astype(float)
 
-    def refitted(self, draws: Draws) -> "Cells":
+    def refitted(self, draws: Draws, free: Mask | None = None) -> "Cells":
         pools = pooled(draws.u, draws.weights, _POOLS[draws.u.shape[1]])
-        return _fit_table(self.partition, self.terms, draws, *pools)[0]
+        if free is None:
+            return _fit_table(self.partition, self.terms, draws, *pools)[0]
+        coefficients = self.coefficients * ~free
+        fixed = coefficients @ self.terms(pools[1])
+        coefficients[:, free] = _fit_table(self.partition, self.terms[free], draws, *pools, fixed)[
+            0
+        ].coefficients
+        return replace(self, coefficients=coefficients)
 
     def like(self, background: Draws, rng: np.random.Generator) -> "Cells":
         return replace(self, terms=self.terms[:1]).refitted(background)
@@ -60,10 +70,13 @@ class Cells(Shape):
         return int(self.terms.orders.max())
 
 
-def fit_cells(draws: Draws, n_background: float, tagged: bool) -> tuple[Cells, float]:
+def fit_cells(
+    draws: Draws, n_background: float, tagged: bool, least: Sequence[int]
+) -> tuple[Cells, float]:
     """Return the cells and degree that Akaike's criterion prefers, and their information in nats.
 
     If the statistics are `tagged`, their last column is only there to tell background.
+    The columns before it are cut into at `least` so many pieces.
     """
     t, u, size = draws.t, draws.u, draws.weights.sum()
     k, most, few = u.shape[1], highest_degrees(u), slice(20_000)
@@ -74,7 +87,8 @@ def fit_cells(draws: Draws, n_background: float, tagged: bool) -> tuple[Cells, f
         return _fit_table(partition, Terms.polynomials(degree, most), draws, *pools)
 
     free = t.shape[1] - tagged
-    pieces, degree = ((3,) * k + (1,) * free)[:free], 2
+    pieces, degree = tuple(max(3 if j < k else 1, least[j]) for j in range(free)), 2
+    most_cells = min(_MOST_CELLS * (1 + (max(least) > 1)), size / _EVENTS_PER_CELL)
     if tagged:
         pieces += (
             int(np.clip(min(n_background, size) // _BACKGROUND_PER_CUT, 1, _BACKGROUND_CUTS)),
@@ -82,9 +96,7 @@ def fit_cells(draws: Draws, n_background: float, tagged: bool) -> tuple[Cells, f
     best = fit(pieces, degree)
     while True:
         finer = [(*pieces[:j], int(pieces[j] * 1.5 + 0.5), *pieces[j + 1 :]) for j in range(free)]
-        moves = [
-            (p, degree) for p in finer if np.prod(p) <= min(_MOST_CELLS, size / _EVENTS_PER_CELL)
-        ]
+        moves = [(p, degree) for p in finer if np.prod(p) <= most_cells]
         moves += [(pieces, degree + 1)] * (degree < _HIGHEST_DEGREE[k])
         trials = [fit(*move) for move in moves]
         gains = [trial[1] - best[1] for trial in trials]
@@ -95,11 +107,20 @@ def fit_cells(draws: Draws, n_background: float, tagged: bool) -> tuple[Cells, f
 
 
 def _fit_table(
-    partition: Partition, basis: Terms, draws: Draws, labels: Index, places: Array
+    partition: Partition,
+    basis: Terms,
+    draws: Draws,
+    labels: Index,
+    places: Array,
+    fixed: Array | float = 0.0,
 ) -> tuple[Cells, float]:
     """Fit counts (cells, pools) by Newton steps that treat each cell as a Poisson regression."""
     codes, shape = partition.cells(draws.t) * len(places) + labels, (len(partition), len(places))
     counts = totals(codes, draws.weights, shape[0] * shape[1]).reshape(shape)
+    # No probability is negative, though a sum of weights may be. Then all negative counts go.
+    if min(counts.sum(0).min(), counts.sum(1).min()) < 0:
+        short = (counts.sum(1) < 1)[:, None] | (counts.sum(0) < 1)
+        counts = np.where(short, counts.clip(0), counts)
     counts += 0.1 * counts.sum(0) / counts.sum()  # so that an empty cell has a level too
     terms = basis(places).T
     products = (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1)
@@ -107,7 +128,7 @@ def _fit_table(
     coefficients = np.pad(overall[:, None], ((0, 0), (0, len(basis) - 1)))
     ridge = _RIDGE * (np.arange(len(basis)) > 0)
     for _ in range(_MOST_STEPS):
-        log_shares = log_softmax(coefficients @ terms.T, axis=0)
+        log_shares = log_softmax(coefficients @ terms.T + fixed, axis=0)
         expected = np.exp(log_shares) * counts.sum(0)
         hessians = (expected @ products).reshape(-1, len(basis), len(basis)) + np.diag(ridge)
         gradients = (counts - expected) @ terms - ridge * coefficients
@@ -121,4 +142,4 @@ def _fit_table(
     freedom = 1 - ridge * np.einsum("cii->ci", np.linalg.inv(hessians))
     cost = (freedom * np.sqrt(basis.orders))[counts.sum(1) > 1].sum()
     gain = (counts * (log_shares - overall[:, None])).sum() - cost
-    return Cells(coefficients, partition, basis), float(gain / counts.sum())
+    return Cells(coefficients, basis, partition), float(gain / counts.sum())

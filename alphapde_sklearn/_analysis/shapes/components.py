@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, log_softmax
 
+from ..._statistics import unsigned
 from ..._sums.gaussians import LOG_2PI, transposed
 from ..._sums.tiles import exp_below_peak
-from ..._typing import Array
+from ..._typing import Array, Mask
 from ..smoothing.terms import Terms
 
 # This share of the events has Cauchy tails, so that no one of them can outweigh an ensemble.
@@ -34,18 +35,27 @@ def outlier_density(squares: Array, d: int) -> Array:
     return _OUTLIERS * np.exp(gammaln(power)) * (np.pi * (1 + squares)) ** -power
 
 
-def conditionals(coefficients: Array, terms: Terms, u: Array) -> tuple[Array, Array, Array]:
+def conditionals(
+    coefficients: Array, terms: Terms, u: Array, changes: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Return log shares (C, n), rows (C, n, d, d + 1) and log widths (C, n, d) at points u.
 
     A row times (z, 1) is that column's distance from the component's mean.
     """
     basis, d, size, few = terms(u), coefficients.shape[1] // 2, len(terms), n_slopes(terms)
-    values = transposed(coefficients[..., :size] @ basis)
+
+    def evaluated(start: int, count: int) -> Array:
+        part = slice(start, start + count)
+        found = transposed(coefficients[..., part] @ basis[:count])
+        if changes is not None:
+            found += np.einsum("ncil,ln->cni", changes[..., part], basis[:count])
+        return found
+
+    values = evaluated(0, size)
     rows = np.zeros((*values.shape[:2], d, d + 1)) + np.eye(d, d + 1)
     rows[..., d] = -values[..., 1 : d + 1]
     for i in range(d - 1):
-        slopes = coefficients[:, 1 : d + 1, size + i * few : size + (i + 1) * few]
-        rows[..., i] -= transposed(slopes @ basis[:few])
+        rows[..., i] -= evaluated(size + i * few, few)[..., 1 : d + 1]
     return log_softmax(values[..., 0], axis=0), rows, np.clip(values[..., d + 1 :], *_LOG_WIDTHS)
 
 
@@ -89,9 +99,12 @@ class Design:
         shares /= density
         return Expectation(np.log(density), priors, shares, residuals, log_widths)
 
-    def climb(self, coefficients: Array, steps: int) -> Array:
-        """Return the coefficients after some rounds of one Newton step for each polynomial."""
-        coefficients, d, sizes = coefficients.copy(), len(self.z), np.abs(self.weights)
+    def climb(self, coefficients: Array, steps: int, free: Mask | None = None) -> Array:
+        """Return the coefficients after some rounds of one Newton step for each polynomial.
+
+        If only some terms are `free`, they move at no cost.
+        """
+        coefficients, d, sizes = coefficients.copy(), len(self.z), unsigned(self.weights)
         for step in range(steps):
             _, priors, shares, residuals, log_widths = self.expect(coefficients)
             mass, inverse = shares * self.weights, np.exp(-log_widths)
@@ -110,7 +123,7 @@ class Design:
                 zip(gradients, hessians, self._sizes, strict=True)
             ):
                 block = coefficients[:, i, :size]
-                move = self._newton(block, gradient @ self.regressors[:size].T, hessian)
+                move = self._newton(block, gradient @ self.regressors[:size].T, hessian, free)
                 if not 0 < i <= d:  # a logarithm's step can overshoot
                     change = np.einsum("ci,cij,cj->c", move, spread, move) / (
                         spread[:, 0, 0] + 1e-9
@@ -129,10 +142,16 @@ class Design:
         regressors = self.regressors[:size]
         return np.array([(regressors * row) @ regressors.T for row in weights])
 
-    def _newton(self, block: Array, gradient: Array, hessian: Array) -> Array:
+    def _newton(self, block: Array, gradient: Array, hessian: Array, free: Mask | None) -> Array:
         orders, identity = self._orders[: block.shape[1]], np.eye(block.shape[1])
         ridge = (np.maximum(orders, 0.1) / _PRIOR_WIDTH) ** 2
         hessian = hessian * (1 + 1e-10 * identity) + identity * ridge
+        if free is not None:
+            moving = np.r_[free, np.resize(free[: n_slopes(self.terms)], len(self._orders))][
+                : len(orders)
+            ]
+            hessian = hessian * np.outer(moving, moving) + identity
+            return np.linalg.solve(hessian, (gradient * moving)[..., None])[..., 0]
         variances = np.einsum("cii->ci", np.linalg.inv(hessian))
         penalty = _STIFFNESS * orders / (block**2 + variances)
         pull = gradient - (penalty + ridge) * block

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..._features.scaling import RankScaling
-from ..._statistics import distinct_rows, effective_size
-from ..._sums.gaussians import LOG_2PI
+from ..._statistics import distinct_rows, effective_size, pick_components
+from ..._sums.gaussians import LOG_2PI, invert_lower
 from ..._sums.tiles import CACHE_TILE, blocks
-from ..._typing import Array
+from ..._typing import Array, Index, Mask
 from ..smoothing.blur import Blur
 from ..smoothing.nodes import highest_degrees
 from ..smoothing.response import Response, observable_stretch
@@ -37,15 +37,14 @@ class Experts(Shape):
     """The coefficients are those of a `Design`."""
 
     response: Response
-    terms: Terms
     blur: Blur
     sharpness: Array  # (d,): what an event says about a shift of z; 1 for one normal component
 
     def at(self, t: Array, u: Array) -> Array:
         return self.blur.averaged(lambda values, rows: self._at(values, u[rows]), t)
 
-    def on_grid(self, t: Array, grid: Array) -> Array:
-        return self.blur.averaged(lambda values, _: self._on_grid(values, grid), t)
+    def on_grid(self, t: Array, grid: Array, changes: Array | None = None) -> Array:
+        return self.blur.averaged(lambda values, _: self._on_grid(values, grid, changes), t)
 
     def pooled(self, t: Array) -> tuple[Array, Array]:
         first, labels = distinct_rows(t)
@@ -59,10 +58,10 @@ class Experts(Shape):
             result[rows] += log_jacobian
         return result
 
-    def _on_grid(self, t: Array, grid: Array) -> Array:
+    def _on_grid(self, t: Array, grid: Array, changes: Array | None) -> Array:
         x, (location, log_scale) = self.response.stretch(t).T, self.response.at(grid)
         (d, n), n_components = x.shape, len(self.coefficients)
-        log_shares, rows, log_widths = conditionals(self.coefficients, self.terms, grid)
+        log_shares, rows, log_widths = conditionals(self.coefficients, self.terms, grid, changes)
         rows = (rows * np.exp(-log_widths)[..., None] / np.sqrt(2)).transpose(2, 1, 0, 3).copy()
         heights = (log_shares - log_widths.sum(2) - d * LOG_2PI / 2).T[..., None]
         result = np.empty((len(grid), n))
@@ -78,9 +77,29 @@ class Experts(Shape):
             result[part] = np.log(terms.sum(1) + outlier_density((z * z).sum(0), d)) + log_slopes
         return (result + self.response.stretch.log_jacobian(t)).T
 
-    def refitted(self, draws: Draws) -> "Experts":
+    def assigned(self, z: Array, u: Array, rng: np.random.Generator) -> tuple[Index, Array]:
+        """Draw the component that each standardized event came from; return its residuals too."""
+        components, residuals = np.empty(len(z), np.intp), np.empty(z.shape)
+        for rows in blocks(len(z), 8192):
+            found = Design(z[rows], u[rows], self.terms).expect(self.coefficients)
+            # An outlier, which none accounts for, stays with the widest.
+            shares = found.shares + 1e-9 * found.priors * np.exp(found.log_widths.sum(0))
+            components[rows] = pick_components(shares.T, rng.random((shares.shape[1], 1)))[:, 0]
+            residuals[rows] = found.residuals[:, components[rows], np.arange(shares.shape[1])].T
+        return components, residuals
+
+    def placed(self, components: Index, residuals: Array, point: Array) -> Array:
+        """Return the z that events with these components and residuals have at one u."""
+        _, rows, log_widths = (
+            a[:, 0] for a in conditionals(self.coefficients, self.terms, point[None])
+        )
+        moved = residuals * np.exp(log_widths[components]) - rows[components, :, -1]
+        return np.einsum("nij,nj->ni", invert_lower(rows[..., :-1])[components], moved)
+
+    def refitted(self, draws: Draws, free: Mask | None = None) -> "Experts":
+        steps = _LAST_STEPS if free is None else _STEPS
         design = _design(self.response, self.terms, draws.take(slice(_MOST_EVENTS)))
-        return replace(self, coefficients=design.climb(self.coefficients, _LAST_STEPS))
+        return replace(self, coefficients=design.climb(self.coefficients, steps, free))
 
     def like(self, background: Draws, rng: np.random.Generator) -> "Experts":
         held_out = background.groups % 4 == 1
@@ -114,7 +133,7 @@ def grow_experts(
         for step in itertools.count():
             coefficients = pruned(design, design.climb(coefficients, _STEPS))
             count, sharpness = len(coefficients), design.sharpness(coefficients)
-            shape = Experts(coefficients, response, terms, blur, sharpness)
+            shape = Experts(coefficients, terms, response, blur, sharpness)
             yield weights @ shape.at(held_out.t, held_out.u), shape
             coefficients = with_splits(design, coefficients, (count + 1) // 2)
             if step < _RIDGE_ROUNDS:

@@ -1,5 +1,6 @@
 """Fit each family of shapes, and judge them alike whatever statistics they describe."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,18 @@ def is_held_out(draws: Draws) -> Mask:
 
 
 def fit_pairs(
-    signal: Draws, background: Draws | None, summarised: bool, rng: np.random.Generator
+    signal: Draws,
+    background: Draws | None,
+    summarised: bool,
+    least: Sequence[int],
+    rng: np.random.Generator,
 ) -> list[Pair]:
     """Return the shapes that are worth comparing, fitted without the held-out events."""
     training, held_out = signal.take(~is_held_out(signal)), signal.take(is_held_out(signal))
     n_background = 0.0 if background is None else background.weights.sum()
-    cells, information = fit_cells(training, n_background, summarised and background is not None)
+    cells, information = fit_cells(
+        training, n_background, summarised and background is not None, least
+    )
     shapes: list[Shape] = [cells]
     n_values = max(len(np.unique(column[:1000])) for column in signal.t.T)
     if n_values >= _FEWEST_FOR_EXPERTS and (information > _WEAK or not summarised):

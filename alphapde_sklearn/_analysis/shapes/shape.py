@@ -1,12 +1,18 @@
 """What a family of distributions must offer to serve as an ensemble's likelihood."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime.storage import Record
+from ..._statistics import robust_location_scale
 from ..._typing import Array, Index, Mask
+from ..smoothing.blur import Blur
+from ..smoothing.terms import Terms
+
+_NOISE_FREE = 1e-7  # of a statistic's spread: the least noise that it is taken to have
 
 
 class Draws(NamedTuple):
@@ -28,18 +34,22 @@ class Shape(Record, ABC):
     """p(t | u). Shapes with the same other fields may be mixed by mixing their coefficients."""
 
     coefficients: Array
+    terms: Terms
 
     @abstractmethod
     def at(self, t: Array, u: Array) -> Array:
         """Return the log density of event i at u[i], (n,)."""
 
     @abstractmethod
-    def on_grid(self, t: Array, grid: Array) -> Array:
-        """Return the log density of every event at every point, (n, G)."""
+    def on_grid(self, t: Array, grid: Array, changes: Array | None = None) -> Array:
+        """Return the log density of every event at every point, (n, G).
+
+        Each point may have its own `changes` to the coefficients.
+        """
 
     @abstractmethod
-    def refitted(self, draws: Draws) -> "Shape":
-        """Return the shape with its coefficients moved to fit other events."""
+    def refitted(self, draws: Draws, free: Mask | None = None) -> "Shape":
+        """Return the shape moved to fit other events, in all of its `terms` or the `free` ones."""
 
     @abstractmethod
     def like(self, background: Draws, rng: np.random.Generator) -> "Shape":
@@ -48,6 +58,9 @@ class Shape(Record, ABC):
     @abstractmethod
     def pooled(self, t: Array) -> tuple[Array, Array]:
         """Return the events that the shape can tell apart, and how many each stands for."""
+
+    def changed(self, change: Array | float) -> "Shape":
+        return replace(self, coefficients=self.coefficients + change)
 
     def leverage(self, point: Array) -> float:
         """Return the variance that local detail of the shape has at one u, over an event's."""
@@ -64,3 +77,11 @@ def log_mixture(log_signal: Array, log_background: Array | None, fraction: float
     if log_background is None:
         return log_signal
     return np.logaddexp(log_signal + np.log1p(-fraction), log_background + np.log(fraction))
+
+
+def as_draws(t: Array, u: Array, weights: Array, groups: Index, rng: np.random.Generator) -> Draws:
+    """Return events as a shape can fit them, with some noise on every statistic."""
+    noise = _NOISE_FREE * robust_location_scale(t[:2000], np.ones(len(t[:2000])))[1]
+    blur = Blur.of(t)
+    t = t + noise * rng.standard_normal(t.shape) * (blur.sizes(t) == 0)
+    return Draws(t, blur.applied(t, rng), u, weights, groups)

@@ -36,6 +36,9 @@ class Misfits(Record):
         return joined
 
 
+NO_MISFITS = Misfits(np.empty((0, 2, 1)), np.empty(0))
+
+
 def find_misfits(u: Array, residuals: Array, weights: Array, tolerance: float = 0.0) -> Misfits:
     """Test residuals (N, p) of unit variance in windows of every scale, along and across axes.
 

@@ -47,7 +47,8 @@ class Nodes:
     def __init__(self, u: Array, weights: Array) -> None:
         k, size = u.shape[1], effective_size(weights)
         self.labels, self.places = pooled(u, weights, _POOLS[k])
-        most, gaps = np.array(highest_degrees(u)), spacings(u)
+        most = np.array(highest_degrees(u))
+        gaps = np.where(most > 3, spacings(u), np.inf)
         # A degree beyond what the values determine stands for the doubt between them.
         parts = [Terms.polynomials(_DEGREE[k], (most + (most > 1)).tolist())]
         for n_axes, counts in _STEPS[k].items():

@@ -81,6 +81,13 @@ class Response(Record):
             )
         return z, log_slopes
 
+    def restored(self, z: Array, point: Array) -> Array:
+        """Return the statistics (n, d) that have these z at one u."""
+        z, (location, log_scale) = z.copy(), self.at(point[None])
+        for j in np.flatnonzero(np.isfinite(self.tails)):
+            z[:, j] = self.tails[j] * np.sinh(np.clip(z[:, j] / self.tails[j], -100, 100))
+        return self.stretch.inverse(location + z * np.exp(log_scale))
+
     def leverages(self, point: Array) -> Array:
         """Return the variance of each location at one point, in units of its scale, (d,)."""
         variances = [curve.variance(point)[0, 0] for curve in self.locations]
@@ -90,8 +97,13 @@ class Response(Record):
 def _fit_column(
     x: Array, u: Array, weights: Array, nodes: Nodes, regions: Index
 ) -> tuple[Curve, Curve]:
+    sign_share = abs(weights.sum()) / np.abs(weights).sum()
+
     def fit(smoother: Smoother, precisions: Array, residuals: Array) -> Curve:
-        gradient, information = nodes.total(precisions * residuals), nodes.total(np.abs(precisions))
+        gradient, information = (
+            nodes.total(precisions * residuals),
+            nodes.total(np.abs(precisions)) * sign_share,
+        )
         return smoother.step(gradient[:, None], information[:, None, None])
 
     def huber() -> Array:

@@ -68,6 +68,11 @@ class Smoother:
             active, _, covariance = self._solve()
         return self._curve(active, covariance)
 
+    def magnify(self, factor: float) -> None:
+        """Multiply the curve, as the start of further steps."""
+        self._coefficients = self._coefficients * factor
+        self._priors = np.where(self._fixed, self._priors, self._priors * factor**2)
+
     def _cross(self, index: Index) -> Array:
         """Return the information between all coefficients and some of them."""
         values = self._nodes.values

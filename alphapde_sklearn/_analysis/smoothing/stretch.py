@@ -1,5 +1,7 @@
 """Monotone maps under which a column that spans decades becomes an ordinary one."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..._features.scaling import RankScaling
@@ -50,6 +52,23 @@ class Ranks(Record):
 
     def __call__(self, x: Array) -> Array:
         return self.scaling.transform(x)
+
+    def inverse(self, z: Array) -> Array:
+        values, scores = self._table
+        return np.column_stack(
+            [np.interp(*each) for each in zip(z.T, scores.T, values.T, strict=True)]
+        )
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array]:
+        columns, beyond = [], np.geomspace(1e-3, 1e12, 300)
+        for knots, _ in self.scaling.knots:
+            inside = np.interp(np.linspace(0, len(knots) - 1, 2000), np.arange(len(knots)), knots)
+            gaps = np.diff(knots)
+            columns.append(
+                np.r_[knots[0] - gaps[0] * beyond[::-1], inside, knots[-1] + gaps[-1] * beyond]
+            )
+        return (values := np.transpose(columns)), self(values)
 
     def log_jacobian(self, x: Array) -> Array:
         steps = np.empty(x.shape)

@@ -1,0 +1,119 @@
+"""From channels to a measurement that names its own problems."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._posterior.posterior import Posterior
+from ..._posterior.tables.sources import TableSource
+from ..._posterior.tables.table import Table
+from ..._runtime.parallel import Runner
+from ..._runtime.quoting import quote_range
+from ..measurement import Measurement
+from .channel import Channel, Point
+from .joint import Joint
+from .marginal import Solution, marginalised
+from .profiling import best_fit, has_rival_peak, profiled
+
+_EDGE = 1.0  # standard deviations between a peak and the end of the range, below which we complain
+_REACH = 3.0  # errors within which a failed closure test concerns a measurement
+_TINY = 1e-3  # a p-value
+
+
+def measure(channels: Sequence[Channel], test_fit: bool = True) -> tuple[Measurement, list[Point]]:
+    """Return the measurement, and each channel's best point."""
+    first = channels[0].inference
+    names, units, flat = first.names, first.units, first.flat
+    if len(channels) == 1 and first.morphs is None:
+        solution = marginalised(channels[0])
+    else:
+        joint = Joint(channels)
+        best, nominal = best_fit(joint)
+        solution = profiled(joint, best, nominal)
+        names, units, flat = joint.alphas, joint.units, flat and len(joint.alphas) == 1
+    total = solution.background
+    background = _posterior(total, True, ("background fraction",)) if total else None
+    starts = np.cumsum([0] + [channel.n_events for channel in channels])
+    outliers = np.concatenate(
+        [c.outliers + start for c, start in zip(channels, starts, strict=False)]
+    )
+    result = Measurement(
+        _posterior(solution.table, flat, names, units), background, int(starts[-1]), outliers
+    )
+    errors = {
+        cause: np.sqrt(share.clip(0)) * result.std for cause, share in solution.shares.items()
+    }
+    result.uncertainties = {cause: float(e[0]) if flat else e for cause, e in errors.items()}
+    result.nuisances = solution.nuisances
+
+    if len(channels) == 1 and first.morphs is None:
+        fractions = first.moments[0] if background is None else background.mean()
+        points = [Point(np.atleast_1d(result.estimate), np.zeros(0), fractions)]
+        priors = first.moments[:, : len(solution.nuisances)]
+    else:
+        points = [joint.point_of(c, best.point) for c in range(len(channels))]
+        priors = np.array([joint.nominal, joint.prior_precisions])
+    values, widths = np.reshape(list(solution.nuisances.values()), (-1, 2)).T
+    pulls = np.transpose([values - priors[0], widths]) * np.sqrt(priors[1])[:, None]
+    result._pulls = pulls
+    if test_fit and all(c.inference.reference and not np.isnan(c.X).any() for c in channels):
+        n_fitted = (len(names) + (1 - pulls[:, 1] ** 2).clip(0).sum()) / len(channels)
+        least = min(c.p_value(point, n_fitted) for c, point in zip(channels, points, strict=True))
+        result.p_value = float(-np.expm1(len(channels) * np.log1p(-min(least, 1 - 1e-16))))
+    result.problems = tuple(dict.fromkeys(_problems(result, solution, channels)))
+    return result, points
+
+
+def _problems(
+    result: Measurement, solution: Solution, channels: Sequence[Channel]
+) -> Iterator[str]:
+    names, estimates, stds = (
+        result.posterior.parameter_names,
+        *np.reshape([result.estimate, result.std], (2, -1)),
+    )
+    known: list[str] = []
+    for inference in (channel.inference for channel in channels):
+        places = [names.index(name) for name in inference.names]
+        for j, (name, i) in enumerate(zip(inference.names, places, strict=True)):
+            simulated, ends = inference.simulated[:, j], inference.first_knots[j][[0, -1]]
+            room, within = (np.min((estimates[i] - e) * [1, -1]) for e in (simulated, ends))
+            if has_rival_peak(solution.table.keep((i,))):
+                yield (
+                    f"The posterior of {name} has several peaks, so the estimate and its error "
+                    "describe it badly. Look at posterior.hpd, or rule some out with a prior."
+                )
+            elif room < _EDGE * stds[i]:
+                yield (
+                    f"The peak of {name} is at the edge of the simulated range, "
+                    f"{quote_range(*simulated)}, so its error is not reliable. Simulate a "
+                    "wider range."
+                )
+            elif within < _EDGE * stds[i]:
+                yield (
+                    f"The peak of {name} is at the end of its prior or bounds, "
+                    f"{quote_range(*ends)}, which sets its error. Widen that range."
+                )
+        known += inference.problems((estimates + np.outer([-_REACH, _REACH], stds))[:, places])
+    yield from known
+    yield from solution.problems
+    if count := len(result.outliers):
+        rows = ", ".join(map(str, result.outliers[:10])) + (", ..." if count > 10 else "")
+        dropped = all(channel.inference.drops_outliers for channel in channels)
+        fate = "were left out" if dropped else "may dominate the result"
+        yield f"{count} event(s) are unlike any simulated (row {rows}) and {fate}. Check them."
+    if (share := solution.shares["simulation"].max()) > 0.5 and not known:
+        yield (
+            f"The size of the training sample dominates the error ({share:.0%} of the variance). "
+            "Simulate more events."
+        )
+    if result.p_value is not None and result.p_value < _TINY:
+        yield (
+            f"The simulation does not describe these events (p = {result.p_value:.1g}), so the "
+            "estimate may be biased. Compare them with plotting.FitDisplay."
+        )
+
+
+def _posterior(
+    table: Table, flat: bool, names: tuple[str, ...], units: tuple[str, ...] = ()
+) -> Posterior:
+    return Posterior(TableSource(table), np.zeros((1, 1)), flat, names, Runner(), units)

@@ -1,0 +1,197 @@
+"""The posterior with many nuisances: at each alpha they take their best values.
+
+That equals integrating over them where their own posterior keeps its width, as a Gaussian does.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ..._posterior.tables.table import Table
+from ..._posterior.tables.tabulate import tabulate
+from ..._sums.grid import grid_points
+from ..._typing import Array, Index, Mask
+from ..._warnings import AlphaPDEWarning, muted
+from .joint import Joint, Optimum, inverse
+from .marginal import Solution, highest_knot, variance_shares
+
+_KNOTS = np.array([-6.0, -3.0, -1.5, 0.0, 1.5, 3.0, 6.0])  # in errors about the peak
+_FARTHEST = 8.0  # errors that the nuisances follow alpha for
+# Nuisances that raise a variance this much make a narrow valley, whose bends must be followed.
+_NARROW, _CORRECTIONS = 3.0, 3
+_PULLED = 4.0
+_RIVAL, _VALLEY = 3.0, 2.0  # in log density: how high a second peak is, and how far apart
+
+
+def best_fit(joint: Joint) -> tuple[Optimum, Table]:
+    """Set the joint's inflations; return its peak, and the posterior with nominal nuisances."""
+
+    def nominal(axes: list[Array]) -> Array:
+        grid = grid_points(axes)
+        values = joint.log_density(np.hstack([grid, np.tile(joint.nominal, (len(grid), 1))]))
+        return values.reshape(1, *map(len, axes))
+
+    with muted(AlphaPDEWarning):  # it only has to find the peak
+        table = tabulate(nominal, joint.axes)
+    point = np.r_[highest_knot(table), joint.nominal]
+    errors = np.r_[np.sqrt(np.diag(table.cov()[0])), joint.prior_precisions**-0.5]
+    for _ in range(2):
+        for c, channel in enumerate(joint.channels):
+            found = channel.inflations(joint.point_of(c, point))[:, : len(channel.inference.names)]
+            joint.inflations[c] = found[:, found[0].argmax()]
+        best = joint.climb(point, errors, np.ones(len(point), bool))
+        point, errors = best.point, np.diag(best.hessian) ** -0.5
+    return best, table
+
+
+def profiled(joint: Joint, best: Optimum, nominal: Table) -> Solution:
+    """Return the solution about a peak."""
+    k, covariance = len(joint.alphas), inverse(best.hessian)
+    variances, errors = np.diag(covariance)[:k], np.sqrt(np.diag(covariance))
+    knots = np.clip(best.point[:k] + np.outer(_KNOTS, errors[:k]), joint.low[:k], joint.high[:k])
+    axes = [np.union1d(axis, more) for axis, more in zip(joint.axes, knots.T, strict=True)]
+    rivals = any(has_rival_peak(nominal.keep((j,))) for j in range(k))
+    table = tabulate(partial(_along_valley, joint, best, covariance, rivals), axes)
+
+    # The variance is a sum over the channels' data and the priors: S H S, with H their sum.
+    data = [np.diag(covariance @ each @ covariance)[:k] / variances for each in best.informations]
+    simulation = (1 - joint.inflations[:, 1] / joint.inflations[:, 0]) @ np.array(data)
+    impacts = covariance[k:, :k] ** 2 * best.precisions[k:, None] / variances
+    from_data = np.maximum(1 - impacts.sum(0), 1e-12)
+    shares = variance_shares(
+        from_data, 1 - simulation / from_data, dict(zip(joint.names[k:], impacts, strict=True))
+    )
+    found = {
+        name: (float(best.point[i]), float(errors[i]))
+        for i, name in enumerate(joint.names)
+        if i >= k
+    }
+    problems = [
+        f"The data pull {name} by {value:.1f} of its prior widths, far beyond its variations. "
+        "Check that source, and the goodness of fit."
+        for name in joint.sources
+        if abs(value := found[name][0]) > _PULLED
+    ]
+    if not best.converged:
+        problems.append(
+            "The fit of the nuisances did not converge, so the errors are not reliable. Look at "
+            "analysis.likelihood(X).profile, or leave out sources that have no effect."
+        )
+    return Solution(table, _total_fraction(joint, best, covariance), shares, found, tuple(problems))
+
+
+def profile(joint: Joint, best: Optimum, j: int, values: Array, free: Mask) -> Array:
+    """Return the highest log density at each value of parameter j, over the `free` others."""
+    errors, result = np.diag(best.hessian) ** -0.5, np.empty(len(values))
+    moving = free | (np.arange(len(free)) == j)
+    slope = np.zeros(len(free))
+    slope[moving] = inverse(best.hessian[np.ix_(moving, moving)])[:, moving[:j].sum()]
+    for side in (values >= best.point[j], values < best.point[j]):
+        point, rows = best.point, np.flatnonzero(side)
+        for i in rows[np.argsort(np.abs(values[rows] - point[j]))]:
+            starts = point + np.outer([1, 0], slope / slope[j] * (values[i] - point[j]))
+            starts[:, j] = values[i]
+            start = starts[joint.penalised(starts).argmax()]
+            point, result[i], *_ = joint.climb(start, errors, moving & (np.arange(len(free)) != j))
+    return result
+
+
+def _along_valley(
+    joint: Joint, best: Optimum, covariance: Array, rivals: bool, axes: list[Array]
+) -> Array:
+    grid, k = grid_points(axes), len(axes)
+    offsets, precision = grid - best.point[:k], inverse(covariance[:k, :k])
+    distances = np.sqrt(np.einsum("gi,ij,gj->g", offsets, precision, offsets))
+    slopes = precision @ covariance[:k, k:]
+    nuisances = (
+        best.point[k:] + offsets @ slopes * (_FARTHEST / np.maximum(distances, _FARTHEST))[:, None]
+    )
+
+    def at(nuisances: Array, rows: Index | slice = slice(None)) -> Array:
+        return joint.log_density(np.clip(np.hstack([grid[rows], nuisances]), joint.low, joint.high))
+
+    narrow = (np.diag(covariance)[:k] / np.diag(inverse(best.hessian[:k, :k]))).max() > _NARROW
+    values = at(nuisances)
+    if narrow:
+        # The moves of the nuisances that alpha calls for, scaled to unit curvature.
+        moves = np.linalg.cholesky(covariance[:k, :k]).T @ slopes
+        curvatures, vectors = np.linalg.eigh(moves @ best.hessian[k:, k:] @ moves.T)
+        rows, stiff = np.flatnonzero(distances < 2 * _FARTHEST), curvatures > 0.1
+        straight = _straightened(joint, best.point, np.hstack([grid, nuisances])[rows], moves)
+        if len(rows):
+            better = (found := at(straight, rows)) > values[rows]
+            nuisances[rows[better]], values[rows[better]] = straight[better], found[better]
+        moves = (vectors[:, stiff] / np.sqrt(curvatures[stiff])).T @ moves
+        for _ in range(_CORRECTIONS if len(rows) and len(moves) else 0):
+            here = nuisances[rows]
+            gradient = np.column_stack(
+                [at(here + m / 2, rows) - at(here - m / 2, rows) for m in moves]
+            )
+            found = at(trials := here + gradient @ moves, rows)
+            gains = found - values[rows]
+            nuisances[rows[gains > 0]], values[rows[gains > 0]] = (
+                trials[gains > 0],
+                found[gains > 0],
+            )
+            if not len(rows := rows[gains > 0.01]):
+                break
+    if rivals:  # another peak has nuisances of its own
+        values = np.maximum(values, at(np.tile(best.point[k:], (len(grid), 1))))
+    return values.reshape(1, *map(len, axes))
+
+
+def _straightened(joint: Joint, peak: Array, points: Array, moves: Array) -> Array:
+    """Return nuisances, moved so that the warps add up as they do to first order about the peak.
+
+    For a sharp likelihood, the warps' own bends would take a straight path out of the valley.
+    """
+    k = len(moves)
+
+    def effective(theta: Array) -> Array:
+        each = enumerate(joint.channels)
+        return np.hstack([channel.effective(joint.point_of(c, theta)) for c, channel in each])
+
+    if not len(points) or not (centre := effective(peak[None])).size:
+        return points[:, k:]
+    small, steps = 1e-4, np.hstack([np.zeros((k, k)), moves])
+    near = [effective(peak + sign * small * (points - peak)) for sign in (1, -1)]
+    target = centre + (near[0] - near[1]) / (2 * small)
+    for _ in range(2 * _CORRECTIONS):
+        here = effective(points)
+        slopes = (
+            np.stack([effective(points + small * step) - here for step in steps], axis=2) / small
+        )
+        amounts = np.linalg.pinv(slopes, 1e-3) @ (target - here)[..., None]
+        points = points + np.clip(amounts[..., 0], -2, 2) @ steps
+    return points[:, k:]
+
+
+def _total_fraction(joint: Joint, best: Optimum, covariance: Array) -> Table | None:
+    """Return the posterior of a single channel's total background, if that is not fixed."""
+    parts = np.arange(len(best.point)) >= len(joint.alphas) + len(joint.sources)
+    if len(joint.channels) > 1 or not parts.any():
+        return None
+    pull, total = covariance @ parts, joint.point_of(0, best.point).fractions.sum()
+    fixed, error = total - best.point[parts].sum(), np.sqrt(pull @ parts)
+    ends = fixed + joint.low[parts].sum(), min(fixed + joint.high[parts].sum(), 1 - 1e-9)
+
+    def log_density(axes: list[Array]) -> Array:
+        points = best.point + np.outer(axes[0] - total, pull / error**2)
+        inside = np.clip(points, joint.low, joint.high)
+        # What a share cannot take beyond its limit costs as much as it would have there.
+        beyond = (points - inside)[:, parts]
+        return joint.log_density(inside)[None] - (beyond**2 / np.diag(covariance)[parts]).sum(1) / 2
+
+    return tabulate(
+        log_density, [np.union1d(np.linspace(*ends, 9), np.clip(total + error * _KNOTS, *ends))]
+    )
+
+
+def has_rival_peak(table: Table) -> bool:
+    """Return whether a deep valley parts the highest peak from one that is nearly as high."""
+    values = table.values[0]
+    top = values.argmax()
+    return any(
+        ((side > side[0] - _RIVAL) & (side > np.minimum.accumulate(side) + _VALLEY)).any()
+        for side in (values[top::-1], values[top:])
+    )

@@ -1,0 +1,1 @@
+"""How systematic sources, and the shares of several backgrounds, change the likelihood."""

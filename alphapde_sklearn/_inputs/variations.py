@@ -1,0 +1,234 @@
+"""The further samples of an analysis: its backgrounds, and its systematic variations."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._runtime.storage import Stored
+from .._typing import Array
+from .events import Events, check_weights
+from .limits import MOST_SOURCES, MOST_TABULATED
+from .parameters import Described, check_parameters
+from .priors import BACKGROUND, Prior, fraction_at
+
+# Takes the user's table of observables, and returns it checked, as the analysis sees it.
+Reader = Callable[[Any], Array]
+Backgrounds = dict[str, tuple[Array, Array]]  # observables, and weights that add up to one
+_RESERVED = ("statistical", "simulation")
+_FEWEST_EVENTS = 20
+
+
+@dataclass(eq=False, repr=False)
+class Variation(Stored):
+    """The arguments of `EnsembleAnalysis.fit` that differ when one source moves by one deviation.
+
+    Parameters
+    ----------
+    X : array-like, default=None
+        Without ``y``, the same events row by row, shifted. With ``y``, another sample of any size.
+    y : array-like, default=None
+        The parameters of another sample; one value if it was simulated at only one.
+    sample_weight : array-like, default=None
+        The events' whole weights, not factors. Only their ratios matter.
+    X_background, background_weight : array-like or dict of them, default=None
+        Likewise. With named backgrounds, a dict of those that change.
+
+    Examples
+    --------
+    >>> from alphapde_sklearn import Variation, datasets
+    >>> X = datasets.load_top_flat().data
+    >>> Variation(X=0.98 * X), Variation(X=1.02 * X)
+    (Variation(X=...), Variation(X=...))
+    """
+
+    X: Any = None
+    y: Any = None
+    sample_weight: Any = None
+    X_background: Any = None
+    background_weight: Any = None
+
+    def __repr__(self) -> str:
+        return f"Variation({', '.join(f'{k}=...' for k, v in vars(self).items() if v is not None)})"
+
+
+class Varied(NamedTuple):
+    """A checked variation, with the backgrounds that it changes."""
+
+    X: Array
+    y: Array
+    weights: Array
+    paired: bool  # whether those are the nominal events, row by row
+    backgrounds: Backgrounds
+
+
+def check_backgrounds(
+    X: Any,
+    weights: Any,
+    names: Sequence[str] | None,
+    read: Reader,
+    signed: bool,
+    nominal: Backgrounds | None = None,
+) -> Backgrounds:
+    """Return the backgrounds, zero weights included; `names` is None for one without a name.
+
+    A variation takes from the `nominal` ones whatever it leaves out.
+    """
+    found, nominal = {}, nominal or {}
+    tables, factors = (
+        _by_name(X, names, "X_background"),
+        _by_name(weights, names, "background_weight"),
+    )
+    for name in [name for name in names or [BACKGROUND] if name in tables or name in factors]:
+        label = "" if names is None else f"[{name!r}]"
+        if name not in tables and name not in nominal:
+            raise ValueError(f"background_weight{label} was given without X_background. Pass both.")
+        try:
+            checked = read(tables[name]) if name in tables else nominal[name][0]
+        except ValueError as error:
+            raise ValueError(f"X_background{label} must be like X. {error}") from error
+        given = factors.get(name)
+        if given is None and name in nominal and len(checked) == len(nominal[name][1]):
+            given = nominal[name][1]
+        shares = check_weights(given, len(checked), f"background_weight{label}", signed)
+        if np.count_nonzero(shares) < 2:
+            raise ValueError(
+                f"X_background{label} has one event of positive weight. Simulate more."
+            )
+        found[name] = checked, shares
+    return found
+
+
+def check_simulated(X: Any, names: Sequence[str] | None, needed: Collection[str]) -> None:
+    """Refuse a fraction above zero whose background has no events."""
+    for name in set(needed) - set(_by_name(X, names, "X_background")):
+        raise ValueError(
+            f"background_fraction is above zero, but there are no {name} events. Pass them as "
+            "X_background."
+        )
+
+
+def _by_name(given: Any, names: Sequence[str] | None, argument: str) -> Mapping[str, Any]:
+    if given is None or names is None:
+        return {} if given is None else {BACKGROUND: given}
+    if not isinstance(given, Mapping) or not set(given) <= set(names):
+        found = list(given) if isinstance(given, Mapping) else f"a {type(given).__name__}"
+        raise ValueError(f"{argument} is {found}. Pass a dict with the names {list(names)}.")
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def check_sources(systematics: Any, taken: Sequence[str]) -> dict[str, tuple[Variation, ...]]:
+    """Return each source's (down, up), or its one mirrored variation. Other names are `taken`."""
+    if not isinstance(systematics := {} if systematics is None else systematics, Mapping):
+        raise TypeError("systematics must be a dict from each source's name to its variations.")
+    names = [*_RESERVED, *taken, *systematics]
+    if (
+        len(names) > MOST_SOURCES + MOST_TABULATED + len(_RESERVED)
+        or len(systematics) > MOST_SOURCES
+    ):
+        raise ValueError(
+            f"There are {len(systematics)} systematic sources, and with the backgrounds that is "
+            f"above the limit of {MOST_SOURCES}. Leave out the smallest, or merge them."
+        )
+    for name in names:
+        if not isinstance(name, str) or names.count(name) > 1:
+            raise ValueError(
+                f"The name {name!r} is no string, or is used twice among the parameters, "
+                f"backgrounds, systematic sources and {_RESERVED}. Rename one."
+            )
+    sources = {}
+    for name, given in systematics.items():
+        sides = tuple(given) if isinstance(given, list | tuple) else (given,)
+        if len(sides) not in (1, 2) or not all(isinstance(side, Variation) for side in sides):
+            raise TypeError(
+                f"systematics[{name!r}] must be a Variation, or a pair (down, up) of them."
+            )
+        sources[name] = sides
+    return sources
+
+
+def check_variation(
+    name: str,
+    variation: Variation,
+    about: Described,
+    signal: tuple[Array, Array, Array],
+    backgrounds: Backgrounds,
+    names: Sequence[str] | None,
+    read: Reader,
+) -> Varied:
+    """Return one variation of the nominal signal (X, y, weights) and backgrounds, with all rows."""
+    try:
+        varied, paired = _check_signal(variation, about, signal, read)
+        given = variation.X_background, variation.background_weight
+        others = check_backgrounds(*given, names, read, True, backgrounds)
+        if unknown := set(others) - set(backgrounds):
+            raise ValueError(f"The analysis has no {sorted(unknown)} to vary. Give it a fraction.")
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"systematics[{name!r}]: {error}") from error
+    others = {key: other for key, other in others.items() if _differ(other, backgrounds[key])}
+    if not (_differ(varied, signal) or others):
+        raise ValueError(
+            f"systematics[{name!r}] has a variation that changes nothing, or only the sum of the "
+            "weights. Pass the varied events or weights; for a one-sided source, only that side."
+        )
+    rows = np.flatnonzero(signal[2] if paired else varied[2])
+    for key, (X, weights) in others.items():
+        nominal = backgrounds[key][1]
+        same = len(weights) == len(nominal) and not weights[nominal == 0].any()
+        others[key] = X[kept := np.flatnonzero(nominal if same else weights)], weights[kept]
+    X, y, weights = (array[rows] for array in varied)
+    return Varied(X, y, weights, paired, others)
+
+
+def _check_signal(
+    variation: Variation, about: Described, nominal: tuple[Array, Array, Array], read: Reader
+) -> tuple[tuple[Array, Array, Array], bool]:
+    X, y = nominal[0] if variation.X is None else read(variation.X), nominal[1]
+    if variation.y is not None:
+        y = check_parameters(variation.y, about, len(X))
+    elif len(X) != len(y):
+        raise ValueError(
+            f"X has {len(X)} rows and the nominal sample {len(y)}. Pass the same events row by "
+            "row, or pass y too if it is another sample."
+        )
+    given = variation.sample_weight
+    weights = nominal[2]
+    if given is not None or not (variation.y is None or variation.X is None):
+        weights = check_weights(given, len(X), "sample_weight", True)
+    low, high = (function(nominal[1][nominal[2] != 0], axis=0) for function in (np.min, np.max))
+    inside = ((y >= low) & (y <= high)).all(1)
+    if np.count_nonzero(weights * inside) < _FEWEST_EVENTS:
+        raise ValueError(
+            f"Fewer than {_FEWEST_EVENTS} of its events have weight and lie in the simulated range "
+            "of the parameters. Check y's units, or simulate more."
+        )
+    weights = weights * inside
+    paired = np.array_equal(y, nominal[1]) and not weights[nominal[2] == 0].any()
+    return (X, y, weights / weights.sum()), paired
+
+
+def _differ(one: tuple[Array, ...], other: tuple[Array, ...]) -> bool:
+    *tables, weights = zip(one, other, strict=True)
+    if not all(a.shape == b.shape and np.array_equal(a, b, equal_nan=True) for a, b in tables):
+        return True
+    return not np.allclose(*weights, rtol=1e-10, atol=0)
+
+
+class Simulation(NamedTuple):
+    """Everything that an analysis learns from. No nominal event has zero weight."""
+
+    events: Events
+    backgrounds: Backgrounds
+    fractions: dict[str, float | Prior]  # of those backgrounds
+    sources: dict[str, list[Varied]]
+
+    def fraction_at(self, level: float) -> float:
+        """Return the sum of the backgrounds' quantiles."""
+        return sum(fraction_at(fraction, level) for fraction in self.fractions.values())
+
+    @property
+    def shares(self) -> Array:
+        """Each background's nominal share of all of them."""
+        medians = np.array([fraction_at(fraction, 0.5) for fraction in self.fractions.values()])
+        return medians / (medians.sum() or 1.0)
