@@ -29,7 +29,8 @@ def report(name: str, rows: list[Array]) -> None:
     """Print the figures of experiments, each an error and the ends of its interval less truth."""
     error, low, high = np.transpose(rows)
     print(
-        f"{name:32} rmse {np.sqrt(np.mean(error**2)):.2f}, half width {np.mean(high - low) / 2:.2f},",
+        f"{name:32} rmse {np.sqrt(np.mean(error**2)):.2f},",
+        f"half width {np.mean(high - low) / 2:.2f},",
         f"coverage {np.mean((low <= 0) & (high >= 0)):.2f} of {len(rows)}",
         flush=True,
     )

@@ -41,6 +41,16 @@ class Simulated(NamedTuple):
     paired: bool = True  # whether the signal is the nominal one's events, row by row
 
 
+class Followed(NamedTuple):
+    """A variation, with the warp that stands for it if no shape changes."""
+
+    sample: Simulated
+    smoother: Smoother
+    nodes: Nodes
+    warp: Curve
+    moved: Draws  # its signal, at the warped parameters
+
+
 class Change(NamedTuple):
     """What one variation does."""
 
@@ -73,14 +83,13 @@ class Morpher:
 
     def morphs(self, sources: dict[str, list[Simulated]], runner: Runner) -> tuple[Morphs, Index]:
         """Return the morphs, and which of all the variations they use."""
-        samples = [sample for sides in sources.values() for sample in sides]
-        changes = runner.map(self._change, samples, "systematics")
+        each = runner.map(self._changes, list(sources.values()), "systematics")
+        changes = [change for own in each for change in own]
         used: list[tuple[int, int, int]] = []  # the variation, its source and its side
         problems, start = [], 0
-        for m, (name, sides) in enumerate(sources.items()):
-            own = changes[start : start + len(sides)]
+        for m, (name, own) in enumerate(zip(sources, each, strict=True)):
             used += [(start + i, m, side) for i, side in _sides_of(own)]
-            start += len(sides)
+            start += len(own)
             if any(change.lost for change in own):
                 problems.append(
                     f"The likelihood cannot follow the systematic source {name!r}, which moves "
@@ -109,7 +118,22 @@ class Morpher:
     def _warped(self, u: Array) -> Array:
         return u + self._closure.warp(u)
 
-    def _change(self, sample: Simulated) -> Change:
+    def _changes(self, samples: list[Simulated]) -> list[Change]:
+        """Return what each side of a source does. Their changes of shape are judged together."""
+        sides, shape = [self._follow(sample) for sample in samples], self._pair.signal
+        # The events must show how the shape changes along u, or it changes alike everywhere.
+        spans = np.all([np.ptp(side.sample.signal.u, axis=0) > 1 for side in sides], axis=0)
+        free = (shape.terms.orders <= 1) & (shape.terms.degrees[:, ~spans] == 0).all(1)
+        nominal = self._nominal.signal._replace(u=self._asked)
+        found = [_agreed_changes(shape, nominal, [side.moved for side in sides], free)]
+        for j, part in enumerate(self._parts):
+            varied = [sample.backgrounds[j] for sample in samples]
+            found.append(
+                _agreed_changes(part, self._nominal.backgrounds[j], varied, np.ones(1, bool))
+            )
+        return [self._change(side, [one[i] for one in found]) for i, side in enumerate(sides)]
+
+    def _follow(self, sample: Simulated) -> Followed:
         if sample.paired:
             sample = sample._replace(signal=sample.signal.take(slice(_MOST_PAIRED)))
         shape, nominal, (t, _, u, weights, _) = self._pair.signal, self._nominal, sample.signal
@@ -124,15 +148,14 @@ class Morpher:
             start = _GROWTH * warp(u)
             smoother.magnify(_GROWTH)
         warp = self._fit_warp(sample, smoother, nodes, start, shape, self._parts)
-        ends = np.array([u.min(0), u.max(0)])
-        shift = warp(nominal.signal.u[:_JUDGES].clip(*ends))
-        # The events must show how the shape changes along u, or it changes alike everywhere.
-        spans = ends[1] - ends[0] > 1
-        free = (shape.terms.orders <= 1) & (shape.terms.degrees[:, ~spans] == 0).all(1)
         moved = sample.signal._replace(u=self._warped(u + warp(u)))
-        found = [_agreed_change(shape, nominal.signal._replace(u=self._asked), moved, free)]
-        each = zip(self._parts, nominal.backgrounds, sample.backgrounds, strict=True)
-        found += [_agreed_change(*one, np.ones(1, bool)) for one in each]
+        return Followed(sample, smoother, nodes, warp, moved)
+
+    def _change(self, side: Followed, found: list[tuple[Array, float]]) -> Change:
+        sample, smoother, nodes, warp, moved = side
+        shape, nominal, (t, _, u, weights, _) = self._pair.signal, self._nominal, sample.signal
+        ends = np.array([u.min(0), u.max(0)])
+        shift, spans = warp(nominal.signal.u[:_JUDGES].clip(*ends)), ends[1] - ends[0] > 1
         changes, tilt = [change for change, _ in found], np.zeros(len(self._asked))
 
         def shapes(share: float) -> tuple[Shape, list[Shape]]:
@@ -276,26 +299,42 @@ class Morpher:
         )
 
 
-def _agreed_change(shape: Shape, nominal: Draws, varied: Draws, free: Mask) -> tuple[Array, float]:
-    """Return the change of the coefficients and the share that is no noise; zeros if it is low."""
-    nothing = np.zeros(shape.coefficients.shape), 0.0
-    if varied is nominal or min(varied.groups.max(), nominal.groups.max()) < 40:
-        return nothing
+def _agreed_changes(
+    shape: Shape, nominal: Draws, sides: list[Draws], free: Mask
+) -> list[tuple[Array, float]]:
+    """Return each side's change of the coefficients, and the share of it that is no noise.
 
-    def half(draws: Draws, parity: int) -> Array:
-        return shape.refitted(
-            draws.take((draws.groups % 2 == parity) & (draws.weights != 0)), free
-        ).coefficients
+    Two sides are judged by their difference and their sum, each of which is kept or dropped whole.
+    A change kept on one side alone would hold the nuisance back from the other.
+    """
+    changes, kept = np.zeros((len(sides), *shape.coefficients.shape)), np.zeros(2)
+    fewest = min(draws.groups.max() for draws in (nominal, *sides))
+    if fewest < 40 or all(varied is nominal for varied in sides):
+        return [(change, 0.0) for change in changes]
 
-    first, second = (half(varied, parity) - half(nominal, parity) for parity in (0, 1))
+    def halves(draws: Draws) -> Array:
+        rows = ((draws.groups % 2 == parity) & (draws.weights != 0) for parity in (0, 1))
+        return np.array([shape.refitted(draws.take(half), free).coefficients for half in rows])
+
+    differences = np.array([halves(varied) for varied in sides]) - halves(nominal)
     t, _, u, weights, _ = nominal.take(slice(_JUDGES))
     shares = np.abs(weights) / np.abs(weights).sum()
     level = shape.at(t, u)
-    effects = np.array(
-        [shape.changed(_SMALL * c).at(t, u) - level for c in (first + second, first - second)]
-    )
-    whole, noise = (effects - (effects @ shares)[:, None]) ** 2 @ shares
-    return ((first + second) / 2, 1 - noise / whole) if whole > _CLEAR * noise else nothing
+
+    def information(change: Array) -> float:
+        effect = shape.changed(_SMALL * change).at(t, u) - level
+        return float((effect - effect @ shares) ** 2 @ shares)
+
+    for signs in [(1,)] if len(sides) == 1 else [(-1, 1), (1, 1)]:
+        first, second = np.tensordot(signs, differences, 1) / len(sides)
+        parts, freedoms = shape.split(first + second, t)
+        noises = np.array([information(part) for part in shape.split(first - second, t)[0]])
+        # A part with few terms may look free of noise by luck.
+        for part, noise in zip(parts, np.maximum(noises, freedoms * noises.sum()), strict=True):
+            if (whole := information(part)) > _CLEAR * noise + 1e-20:
+                changes += np.multiply.outer(signs, part / 2)
+                kept += whole, noise
+    return [(change, 1 - kept[1] / kept[0] if kept[0] else 0.0) for change in changes]
 
 
 def _sides_of(changes: list[Change]) -> list[tuple[int, int]]:

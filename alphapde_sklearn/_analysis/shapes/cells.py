@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import log_softmax, ndtri
+from sklearn.preprocessing import PolynomialFeatures
 
 from ..._statistics import totals
 from ..._sums.tiles import CACHE_TILE, blocks, log_sum_exp
@@ -61,6 +62,19 @@ class Cells(Shape):
             0
         ].coefficients
         return replace(self, coefficients=coefficients)
+
+    def split(self, change: Array, t: Array) -> tuple[Array, Array]:
+        # Noise is spread evenly over the cells, and a real change is mostly a low polynomial.
+        pieces = np.array([edges.shape[1] + 1 for edges in self.partition.edges])
+        places = ndtri((np.indices(pieces).reshape(len(pieces), -1).T + 0.5) / pieces)
+        root = np.sqrt(np.bincount(self.partition.cells(t), minlength=len(places)))[:, None]
+        fits, ranks = [0 * change], [0.0]
+        for degree in (2, 4):
+            basis = PolynomialFeatures(degree).fit_transform(places)
+            inverse = np.linalg.pinv(root * basis, 1e-8)
+            fits.append(basis @ inverse @ (root * change))
+            ranks.append(np.trace(inverse @ (root * basis)) / np.count_nonzero(root))
+        return np.diff([*fits, change], axis=0), np.diff([*ranks, 1.0])
 
     def like(self, background: Draws, rng: np.random.Generator) -> "Cells":
         return replace(self, terms=self.terms[:1]).refitted(background)

@@ -62,6 +62,10 @@ class Shape(Record, ABC):
     def changed(self, change: Array | float) -> "Shape":
         return replace(self, coefficients=self.coefficients + change)
 
+    def split(self, change: Array, t: Array) -> tuple[Array, Array]:
+        """Return a change as parts from coarse to fine, and their shares of its freedom."""
+        return change[None], np.ones(1)
+
     def leverage(self, point: Array) -> float:
         """Return the variance that local detail of the shape has at one u, over an event's."""
         return 0.0
