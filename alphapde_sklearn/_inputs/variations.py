@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import rankdata
 
 from .._runtime.storage import Stored
 from .._typing import Array
@@ -33,7 +34,8 @@ class Variation(Stored):
     sample_weight : array-like, default=None
         The events' whole weights, not factors. Only their ratios matter.
     X_background, background_weight : array-like or dict of them, default=None
-        Likewise. With named backgrounds, a dict of those that change.
+        Likewise. With named backgrounds, a dict of those that change. A background whose rows
+        follow the nominal ones is taken for the same events, and keeps their weights.
 
     Examples
     --------
@@ -89,7 +91,7 @@ def check_backgrounds(
         except ValueError as error:
             raise ValueError(f"X_background{label} must be like X. {error}") from error
         given = factors.get(name)
-        if given is None and name in nominal and len(checked) == len(nominal[name][1]):
+        if given is None and name in nominal and _same_events(checked, nominal[name][0]):
             given = nominal[name][1]
         shares = check_weights(given, len(checked), f"background_weight{label}", signed)
         if np.count_nonzero(shares) < 2:
@@ -98,6 +100,15 @@ def check_backgrounds(
             )
         found[name] = checked, shares
     return found
+
+
+def _same_events(varied: Array, nominal: Array) -> bool:
+    """Return whether some column follows the nominal one row by row, as another sample's cannot."""
+    if len(varied) != len(nominal):
+        return False
+    a, b = (rankdata(X, axis=0) - (len(X) + 1) / 2 for X in (varied, nominal))
+    follows = (a * b).sum(0) > 0.3 * np.sqrt((a**2).sum(0) * (b**2).sum(0))
+    return bool(follows.any()) or np.array_equal(varied, nominal)
 
 
 def check_simulated(X: Any, names: Sequence[str] | None, needed: Collection[str]) -> None:

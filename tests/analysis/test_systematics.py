@@ -295,3 +295,41 @@ x, y = line(200, 1.0)
 def test_bad_input_names_its_source(options, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         analysis_of(**options).fit(x, y, **arguments)
+
+
+def normal_scores(n):
+    return stats.norm.ppf((np.arange(n) + 0.5) / n)
+
+
+def test_backgrounds_as_large_as_the_signal_are_independent_of_it():
+    rng = np.random.default_rng(0)
+    y, noise = rng.uniform(-3, 3, 10_000), rng.normal(size=(3, 10_000, 1))
+    analysis = analysis_of(background_fraction=dict.fromkeys("ab", stats.uniform(0, 0.4)))
+    analysis.fit(y[:, None] + noise[0], y, X_background={"a": noise[1] + 2, "b": noise[2] - 2})
+    observed = np.r_[1 + normal_scores(1200), 2 + normal_scores(400), normal_scores(400) - 2]
+    result = analysis.measure(observed[:, None])
+    assert abs(result.estimate - 1) < 0.08
+    assert abs(result.nuisances["a"][0] - 0.2) < 0.04
+
+
+def test_another_background_sample_of_the_same_size_has_its_own_weights():
+    rng = np.random.default_rng(0)
+    y, wide = rng.uniform(-3, 3, 5000), rng.normal(0, 2, 5000)
+    analysis = analysis_of(background_fraction=0.3).fit(
+        rng.normal(y)[:, None],
+        y,
+        X_background=wide[:, None],
+        background_weight=stats.norm.pdf(wide, 1) / stats.norm.pdf(wide, 0, 2),
+        systematics={"same law": Variation(X_background=rng.normal(1, 1, (5000, 1)))},
+    )
+    result = analysis.measure(np.r_[normal_scores(700), 1 + normal_scores(300)][:, None])
+    assert result.nuisances["same law"][1] > 0.9
+
+
+def test_two_parameters_that_share_a_large_source():
+    rng = np.random.default_rng(0)
+    y = rng.uniform(-3, 3, (10_000, 2))
+    X = rng.normal(y)
+    analysis = analysis_of().fit(X, y, systematics={"s": Variation(X=X + np.array([0.2, -0.1]))})
+    result = analysis.measure(np.c_[normal_scores(1000), rng.permutation(normal_scores(1000))])
+    assert_allclose(result.std, np.hypot([0.2, 0.1], 1000**-0.5), rtol=0.12)

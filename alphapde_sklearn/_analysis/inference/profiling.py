@@ -111,12 +111,15 @@ def _along_valley(
         return joint.log_density(np.clip(np.hstack([grid[rows], nuisances]), joint.low, joint.high))
 
     narrow = (np.diag(covariance)[:k] / np.diag(inverse(best.hessian[:k, :k]))).max() > _NARROW
-    values = at(nuisances)
-    if narrow:
+    if not narrow:
+        values = at(nuisances)
+    else:
+        rows, values = np.flatnonzero(distances < 2 * _FARTHEST), np.zeros(len(grid))
+        values[rows] = at(nuisances[rows], rows) if len(rows) else 0.0
         # The moves of the nuisances that alpha calls for, scaled to unit curvature.
         moves = np.linalg.cholesky(covariance[:k, :k]).T @ slopes
         curvatures, vectors = np.linalg.eigh(moves @ best.hessian[k:, k:] @ moves.T)
-        rows, stiff = np.flatnonzero(distances < 2 * _FARTHEST), curvatures > 0.1
+        stiff = curvatures > 0.1
         straight = _straightened(joint, best.point, np.hstack([grid, nuisances])[rows], moves)
         if len(rows):
             better = (found := at(straight, rows)) > values[rows]
@@ -135,6 +138,10 @@ def _along_valley(
             )
             if not len(rows := rows[gains > 0.01]):
                 break
+        # Far out the surface fades into a parabola: a step there would look like a hidden peak.
+        fade = np.sin(np.pi / 2 * np.clip(distances / _FARTHEST - 1, 0, 1)) ** 2
+        parabola = joint.log_density(best.point[None])[0] - distances**2 / 2
+        values = (1 - fade) * values + fade * parabola
     if rivals:  # another peak has nuisances of its own
         values = np.maximum(values, at(np.tile(best.point[k:], (len(grid), 1))))
     return values.reshape(1, *map(len, axes))

@@ -49,9 +49,10 @@ def learn_nuisances(
     events, statistics, stretch = simulation.events, likelihood.statistics, likelihood.stretch
     k, shown = events.y.shape[1], slice(events.y.shape[1] * bool(statistics.summary))
 
-    def drawn(X: Array, u: Array, weights: Array, like: _Sample | None) -> _Sample:
+    def drawn(X: Array, u: Array, weights: Array, like: _Sample | None, part: int = 0) -> _Sample:
         # The two sides of a pair get the same order, folds, blur and scale of their weights.
-        rng = np.random.default_rng(options.seed)
+        # Signal and backgrounds are matched row by row, so their orders must be independent.
+        rng = np.random.default_rng([options.seed, part] if part else options.seed)
         order, groups = (like.order, like.draws.groups) if like else shuffled(X, u, rng)
         X, u, weights = X[order], u[order], weights[order]
         scale = like.scale if like else as_counts(u, weights) / weights
@@ -60,9 +61,8 @@ def learn_nuisances(
         return _Sample(draws, np.hstack([X, t[:, shown]]), order, scale)
 
     def background(X: Array, weights: Array, like: _Sample | None) -> _Sample:
-        return drawn(
-            X, np.zeros((len(X), k)), weights, like if like and len(like.X) == len(X) else None
-        )
+        like = like if like and len(like.X) == len(X) else None
+        return drawn(X, np.zeros((len(X), k)), weights, like, 1)
 
     nominal = [drawn(events.X, stretch(events.y), events.weights, None)]
     nominal += [background(*sample, None) for sample in simulation.backgrounds.values()]
