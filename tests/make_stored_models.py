@@ -9,12 +9,14 @@ from pathlib import Path
 
 import joblib
 import numpy as np
+from scipy import stats
 
 from alphapde_sklearn import (
     AlphaPDERegressor,
     AlphaPDERegressorCV,
     ConfidenceBelt,
     EnsembleAnalysis,
+    Variation,
     diagnostics,
     log_posterior_scorer,
     pseudo_experiments,
@@ -47,7 +49,14 @@ def fitted_models():
     background = np.random.default_rng(1).normal(3, 3, (60, 2))
     gaps = np.where(np.arange(200).reshape(100, 2) % 7, X, np.nan)
     mixed = {"background_fraction": 0.1, "random_state": 0}
+    large = toy(2000)
+    named = {"background_fraction": {"a": 0.1, "b": stats.beta(2, 18)}, "random_state": 0}
     return {
+        "nuisances": EnsembleAnalysis(AlphaPDERegressor(), **named).fit(
+            *large,
+            X_background={"a": background, "b": background + 2},
+            systematics={"scale": Variation(X=large[0] * [1.02, 1.2])},
+        ),
         "paper": AlphaPDERegressor().fit(X, y),
         "local": AlphaPDERegressor(
             covariance="local", n_neighbors=20, scaling="rank", bounds=(0, 10)
@@ -80,6 +89,8 @@ if __name__ == "__main__":
             (scorer, scorer(models["paper"], X, X[:, 0]))
             for scorer in (log_posterior_scorer, diagnostics.crps_scorer, diagnostics.cde_scorer)
         ],
+        "likelihood": (joint := models["nuisances"].likelihood(X), joint(joint.start)),
+        "variation": Variation(X=X),
         "posterior": models["local"].predict_posterior(X),
         "study": pseudo_experiments(
             models["cells"], X, np.full(20, 5), n_events=5, n_experiments=2
