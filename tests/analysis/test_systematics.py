@@ -165,7 +165,8 @@ def test_a_source_that_mimics_the_parameter_adds_its_whole_shift(noise):
     source = {"gain": (Variation(X=0.98 * x), Variation(X=1.03 * x))}
     observed = stats.norm.ppf((np.arange(100)[:, None] + 0.5) / 100, 6, noise)
     result = analysis_of().fit(x, y, systematics=source).measure(observed)
-    assert result.uncertainties["gain"] == pytest.approx(0.15, rel=0.1)
+    # The gain widens the noise too, which tells the data a little about it.
+    assert result.uncertainties["gain"] == pytest.approx(0.15 / (1 + 200 * 0.025**2), rel=0.1)
     ends = 6 / np.array([1.03, 0.98])
     assert_allclose(result.interval(0.6827), ends, atol=0.01 + 0.3 * noise)
 

@@ -136,14 +136,23 @@ def _widest_agreeing(X: Array, windows: list[Window]) -> Window:
     edges = np.quantile(X[:: len(X) // 1000 + 1], np.arange(1, _BINS) / _BINS, axis=0).T
     codes = np.array([np.searchsorted(*pair) for pair in zip(edges, X.T, strict=True)])
     codes += _BINS * np.arange(len(codes))[:, None]
-    limit, shares = chi2.isf(_OBJECTION / len(codes), _BINS - 1), []
+    limit, widest = chi2.isf(_OBJECTION / len(codes), _BINS - 1), windows[-1]
+
+    def histograms(weights: Array) -> Array:
+        counts = totals(codes.ravel(), np.tile(weights, len(codes)), len(codes) * _BINS)
+        return counts.reshape(-1, _BINS)
+
+    # A narrow window has too few events to tell how its own noise is shared among the bins.
+    noise = histograms(widest.average**2) / (widest.average**2).sum()
+    narrower: list[tuple[Array, Array]] = []
     for i, window in enumerate(windows):
-        inside = codes[:, np.searchsorted(windows[-1].rows, window.rows)].ravel()
-        weights = np.tile(window.central, len(codes))
-        share, noise = (totals(inside, w, len(codes) * _BINS) for w in (weights, weights**2))
-        shares.append((share, noise + (weights**2).mean()))
-        for other, wider_noise in shares[:-1]:
-            excess = (share - other) ** 2 / np.maximum(wider_noise - noise, wider_noise / 3)
-            if excess.reshape(-1, _BINS).sum(1).max() > limit:
+        weights = np.zeros(len(X))
+        weights[np.searchsorted(widest.rows, window.rows)] = window.central
+        shares = histograms(weights)
+        for other_weights, other in narrower:
+            squares = (weights - other_weights) ** 2
+            variances = noise * squares.sum() + squares.max() + 1e-12
+            if ((shares - other) ** 2 / variances).sum(1).max() > limit:
                 return windows[max(i - 2, 0)]
-    return windows[-1]
+        narrower.append((weights, shares))
+    return widest
