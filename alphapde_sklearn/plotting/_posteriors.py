@@ -18,6 +18,7 @@ from .._typing import Array
 from ._display import ACCENT, MAIN, Display, only_row, pyplot, read_truth
 
 _DRAWS, _BINS = 200_000, 70
+_SHADE = 0.3  # the opacity of each of the nested regions
 
 
 @dataclass(eq=False, repr=False)
@@ -162,12 +163,26 @@ class CornerDisplay(Display):
             else:
                 surface = self.grids[j], self.grids[i], self.pairs[i, j]
                 for level in self._levels:
-                    panel.contourf(*surface, [0, level], colors=MAIN, alpha=0.3)
-                lines = panel.contour(*surface, self._levels, colors=MAIN)
-                panel.clabel(lines, fmt=lambda level: f"{100 * level:g}%", fontsize=7)
+                    panel.contourf(*surface, [0, level], colors=MAIN, alpha=_SHADE)
+                panel.contour(*surface, self._levels, colors=MAIN, linewidths=1)
                 panel.set_ylabel(self._names[i] if j == 0 else "")
             panel.set_xlabel(self._names[j] if i == len(ax) - 1 else "")
             if self._truth is not None:
                 panel.axvline(self._truth[j], color=ACCENT, linewidth=1)
                 if i != j:
                     panel.axhline(self._truth[i], color=ACCENT, linewidth=1)
+        if len(ax) > 1:
+            ax[0][-1].legend(handles=self._keys(), loc="center", frameon=False)
+
+    def _keys(self) -> list[Any]:
+        """Return the legend's entries; a region is as dark as all the layers that cover it."""
+        plt = pyplot()
+        keys = [
+            plt.Rectangle(
+                (0, 0), 1, 1, color=MAIN, alpha=1 - (1 - _SHADE) ** depth, label=f"{100 * level:g}%"
+            )
+            for depth, level in enumerate(reversed(self._levels), 1)
+        ]
+        if self._truth is not None:
+            keys.append(plt.Line2D([], [], color=ACCENT, linewidth=1, label="truth"))
+        return keys

@@ -15,14 +15,32 @@ from .._inputs.arguments import find
 from .._posterior.posterior import Posterior
 from .._scoring import predict_posterior
 from .._typing import Array
-from ._display import ACCENT, Display, pyplot
+from ._display import Display, pyplot
 
 _CURVES = 5  # of a search over many options, only the best few are drawn
+# How a legend words each option, and the values that have words of their own.
+_WORDS = {
+    "covariance": "{} kernels",
+    "n_kernels": "{} a mixture",
+    "n_neighbors": "{} neighbours",
+    "n_refinements": "{} refinements",
+    "neighbor_metric": "{} distances",
+    "center_shift": "centres moved {}",
+    "scaling": "{} scaling",
+    "summary": "{} summary",
+    ("n_refinements", "1"): "1 refinement",
+    ("scaling", "None"): "no scaling",
+    ("summary", "None"): "no summary",
+    ("summary", "mlp"): "network summary",
+}
 
 
 @dataclass(eq=False, repr=False)
 class BandwidthDisplay(Display):
     """The held-out score against h, with one curve for each setting of the other options.
+
+    The legend lies below the axes. It names the best curve by the options that vary among those
+    drawn, and the others by how they differ from it.
 
     Attributes
     ----------
@@ -46,30 +64,39 @@ class BandwidthDisplay(Display):
             )
         groups: dict[tuple[str, ...], dict[float, float]] = {}
         for params, score in zip(results["params"], results["mean_test_score"], strict=True):
-            others = tuple(f"{k.split('__')[-1]}={v}" for k, v in params.items() if k != key)
+            others = tuple(_in_words(k, v) for k, v in params.items() if k != key)
             if not isinstance(params[key], str):
                 groups.setdefault(others, {})[params[key]] = score
         ranked = sorted(groups, key=lambda g: (len(groups[g]) < 2, -max(groups[g].values())))
         curves: dict[str, Array] = {}
-        for group in ranked[:_CURVES]:
-            # The best curve is named in full, and the others by how they differ from it.
-            label = [option for option in group if not curves or option not in ranked[0]]
-            curves[textwrap.fill(", ".join(label), 45)] = np.array(sorted(groups[group].items()))
+        drawn = ranked[:_CURVES]
+        for group in drawn:
+            if curves:
+                label = "with " + ", ".join(o for o in group if o not in drawn[0])
+            else:
+                label = ", ".join(o for o in group if any(o not in other for other in drawn))
+            label = textwrap.fill(label, 50)
+            if label in curves or label == "with":
+                label = textwrap.fill(", ".join(group), 50) or "the defaults"
+            curves[label] = np.array(sorted(groups[group].items()))
         points = np.vstack(list(curves.values()))
         return cls(curves, tuple(points[np.nanargmax(points[:, 1])])).plot(ax)
 
     def _draw(self, ax: Any) -> None:
+        from matplotlib.transforms import ScaledTranslation
+
         for label, points in self.curves.items():
             ax.plot(*points.T, "o-", markersize=4, label=label)
-        ax.plot(*self.best, "*", color=ACCENT, markersize=14, label=f"best: h = {self.best[0]:.3g}")
+        ax.plot(*self.best, "k*", markersize=12, label=f"best: h = {self.best[0]:.3g}")
         ax.set(xscale="log", xlabel="bandwidth h", ylabel="held-out score")
         ax.xaxis.set_major_locator(pyplot().LogLocator(subs=(1, 2, 5)))
         ax.xaxis.set_major_formatter("{x:g}")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
-        # Leave room below the curves for the legend, whose labels can be long.
-        (low, high), lines = ax.get_ylim(), 1 + sum(k.count("\n") + 1 for k in self.curves)
-        ax.set_ylim(low - 0.1 * lines * (high - low), high)
-        ax.legend(fontsize="x-small", loc="lower center", frameon=False)
+        # A fixed distance down clears the axis's label at any size of figure.
+        drop = 3.2 * pyplot().rcParams["font.size"]
+        below = ax.transAxes + ScaledTranslation(0, -drop / 72, ax.figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        ax.legend(fontsize="small", frameon=False, **place)
 
 
 @dataclass(eq=False, repr=False)
@@ -141,6 +168,11 @@ class PullDisplay(Display):
         z = np.linspace(-reach, reach, 200)
         ax.plot(z, stats.norm.pdf(z), color="0.3", linestyle="--", label="standard normal")
         ax.set(
-            xlabel="(estimate - truth) / error", ylabel="density", ylim=(0, 1.4 * ax.get_ylim()[1])
+            xlabel="(estimate - truth) / error", ylabel="density", ylim=(0, 1.55 * ax.get_ylim()[1])
         )
         ax.legend(frameon=False, fontsize="small")
+
+
+def _in_words(option: str, value: Any) -> str:
+    name, text = option.split("__")[-1], str(value)
+    return (_WORDS.get((name, text)) or _WORDS.get(name, f"{name} = {{}}")).format(text)

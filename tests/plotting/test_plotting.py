@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.model_selection import GridSearchCV
 
 from alphapde_sklearn import (
     AlphaPDERegressor,
@@ -71,6 +72,11 @@ def test_corner_contours_enclose_the_area_of_a_gaussian(data):
         np.pi * stats.chi2(2).ppf(0.68) * np.linalg.det(posterior.cov()[0]) ** 0.5, rel=0.03
     )
     assert (display.ax_[1, 0].get_xlabel(), display.ax_[1, 0].get_ylabel()) == ("alpha0", "alpha1")
+    assert not display.ax_[1, 0].texts
+    legend = display.ax_[0, 1].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["95%", "68%", "truth"]
+    # The inner region lies under two layers that each let 70% through.
+    assert [patch.get_alpha() for patch in legend.get_patches()] == pytest.approx([0.3, 0.51])
 
 
 def test_bandwidth_curve_marks_the_searchs_choice(data):
@@ -78,6 +84,19 @@ def test_bandwidth_curve_marks_the_searchs_choice(data):
     display = plotting.BandwidthDisplay.from_estimator(search)
     assert display.best == pytest.approx((search.bandwidth_, search.best_score_))
     assert labels(display) == ("bandwidth h", "held-out score")
+
+
+def test_bandwidth_legend_is_in_words_and_clear_of_the_axes(data):
+    grid = {"bandwidth": [0.2, 0.5], "scaling": [None, "rank"], "covariance": ["global"]}
+    search = GridSearchCV(AlphaPDERegressor(), grid, cv=2).fit(*toy(100))
+    display = plotting.BandwidthDisplay.from_estimator(search)
+    best, other = "rank scaling", "no scaling"
+    if search.best_params_["scaling"] is None:
+        best, other = other, best
+    assert list(display.curves) == [best, f"with {other}"]
+    display.figure_.canvas.draw()
+    box = display.ax_.get_legend().get_window_extent()
+    assert 0 <= box.y0 < box.y1 <= display.ax_.xaxis.label.get_window_extent().y0
 
 
 def test_belts(data):
