@@ -71,14 +71,17 @@ class FitDisplay(Display):
             ax.stairs(below + counts, self.edges, baseline=below, **style)
             below = below + counts
         ax.errorbar(middles, self.observed, np.sqrt(self.observed), fmt="k.", label="observed")
-        ax.set(ylabel="events", ylim=(0, 1.25 * ax.get_ylim()[1]), title=f"p = {self._p_value:.2g}")
+        ax.set(ylabel="events", ylim=(0, 1.25 * ax.get_ylim()[1]))
+        if self._p_value is not None:
+            ax.set_title(f"goodness of fit: p = {self._p_value:.2g}")
         ax.tick_params(labelbottom=False)
         ax.legend(frameon=False, fontsize="small")
-        self.residual_ax_ = panel = ax.inset_axes([0, -0.3, 1, 0.25], sharex=ax)
+        self.residual_ax_ = panel = _second_panel(ax, below=True)
         panel.axhspan(-2, 2, color="0.92")
         panel.stairs(self.residuals, self.edges, fill=True, color="0.4")
         reach = max(3.5, 1.1 * np.abs(self.residuals).max())
         panel.set(xlabel=self._name, ylabel="residual", ylim=(-reach, reach))
+        panel.locator_params(axis="y", integer=True)
 
 
 @dataclass(eq=False, repr=False)
@@ -117,7 +120,7 @@ class ImpactDisplay(Display):
         rows = np.arange(len(self.names))
         ax.barh(rows, self.impacts, 0.6, color=MAIN, tick_label=self.names)
         ax.set(xlabel=f"part of the error of {self._name}", ylim=(len(rows) - 0.5, -0.5))
-        self.pull_ax_ = panel = ax.inset_axes([1.05, 0, 0.7, 1], sharey=ax)
+        self.pull_ax_ = panel = _second_panel(ax, below=False)
         panel.axvspan(-1, 1, color="0.92")
         panel.errorbar(self.pulls[:, 0], rows, xerr=self.pulls[:, 1], fmt="ko", capsize=3)
         reach = max(2.2, 1.1 * np.abs(self.pulls).sum(1).max())
@@ -127,7 +130,7 @@ class ImpactDisplay(Display):
 
 @dataclass(eq=False, repr=False)
 class ProfileDisplay(Display):
-    """The profile of -2 log L in one parameter, with and without the systematic errors.
+    """The profile of -2 log L in one parameter, with the nuisances free and held fixed.
 
     Attributes
     ----------
@@ -153,12 +156,25 @@ class ProfileDisplay(Display):
         return cls(values, next(curves), next(curves), name).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        ax.plot(self.values, self.profile, color=MAIN, label="with systematics")
-        ax.plot(self.values, self.fixed, "--", color=ACCENT, label="without")
+        ax.plot(self.values, self.profile, color=MAIN, label="nuisances free")
+        ax.plot(self.values, self.fixed, "--", color=ACCENT, label="held fixed")
         for level in (1, 4):
             ax.axhline(level, color="0.7", linewidth=0.8)
-        ax.set(xlabel=self._name, ylabel=r"$-2\,\Delta \log L$", ylim=(0, 11))
-        ax.legend(loc="upper center", ncols=2, fontsize="small", framealpha=1)
+        ax.set(xlabel=self._name, ylabel=r"$-2\,\Delta \log L$", ylim=(0, 9))
+        ax.legend(loc="upper center", fontsize="small", frameon=False)
+
+
+def _second_panel(ax: Any, below: bool) -> Any:
+    """Return new axes below ``ax`` or to its right, which share its place in the figure's grid."""
+    shared = {"sharex" if below else "sharey": ax}
+    if (place := ax.get_subplotspec()) is None:
+        return ax.inset_axes([0, -0.3, 1, 0.25] if below else [1.05, 0, 0.7, 1], **shared)
+    if below:
+        first, second = place.subgridspec(2, 1, height_ratios=[4, 1], hspace=0.05)
+    else:
+        first, second = place.subgridspec(1, 2, width_ratios=[4, 3], wspace=0.1)
+    ax.set_subplotspec(first)
+    return ax.figure.add_subplot(second, **shared)
 
 
 def _edges(x: Array, bins: int) -> Array:
