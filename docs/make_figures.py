@@ -4,6 +4,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from alphapde_sklearn import (
@@ -11,6 +12,7 @@ from alphapde_sklearn import (
     AlphaPDERegressorCV,
     ConfidenceBelt,
     EnsembleAnalysis,
+    Variation,
     datasets,
     plotting,
     pseudo_experiments,
@@ -46,7 +48,7 @@ def ridge_figure() -> None:
 
 
 def gallery() -> None:
-    figure, axes = plt.subplots(3, 3, figsize=(13, 10.5), layout="constrained")
+    figure, axes = plt.subplots(3, 3, figsize=(13, 11), layout="constrained")
     axes = axes.ravel()
     search = AlphaPDERegressorCV(bounds=(150, 200), n_jobs=2, random_state=0).fit(
         TWO[:2000], MASS[:2000]
@@ -55,7 +57,10 @@ def gallery() -> None:
     plotting.LeadingEventsDisplay.from_estimator(
         search, TWO[:2000], MASS[:2000], observed=EVENT, ax=axes[1]
     )
-    plotting.BandwidthDisplay.from_estimator(search, ax=axes[2])
+    # In a grid of its own, the legend takes no room from the rest of the row.
+    nested = axes[2].get_subplotspec().subgridspec(1, 1).subplots()
+    plotting.BandwidthDisplay.from_estimator(search, ax=nested)
+    axes[2].remove()
     plotting.CalibrationDisplay.from_estimator(search, TWO[-1000:], MASS[-1000:], ax=axes[3])
     belt = ConfidenceBelt(AlphaPDERegressor(), np.linspace(150, 200, 51), random_state=0).fit(
         TWO, MASS
@@ -82,7 +87,29 @@ def gallery() -> None:
     figure.savefig(FOLDER / "gallery.png", dpi=80)
 
 
+def measurement_figure() -> None:
+    X_test, truth = datasets.load_top_fixed(return_X_y=True, as_frame=True)
+    background, columns = datasets.load_top_background(as_frame=True).data, list(X.columns[:2])
+    signal, other = X[columns], background[columns][:2500]  # two masses, which scale with the jets
+    hard = np.log(X["H_T"] / X["H_T"].median())
+    systematics = {
+        "jet energy scale": [Variation(X=s * signal, X_background=s * other) for s in (0.98, 1.02)],
+        "H_T spectrum": [Variation(sample_weight=np.exp(s * hard)) for s in (-0.1, 0.1)],
+    }
+    analysis = EnsembleAnalysis(background_fraction=stats.beta(19, 57), random_state=0)
+    analysis.fit(signal, MASS, X_background=other, systematics=systematics)
+    observed = pd.concat([X_test[truth == 172.5][:750], background[-250:]])[columns]
+    figure, axes = plt.subplots(
+        1, 3, figsize=(13, 3.8), width_ratios=[1, 1.25, 0.9], layout="constrained"
+    )
+    plotting.FitDisplay.from_estimator(analysis, observed, ax=axes[0])
+    plotting.ImpactDisplay.from_measurement(analysis.measure(observed), ax=axes[1])
+    plotting.ProfileDisplay.from_likelihood(analysis.likelihood(observed), ax=axes[2])
+    figure.savefig(FOLDER / "measurement.png", dpi=80)
+
+
 if __name__ == "__main__":
     slice_figure()
     ridge_figure()
     gallery()
+    measurement_figure()
