@@ -28,6 +28,10 @@ def test_every_released_format_opens_whole(version, mmap_mode):
         assert scorer(paper, X, X[:, 0]) == pytest.approx(expected, rel=1e-4)
     assert_allclose(content["posterior"].interval(0.68), content["models"]["local"][1], rtol=1e-5)
     assert "coverage" in repr(content["study"])
+    if version > 1:
+        likelihood, expected = content["likelihood"]
+        assert likelihood(likelihood.start) == pytest.approx(expected, abs=1e-3)
+        assert_allclose(content["variation"].X, X)
 
 
 KINDS = {path.stem: joblib.load(path) for path in sorted(FOLDER.glob("format*_kinds.joblib"))}
