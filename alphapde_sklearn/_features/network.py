@@ -102,7 +102,7 @@ def train_network(
                 best, lowest = average, current
             history.append(lowest)
     cut_short = rounds == _MOST_ROUNDS and bool(
-        _NEGLIGIBLE * history[0] < lowest < (1 - _STILL_FALLING) * history[-_LAST_ROUNDS // 2]
+        _NEGLIGIBLE * history[0] < lowest < (1 - _STILL_FALLING) * history[-_LAST_ROUNDS // 2 :][0]
     )
     return Network(
         location, scale, frame, output_scale, tuple(best[:3]), tuple(best[3:]), cut_short

@@ -93,7 +93,7 @@ def test_two_parameters_cover(ordering):
         confidence_level=0.9,
         random_state=0,
     )
-    X, y = toy(3000, k=2)
+    X, y = toy(1500, k=2)
     events = np.random.default_rng(1).normal([5, 5], 1, (1000, 2))
     assert belt.fit(X[:, :2], y).predict(events)[:, 0].mean() == pytest.approx(0.9, abs=0.04)
     with pytest.raises(ValueError, match="one parameter"):

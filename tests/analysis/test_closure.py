@@ -13,7 +13,7 @@ from alphapde_sklearn import (
     EnsembleAnalysis,
     pseudo_experiments,
 )
-from alphapde_sklearn._analysis import belt
+from alphapde_sklearn._analysis.belts import contours
 from alphapde_sklearn._analysis.likelihoods import choosing
 from alphapde_sklearn._analysis.shapes import cells, selection
 from alphapde_sklearn._analysis.smoothing import smoother
@@ -250,9 +250,9 @@ def test_small_pools_are_corrected_or_flagged(lifetimes):
 
 def stiff_belt(monkeypatch):
     """Return a belt of lifetimes that starts from one threshold for all alpha."""
-    original = belt.held_out_thresholds
+    original = contours.held_out_thresholds
     monkeypatch.setattr(
-        belt, "held_out_thresholds", lambda *a: np.full(len(a[2]), original(*a).mean())
+        contours, "held_out_thresholds", lambda *a: np.full(len(a[2]), original(*a).mean())
     )
     y, law = np.random.default_rng(0).uniform(1, 10, 20_000), LAWS["lifetime"][0]
     model = ConfidenceBelt(AlphaPDERegressor(), np.linspace(1.5, 9.5, 33), random_state=0)

@@ -127,7 +127,8 @@ def test_width_is_that_of_the_true_likelihood_however_narrow(k, noise):
 
 @pytest.mark.parametrize("noise", [0.1, 3.0])
 def test_background_is_subtracted_and_its_fraction_found(noise):
-    analysis = EnsembleAnalysis(background_fraction=stats.uniform(), random_state=0)
+    linear = AlphaPDERegressor(summary=LinearRegression())
+    analysis = EnsembleAnalysis(linear, background_fraction=stats.uniform(), random_state=0)
     analysis.fit(*toy(8000, noise=noise), X_background=background(3000))
     result = analysis.measure(np.vstack([observe(7, 700, noise=noise), background(300, seed=3)]))
     assert abs(result.estimate - 7) < 3 * result.std < 0.3 * noise

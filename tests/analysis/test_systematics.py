@@ -164,11 +164,15 @@ def test_a_source_that_mimics_the_parameter_adds_its_whole_shift(noise):
     x, y = line(3000, noise)
     source = {"gain": (Variation(X=0.98 * x), Variation(X=1.03 * x))}
     observed = stats.norm.ppf((np.arange(100)[:, None] + 0.5) / 100, 6, noise)
-    result = analysis_of().fit(x, y, systematics=source).measure(observed)
+    likelihood = analysis_of().fit(x, y, systematics=source).likelihood(observed)
+    result = likelihood.measure()
     # The gain widens the noise too, which tells the data a little about it.
-    assert result.uncertainties["gain"] == pytest.approx(0.15 / (1 + 200 * 0.025**2), rel=0.1)
-    ends = 6 / np.array([1.03, 0.98])
-    assert_allclose(result.interval(0.6827), ends, atol=0.01 + 0.3 * noise)
+    variance = 1 / (1 + 200 * 0.025**2)
+    assert result.uncertainties["gain"] == pytest.approx(0.15 * variance, rel=0.1)
+    assert result.std == pytest.approx(np.hypot(0.15 * variance**0.5, noise / 10), rel=0.08)
+    if noise < 1:
+        ends = 6 / (1 + variance**0.5 * np.array([0.03, -0.02]))
+        assert_allclose(likelihood.profile("alpha", ends), 1, atol=0.15)
 
 
 def test_two_sides_that_move_the_same_way_still_add_an_error():

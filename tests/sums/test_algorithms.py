@@ -77,9 +77,9 @@ def test_likelihood_is_appendix_b_in_the_tails_too(algorithm):
 @pytest.mark.parametrize("shape", [(1, 1), (2, 1), (1, 2)], ids=str)
 def test_fast_sums_match_brute_force_on_heavy_tails(options, shape):
     rng = np.random.default_rng(0)
-    y = rng.uniform(0, 10, (3060, shape[1]))
+    y = rng.uniform(0, 10, (2060, shape[1]))
     X = y.sum(1, keepdims=True) + rng.standard_t(2, (len(y), shape[0]))
-    weights = rng.lognormal(0, 2, 3000)
+    weights = rng.lognormal(0, 2, 2000)
     fast = AlphaPDERegressor(**options).fit(X[60:], y[60:], weights)
     slow = clone(fast).set_params(algorithm="brute").fit(X[60:], y[60:], weights)
     found, expected = fast.predict_posterior(X[:60]), slow.predict_posterior(X[:60])

@@ -28,7 +28,7 @@ from ..smoothing.partition import Partition
 
 _MOST_RAW = 4  # observables whose joint distribution can be modelled as it is
 _SIGNAL_PER_BACKGROUND = 4  # signal events that the discriminant trains on
-_PROBE_PIECES = (4, 3)
+_PROBE_PIECES, _FINER, _MANY = (4, 3), (7, 3), 50_000  # so many events can bear finer cells
 _APART = 0.8  # the spacing of simulated values, in one event's errors
 _CHANCE = 1e-4  # that a column without information is taken to have some
 
@@ -74,7 +74,8 @@ def fit_views(
     features = Features.fit_scaling(events.X, weights, options.rank)
     x = features.scaled(events.X)
     other = None if background is None else (features.scaled(background[0]), background[1])
-    pieces = () if probes is None else _PROBE_PIECES[: probes.coefficients.shape[1]]
+    pieces: tuple[int, ...] = _FINER if effective_size(weights) > _MANY else _PROBE_PIECES
+    pieces = pieces[: 0 if probes is None else probes.coefficients.shape[1]]
 
     def raw(statistics: Statistics, least: tuple[int, ...]) -> Statistic:
         values = background and statistics.versions(background[0])[0]
