@@ -131,6 +131,8 @@ def test_p_values_are_uniform_for_good_ensembles_and_tiny_for_spoiled_ones(lifet
     rng = np.random.default_rng(2)
     good = [lifetimes.measure(rng.exponential(a, (300, 1))).p_value for a in rng.uniform(1, 8, 50)]
     assert stats.kstest(good, "uniform").pvalue > 0.01
+    late = [rng.exponential(a, (1000, 1)) + 0.15 * a for a in np.linspace(1, 7, 8)]
+    assert max(lifetimes.measure(events).p_value for events in late) < 1e-3
     x = rng.exponential(2, 1000)
     for spoiled in (np.r_[x[:900], rng.normal(4, 0.1, 100)], x[x > 0.2]):
         result = lifetimes.measure(spoiled[:, None])

@@ -338,3 +338,13 @@ def test_two_parameters_that_share_a_large_source():
     analysis = analysis_of().fit(X, y, systematics={"s": Variation(X=X + np.array([0.2, -0.1]))})
     result = analysis.measure(np.c_[normal_scores(1000), rng.permutation(normal_scores(1000))])
     assert_allclose(result.std, np.hypot([0.2, 0.1], 1000**-0.5), rtol=0.12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weights_that_cancel_in_a_tail_leave_the_error_alone(seed):
+    rng = np.random.default_rng(seed)
+    y, share = rng.uniform(160, 185, 50_000), rng.random(50_000)
+    X = rng.normal(y + 10 * (share < 0.36), 12 + 6 * (share < 0.36))[:, None]
+    analysis = analysis_of().fit(X, y, np.where(share < 0.18, -1.0, 1.0))
+    result = analysis.measure(172 + 12 * normal_scores(1000)[:, None])
+    assert result.uncertainties["statistical"] == pytest.approx(12 / 1000**0.5, rel=0.15)

@@ -131,10 +131,8 @@ def _fit_table(
     """Fit counts (cells, pools) by Newton steps that treat each cell as a Poisson regression."""
     codes, shape = partition.cells(draws.t) * len(places) + labels, (len(partition), len(places))
     counts = totals(codes, draws.weights, shape[0] * shape[1]).reshape(shape)
-    # No probability is negative, though a sum of weights may be. Then all negative counts go.
-    if min(counts.sum(0).min(), counts.sum(1).min()) < 0:
-        short = (counts.sum(1) < 1)[:, None] | (counts.sum(0) < 1)
-        counts = np.where(short, counts.clip(0), counts)
+    # A negative count would reward a probability of zero without end. The closure cancels the bias.
+    counts = counts.clip(0)
     counts += 0.1 * counts.sum(0) / counts.sum()  # so that an empty cell has a level too
     terms = basis(places).T
     products = (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1)

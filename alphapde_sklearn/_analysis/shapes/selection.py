@@ -42,7 +42,9 @@ def fit_pairs(
     )
     shapes: list[Shape] = [cells]
     n_values = max(len(np.unique(column[:1000])) for column in signal.t.T)
-    if n_values >= _FEWEST_FOR_EXPERTS and (information > _WEAK or not summarised):
+    # Where weights cancel in a tail, a component's huge scores there are only noise.
+    cells_suffice = information <= _WEAK and (summarised or (signal.weights < 0).any())
+    if n_values >= _FEWEST_FOR_EXPERTS and not cells_suffice:
         shapes[:0] = grow_experts(signal, training, held_out, rng)
     if background is None:
         return [Pair(shape, None) for shape in shapes]
