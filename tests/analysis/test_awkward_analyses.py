@@ -29,7 +29,7 @@ MODELS = {
     "search": AlphaPDERegressorCV(cv=2),
     "belt": ConfidenceBelt(AlphaPDERegressor(), GRID),
     "ratio belt": ConfidenceBelt(AlphaPDERegressor(), GRID, ordering="likelihood_ratio"),
-    "ensemble": EnsembleAnalysis(),
+    "ensemble": EnsembleAnalysis(random_state=0),
     "kernel ensemble": EnsembleAnalysis(AlphaPDERegressor(covariance="local")),
     "literal ensemble": EnsembleAnalysis(AlphaPDERegressor(), calibrate=False),
 }
@@ -120,7 +120,7 @@ def test_a_sentinel_is_named_or_harmless(clean):
 @pytest.mark.parametrize(
     ("model", "columns"),
     [
-        (EnsembleAnalysis(), [0]),
+        (EnsembleAnalysis(random_state=0), [0]),
         (AlphaPDERegressor(summary=LinearRegression()), [0, 1]),
         (ConfidenceBelt(make_pipeline(FunctionTransformer(), AlphaPDERegressor()), GRID), [0, 1]),
     ],

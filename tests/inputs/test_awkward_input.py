@@ -176,7 +176,7 @@ def test_eight_threads_share_a_model(model):
         (AlphaPDERegressor(), "predict"),
         (AlphaPDERegressorCV(cv=2), "predict"),
         (ConfidenceBelt(AlphaPDERegressor(), [3, 5]), "predict"),
-        (EnsembleAnalysis(), "measure"),
+        (EnsembleAnalysis(random_state=0), "measure"),
         (EnsembleAnalysis(AlphaPDERegressor(), calibrate=False), "measure"),
     ],
 )

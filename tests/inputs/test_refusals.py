@@ -37,7 +37,7 @@ def fitted(request):
         "regressor": AlphaPDERegressor(),
         "search": AlphaPDERegressorCV(cv=2),
         "belt": ConfidenceBelt(AlphaPDERegressor(), [3, 5]),
-        "ensemble": EnsembleAnalysis(),
+        "ensemble": EnsembleAnalysis(random_state=0),
     }[request.param].fit(X, y)
 
 
@@ -137,12 +137,14 @@ def test_bad_questions(call, message):
             "like X",
         ),
         (lambda: EnsembleAnalysis(KNeighborsRegressor()).fit(X, y), "AlphaPDERegressor"),
-        (lambda: EnsembleAnalysis().fit(*toy(k=4)), "up to 3"),
-        (lambda: EnsembleAnalysis().fit(X, 0 * y), "one value"),
-        (lambda: EnsembleAnalysis().fit(X, y).measure(X[:0]), "empty"),
-        (lambda: EnsembleAnalysis().fit(X, y).measure(X + 1e3), "Every event"),
+        (lambda: EnsembleAnalysis(random_state=0).fit(*toy(k=4)), "up to 3"),
+        (lambda: EnsembleAnalysis(random_state=0).fit(X, 0 * y), "one value"),
+        (lambda: EnsembleAnalysis(random_state=0).fit(X, y).measure(X[:0]), "empty"),
+        (lambda: EnsembleAnalysis(random_state=0).fit(X, y).measure(X + 1e3), "Every event"),
         (
-            lambda: pseudo_experiments(EnsembleAnalysis().fit(X, y), X, y, n_events=5),
+            lambda: pseudo_experiments(
+                EnsembleAnalysis(random_state=0).fit(X, y), X, y, n_events=5
+            ),
             "fixed values",
         ),
         (lambda: ConfidenceBelt(AlphaPDERegressor(), [172.0]).fit(X, y), "does not overlap"),
