@@ -243,7 +243,9 @@ def test_small_pools_are_corrected_or_flagged(lifetimes):
         study = pseudo_experiments(lifetimes, pool[:100], [2] * 100, n_experiments=30, **options)
     assert study.bias_error[0] == pytest.approx(0.2, rel=0.4)
     y = rng.uniform(0, 10, 300)
-    mixed = EnsembleAnalysis(background_fraction=0.5).fit(y[:, None] + pool[0], y, None, pool)
+    mixed = EnsembleAnalysis(background_fraction=0.5, random_state=0).fit(
+        y[:, None] + pool[0], y, None, pool
+    )
     with pytest.warns(AlphaPDEWarning, match="of the background pool of 60"):
         pseudo_experiments(
             mixed, pool, [2] * 200, n_experiments=2, X_background=pool[:60], **options

@@ -176,7 +176,7 @@ def test_parameters_are_converted_to_the_training_units():
     assert_allclose(posterior.pdf_grid(in_tev), plain.pdf_grid(GRID))
     assert_allclose(posterior.ppf(50 * u.percent), plain.median())
     assert_allclose(ConfidenceBelt(model, in_tev).fit(X, y * u.GeV).grid_[:, 0], GRID)
-    measured = EnsembleAnalysis(LINEAR).fit(X, y * u.GeV).measure(X[:3]).posterior
+    measured = EnsembleAnalysis(LINEAR, random_state=0).fit(X, y * u.GeV).measure(X[:3]).posterior
     assert_allclose(measured.pdf_grid(in_tev), measured.pdf_grid(GRID))
 
 
@@ -209,7 +209,10 @@ MARKERS = {
 @pytest.mark.parametrize("marker", MARKERS.values(), ids=MARKERS)
 def test_what_is_marked_as_missing_is_never_read(marker):
     bad_X, bad_y = marker(*hidden(X)), marker(*hidden(y))
-    model, analysis = AlphaPDERegressor().fit(X, y), EnsembleAnalysis(LINEAR).fit(X, y)
+    model, analysis = (
+        AlphaPDERegressor().fit(X, y),
+        EnsembleAnalysis(LINEAR, random_state=0).fit(X, y),
+    )
     posterior = model.predict_posterior(X)
     calls = [
         lambda: model.score(X, bad_y),
@@ -220,7 +223,9 @@ def test_what_is_marked_as_missing_is_never_read(marker):
         lambda: log_posterior_scorer(model, X, y, bad_y),
         lambda: analysis.measure(bad_X),
         lambda: pseudo_experiments(analysis, X, bad_y, n_events=5),
-        lambda: EnsembleAnalysis(background_fraction=0.1).fit(X, y, X_background=bad_X),
+        lambda: EnsembleAnalysis(background_fraction=0.1, random_state=0).fit(
+            X, y, X_background=bad_X
+        ),
         lambda: ConfidenceBelt(model, bad_y).fit(X, y),
     ]
     for make in (*CLASSES.values(), AlphaPDERegressorCV):

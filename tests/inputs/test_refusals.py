@@ -124,7 +124,10 @@ def test_bad_questions(call, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: EnsembleAnalysis(background_fraction=0.2).fit(X, y), "X_background"),
+        (
+            lambda: EnsembleAnalysis(background_fraction=0.2, random_state=0).fit(X, y),
+            "X_background",
+        ),
         (lambda: EnsembleAnalysis(background_fraction=25).fit(X, y, X_background=X), "pass 0.25"),
         (
             lambda: EnsembleAnalysis(background_fraction=stats.norm(0.2, 0.1)).fit(
@@ -133,7 +136,9 @@ def test_bad_questions(call, message):
             "outside 0 to 1",
         ),
         (
-            lambda: EnsembleAnalysis(background_fraction=0.2).fit(X, y, X_background=X[:, :1]),
+            lambda: EnsembleAnalysis(background_fraction=0.2, random_state=0).fit(
+                X, y, X_background=X[:, :1]
+            ),
             "like X",
         ),
         (lambda: EnsembleAnalysis(KNeighborsRegressor()).fit(X, y), "AlphaPDERegressor"),

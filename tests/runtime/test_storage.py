@@ -67,7 +67,7 @@ def test_records_change_only_with_the_format_version():
 def test_priors_survive_a_reload(tmp_path):
     X, y = toy()
     estimator = AlphaPDERegressor(prior=stats.norm(5, 1)).fit(X, y)
-    analysis = EnsembleAnalysis(estimator, background_fraction=stats.beta(2, 9))
+    analysis = EnsembleAnalysis(estimator, background_fraction=stats.beta(2, 9), random_state=0)
     for model in (estimator, analysis.fit(X, y, X_background=X[:50] + 1)):
         joblib.dump(model, tmp_path / type(model).__name__)
         loaded = joblib.load(tmp_path / type(model).__name__, mmap_mode="r")

@@ -66,7 +66,7 @@ class Cells(Shape):
     def split(self, change: Array, t: Array) -> tuple[Array, Array]:
         # Noise is spread evenly over the cells, and a real change is mostly a low polynomial.
         pieces = np.array([edges.shape[1] + 1 for edges in self.partition.edges])
-        places = ndtri((np.indices(pieces).reshape(len(pieces), -1).T + 0.5) / pieces)
+        places = ndtri((np.indices(pieces.tolist()).reshape(len(pieces), -1).T + 0.5) / pieces)
         root = np.sqrt(np.bincount(self.partition.cells(t), minlength=len(places)))[:, None]
         fits, ranks = [0 * change], [0.0]
         for degree in (2, 4):
