@@ -17,6 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from tasks import Array, Rng
 
 from alphapde_sklearn import EnsembleAnalysis, Variation, datasets
+from alphapde_sklearn.__main__ import _with_scale as with_scale
 
 MASS, SIZE = 172.0, 100_000
 
@@ -100,12 +101,6 @@ def sources(rng: Rng, count: int) -> None:
         analysis.measure(observed)
         fit, measure = np.diff([*times, time.process_time()])
         print(f"{number:2} sources: fit {fit:.1f} s, measure {measure:.2f} s", flush=True)
-
-
-def with_scale(X: Array, pull: float) -> Array:
-    """Move the jet energy scale by 2% a pull: masses, the jets in H_T, and the leading jet."""
-    jets = np.c_[X[:, :2], X[:, 2] - X[:, 3] - X[:, 5], 0 * X[:, 3], X[:, 4], 0 * X[:, 5]]
-    return X + 0.02 * pull * jets
 
 
 class Templates:

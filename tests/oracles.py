@@ -1,6 +1,7 @@
 """The paper's equations, written out literally, and the toy data that most tests use."""
 
 import numpy as np
+from scipy import stats
 from scipy.special import logsumexp
 
 ALGORITHMS = ["brute", "ball_tree", "lattice", "auto"]
@@ -58,3 +59,8 @@ def log_likelihood(X, y, X_query, grid, h):
 def integral(values, grid):
     """Return the trapezoid rule along the last axis."""
     return ((values[..., 1:] + values[..., :-1]) * np.diff(grid)).sum(-1) / 2
+
+
+def normal_scores(n):
+    """Return a standard normal sample without noise."""
+    return stats.norm.ppf((np.arange(n) + 0.5) / n)

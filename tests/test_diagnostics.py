@@ -7,7 +7,7 @@ from scipy import stats
 
 from alphapde_sklearn import AlphaPDERegressor, diagnostics
 
-from .oracles import toy
+from .oracles import normal_scores, toy
 
 
 def normal_posteriors(k, n=200, h=1.0):
@@ -59,7 +59,7 @@ def test_joint_coverage_follows_chi_squared():
 def test_point_metrics_count_planted_errors():
     X, y = toy(201)
     posterior = AlphaPDERegressor().fit(X, y).predict_posterior(X)
-    errors = 0.01 + 0.02 * stats.norm.ppf((np.arange(201) + 0.5) / 201)
+    errors = 0.01 + 0.02 * normal_scores(201)
     errors[:10], errors[-10:] = -0.3, 0.2
     expected = [0.01, 0.02, 20 / 201]
     plain = diagnostics.point_metrics(posterior, posterior.mean() - errors, estimate="mean")

@@ -18,6 +18,8 @@ from alphapde_sklearn import (
     pseudo_experiments,
 )
 
+from ..oracles import normal_scores
+
 LINEAR = AlphaPDERegressor(summary=LinearRegression())
 
 
@@ -163,7 +165,7 @@ def test_channels_combine_by_their_inverse_variances_and_keep_their_backgrounds(
 def test_a_source_that_mimics_the_parameter_adds_its_whole_shift(noise):
     x, y = line(3000, noise)
     source = {"gain": (Variation(X=0.98 * x), Variation(X=1.03 * x))}
-    observed = stats.norm.ppf((np.arange(100)[:, None] + 0.5) / 100, 6, noise)
+    observed = 6 + noise * normal_scores(100)[:, None]
     likelihood = analysis_of().fit(x, y, systematics=source).likelihood(observed)
     result = likelihood.measure()
     # The gain widens the noise too, which tells the data a little about it.
@@ -300,10 +302,6 @@ x, y = line(200, 1.0)
 def test_bad_input_names_its_source(options, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         analysis_of(**options).fit(x, y, **arguments)
-
-
-def normal_scores(n):
-    return stats.norm.ppf((np.arange(n) + 0.5) / n)
 
 
 def test_backgrounds_as_large_as_the_signal_are_independent_of_it():

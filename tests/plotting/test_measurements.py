@@ -8,10 +8,12 @@ from sklearn.linear_model import LinearRegression
 
 from alphapde_sklearn import AlphaPDERegressor, EnsembleAnalysis, Variation, plotting
 
+from ..oracles import normal_scores
+
 N, OFFSETS = 400, {"small": 0.04, "large": 0.1}
 STATISTICAL = N**-0.5
 TOTAL = np.linalg.norm([STATISTICAL, *OFFSETS.values()])
-OBSERVED = stats.norm.ppf((np.arange(N) + 0.5) / N, 5)[:, None]
+OBSERVED = 5 + normal_scores(N)[:, None]
 
 
 @pytest.fixture(autouse=True)
