@@ -57,6 +57,9 @@ def fitted_models():
             X_background={"a": background, "b": background + 2},
             systematics={"scale": Variation(X=large[0] * [1.02, 1.2])},
         ),
+        "ensemble with gaps": EnsembleAnalysis(random_state=0).fit(
+            np.where(np.arange(600).reshape(300, 2) % 7, toy(300)[0], np.nan), toy(300)[1]
+        ),
         "paper": AlphaPDERegressor().fit(X, y),
         "local": AlphaPDERegressor(
             covariance="local", n_neighbors=20, scaling="rank", bounds=(0, 10)
@@ -89,6 +92,7 @@ if __name__ == "__main__":
             (scorer, scorer(models["paper"], X, X[:, 0]))
             for scorer in (log_posterior_scorer, diagnostics.crps_scorer, diagnostics.cde_scorer)
         ],
+        "strata": (parts := models["ensemble with gaps"].likelihood(X), parts(parts.start)),
         "likelihood": (joint := models["nuisances"].likelihood(X), joint(joint.start)),
         "variation": Variation(X=X),
         "posterior": models["local"].predict_posterior(X),

@@ -16,7 +16,7 @@ from .._inputs.limits import MOST_TABULATED
 from .._inputs.options import resolve_options, resolve_runner, tames
 from .._inputs.parameters import check_truths
 from .._inputs.priors import resolve_fractions
-from .._inputs.sentinels import warn_about_sentinels
+from .._inputs.sentinels import warn_about_sentinels, warn_about_unobserved
 from .._inputs.tables import check_observables
 from .._inputs.variations import (
     Simulation,
@@ -108,8 +108,8 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         X: ArrayLike,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
-        X_background: ArrayLike | None = None,
-        background_weight: ArrayLike | None = None,
+        X_background: ArrayLike | Mapping[str, Any] | None = None,
+        background_weight: ArrayLike | Mapping[str, Any] | None = None,
         *,
         systematics: Mapping[str, Any] | None = None,
     ) -> "EnsembleAnalysis":
@@ -157,6 +157,8 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         if fitted:
             training = replace(events, weights=unsigned(events.weights))
             estimator, events = fit_on_rows(model, X, y, events, training)
+        else:
+            warn_about_unobserved(events)
 
         def read(X: Any) -> Array:
             return (

@@ -1,6 +1,7 @@
 """Pseudo-experiments: repeat a measurement where the truth is known."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,7 @@ from .ensemble import EnsembleAnalysis, inference_of, inputs_of
 from .inference.channel import Channel
 from .inference.inference import Inference
 from .inference.measuring import measure
+from .inference.strata import Strata
 from .pools import Pools
 from .study import Study, figures_of
 
@@ -117,7 +119,10 @@ def pseudo_experiments(
     }
     pools = Pools.of(events, members, backgrounds, sources)
     reuse, overlap, repeats = _shares(inference, pools, n_events)
-    experiment = partial(_run, inference, pools, repeats, n_events, level, draw_seed(random_state))
+    # All ensembles share one calibration for the gaps of their pools.
+    strata = Strata.of(inference, np.vstack([events, *(X for X, _ in backgrounds.values())]))
+    setting = replace(inference, archive=None), strata, pools, repeats, n_events, level
+    experiment = partial(_run, *setting, draw_seed(random_state))
     parts = list(blocks(n_experiments, _EXPERIMENTS_PER_TASK))
     tasks = [(pool, part) for pool in range(len(truths)) for part in parts]
     results = np.concatenate(runner.map(experiment, tasks, "pseudo-experiments", "processes"))
@@ -165,6 +170,7 @@ def _shares(inference: Inference, pools: Pools, n_events: int) -> tuple[Array, A
 
 def _run(
     inference: Inference,
+    strata: Strata | None,
     pools: Pools,
     repeats: Mask,
     n_events: int,
@@ -180,7 +186,7 @@ def _run(
         b = np.clip([fraction_at(f, rng.random()) for f in inference.fractions.values()], 0, 1)
         counts = rng.multinomial(n_events, np.r_[b / max(b.sum(), 1), 0])
         X = pools.draw(pool, np.roll(counts, 1), again, rng)
-        result, _ = measure([Channel.of(inference, X)], test_fit=False)
+        result, _ = measure([Channel.under(inference, X, strata)], test_fit=False)
         results.append(
             np.reshape([result.estimate, result.std, *result.interval(level).T], (4, -1))
         )

@@ -88,7 +88,7 @@ class EnsembleLikelihood(Stored):
         if not isinstance(other, EnsembleLikelihood):
             return NotImplemented
         mine, theirs = self._fitted.channels, other._fitted.channels
-        if any(np.array_equal(a.X, b.X) for a in mine for b in theirs):
+        if any(np.array_equal(a.X, b.X, equal_nan=True) for a in mine for b in theirs):
             raise ValueError("Two channels hold the same events. Combine only independent ones.")
         Joint(mine + theirs)  # refuses what cannot be combined
         return EnsembleLikelihood(mine + theirs)

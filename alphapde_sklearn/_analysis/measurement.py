@@ -36,7 +36,8 @@ class Measurement(Stored):
         Rows that are unlike any simulated event. A calibrated analysis leaves them out.
     p_value : float or None
         The goodness of fit: uniform if the simulation describes the events, and tiny if not. None
-        if events lack observables, or if the first release stored the analysis.
+        if events lack observables and ``calibrate=False``, or if the first release stored the
+        analysis.
     problems : tuple of str
         Reasons to distrust the result, each with a remedy. Empty if there are none.
     """

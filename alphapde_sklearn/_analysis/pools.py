@@ -20,7 +20,8 @@ class Pool(NamedTuple):
     @classmethod
     def of(cls, X: Array, varied: list[tuple[Array, Array]]) -> "Pool":
         shifts = [
-            None if np.array_equal(X, other, equal_nan=True) else other - X for other, _ in varied
+            None if np.array_equal(X, other, equal_nan=True) else np.nan_to_num(other - X)
+            for other, _ in varied
         ]
         return cls(X, shifts, np.reshape([w / w.mean() - 1 for _, w in varied], (-1, len(X))))
 
@@ -51,11 +52,7 @@ class Pools(NamedTuple):
         varied, owners, sides = [], [], []
         for m, (name, each) in enumerate(sources.items()):
             for one in each:
-                sizes = (
-                    len(one.backgrounds[key][0]) - len(backgrounds[key][0])
-                    for key in one.backgrounds
-                )
-                if not one.paired or any(sizes):
+                if not (one.paired and all(paired for *_, paired in one.backgrounds.values())):
                     raise ValueError(
                         f"systematics[{name!r}] is another sample, which cannot be interpolated. "
                         "Pass these test events shifted or reweighted, or study that sample alone."
@@ -67,7 +64,7 @@ class Pools(NamedTuple):
             Pool.of(X[rows], [(v.X[rows], v.weights[rows]) for v in varied]) for rows in members
         ]
         others = [
-            Pool.of(sample[0], [v.backgrounds.get(key, sample) for v in varied])
+            Pool.of(sample[0], [v.backgrounds.get(key, sample)[:2] for v in varied])
             for key, sample in backgrounds.items()
         ]
         return cls(signals, others, np.array(owners, np.intp), np.array(sides))

@@ -15,7 +15,7 @@ from .._runtime.seeds import seeded_clone
 from .._runtime.storage import Record
 from .._statistics import distinct_rows, standardize
 from .._typing import Array, Index
-from .._warnings import ExtrapolationWarning, OutlierWarning, muted
+from .._warnings import ExtrapolationWarning, OutlierWarning, muted, warn
 from .network import train_network
 
 _FOLDS = 4
@@ -35,6 +35,14 @@ class Summary(Record):
 
     def transform(self, X: Array) -> Array:
         return self.versions(X).mean(0)
+
+    def warn_if_cut_short(self) -> None:
+        if any(getattr(model, "cut_short", False) for model in self.models):
+            warn(
+                "The summary's network was still learning when it reached its limit of steps, so "
+                "the posteriors are valid but wider than they need be. Pass a regressor of your "
+                "own as summary, such as a larger MLPRegressor, or better observables."
+            )
 
 
 def dealt(versions: Array) -> Array:

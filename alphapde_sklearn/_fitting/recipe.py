@@ -48,12 +48,8 @@ def fit_model(
             how = options.algorithm, options.rtol, options.seed
             fallback = LateKernels(complete, whole.x, whole.z, weights, boundary, *how)
             density = replace(density, fallback=fallback)
-    if features.summary and any(getattr(m, "cut_short", False) for m in features.summary.models):
-        warn(
-            "The summary's network was still learning when it reached its limit of steps, so the "
-            "posteriors are valid but wider than they need be. Pass a regressor of your own as "
-            "summary, such as a larger MLPRegressor, or better observables."
-        )
+    if features.summary:
+        features.summary.warn_if_cut_short()
     _check_density(density, sample, options, events.names)
     source: KernelSource | PriorSource = KernelSource(density, boundary)  # 3.6: its slices
     if prior:  # Appendix B

@@ -62,7 +62,7 @@ class Varied(NamedTuple):
     y: Array
     weights: Array
     paired: bool  # whether those are the nominal events, row by row
-    backgrounds: Backgrounds
+    backgrounds: dict[str, tuple[Array, Array, bool]]  # X, weights and paired
 
 
 def check_backgrounds(
@@ -106,9 +106,12 @@ def _same_events(varied: Array, nominal: Array) -> bool:
     """Return whether some column follows the nominal one row by row, as another sample's cannot."""
     if len(varied) != len(nominal):
         return False
-    a, b = (rankdata(X, axis=0) - (len(X) + 1) / 2 for X in (varied, nominal))
+    # Gaps take no part, and neither do rows that only one side has.
+    both = ~np.isnan(varied + nominal)
+    ranks = (rankdata(np.where(both, X, np.inf), axis=0) for X in (varied, nominal))
+    a, b = (both * (each - (both.sum(0) + 1) / 2) for each in ranks)
     follows = (a * b).sum(0) > 0.3 * np.sqrt((a**2).sum(0) * (b**2).sum(0))
-    return bool(follows.any()) or np.array_equal(varied, nominal)
+    return bool(follows.any()) or np.array_equal(varied, nominal, equal_nan=True)
 
 
 def check_simulated(X: Any, names: Sequence[str] | None, needed: Collection[str]) -> None:
@@ -184,12 +187,14 @@ def check_variation(
             "weights. Pass the varied events or weights; for a one-sided source, only that side."
         )
     rows = np.flatnonzero(signal[2] if paired else varied[2])
+    changed = {}
     for key, (X, weights) in others.items():
         nominal = backgrounds[key][1]
-        same = len(weights) == len(nominal) and not weights[nominal == 0].any()
-        others[key] = X[kept := np.flatnonzero(nominal if same else weights)], weights[kept]
+        same = _same_events(X, backgrounds[key][0]) and not weights[nominal == 0].any()
+        kept = np.flatnonzero(nominal if same else weights)
+        changed[key] = X[kept], weights[kept], same
     X, y, weights = (array[rows] for array in varied)
-    return Varied(X, y, weights, paired, others)
+    return Varied(X, y, weights, paired, changed)
 
 
 def _check_signal(

@@ -52,13 +52,15 @@ class FitDisplay(Display):
         pyplot()
         channel = channel_of(analysis, X)
         names = input_names(analysis, channel.X.shape[1])
-        j, (result, (point,)) = find(observable, names, "observable"), measure([channel])
-        parts, x = channel.expected(point, np.array([j])), channel.X[:, j]
+        j, (result, points) = find(observable, names, "observable"), measure([channel])
+        each = [part.histogrammed(at, j) for part, at in zip(channel.parts, points, strict=True)]
+        samples = [np.hstack(sample) for sample in zip(*each, strict=True)]
+        x = channel.X[~np.isnan(channel.X[:, j]), j]
+        if not (len(x) and samples[0].size):
+            raise ValueError(f"{names[j]} is never observed, or never simulated. Show another.")
         edges = _edges(x, check_count(bins, "bins", 1))
-        counts = [np.histogram(p.X[:, 0], edges, weights=len(x) * p.weights)[0] for p in parts]
-        noise = sum(
-            np.histogram(p.X[:, 0], edges, weights=(len(x) * p.weights) ** 2)[0] for p in parts
-        )
+        counts = [np.histogram(values, edges, weights=w)[0] for values, w in samples]
+        noise = sum(np.histogram(values, edges, weights=w**2)[0] for values, w in samples)
         observed, total = np.histogram(x, edges)[0], np.sum(counts, axis=0)
         residuals = (observed - total) / np.sqrt(np.maximum(total + noise, 1.0))
         expected = dict(zip(("signal", *channel.inference.fractions), counts, strict=True))

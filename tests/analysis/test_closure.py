@@ -324,3 +324,12 @@ def test_p_values_are_fair_for_a_needle_that_moves_over_a_continuum():
     analysis = EnsembleAnalysis(random_state=0).fit(needles(y), y)
     found = [analysis.measure(needles(np.full(500, a))).p_value for a in np.linspace(2, 8, 25)]
     assert stats.kstest(found, "uniform").pvalue > 0.005
+
+
+@pytest.mark.parametrize(("mix", "seed"), [([1, 1], 1), ([1, 0], 3)])
+def test_a_direction_that_events_say_nothing_about_leaves_the_other_alone(mix, seed):
+    rng = np.random.default_rng(seed)
+    y = rng.uniform(0, 10, (20_000, 2))
+    analysis = EnsembleAnalysis(random_state=0).fit(rng.normal(y @ np.c_[mix], 3), y)
+    result = analysis.measure(rng.normal(np.dot([4, 7], mix), 3, (300, 1)))
+    assert 0.95 < np.sqrt(mix @ result.posterior.cov()[0] @ mix) / (3 / np.sqrt(300)) < 1.4

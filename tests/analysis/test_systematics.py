@@ -346,3 +346,18 @@ def test_weights_that_cancel_in_a_tail_leave_the_error_alone(seed):
     analysis = analysis_of().fit(X, y, np.where(share < 0.18, -1.0, 1.0))
     result = analysis.measure(172 + 12 * normal_scores(1000)[:, None])
     assert result.uncertainties["statistical"] == pytest.approx(12 / 1000**0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_control_region_measures_its_source_and_says_nothing_of_the_parameter(seed):
+    rng = np.random.default_rng(seed)
+    y, X = rng.uniform(0, 10, 10_000), rng.normal(8, 1, (10_000, 1))
+    sources = {"scale": (Variation(X=0.98 * X), Variation(X=1.02 * X))}
+    result = (
+        analysis_of().fit(X, y, systematics=sources).measure(8.16 + normal_scores(500)[:, None])
+    )
+    precision = 500 * 0.16**2
+    value, error = result.nuisances["scale"]
+    assert value == pytest.approx(precision / (1 + precision), abs=0.2)
+    assert 0.95 < error * np.sqrt(1 + precision) < 1.3
+    assert result.std == pytest.approx(10 / np.sqrt(12), rel=0.03)

@@ -29,8 +29,8 @@ def test_every_released_format_opens_whole(version, mmap_mode):
     assert_allclose(content["posterior"].interval(0.68), content["models"]["local"][1], rtol=1e-5)
     assert "coverage" in repr(content["study"])
     if version > 1:
-        likelihood, expected = content["likelihood"]
-        assert likelihood(likelihood.start) == pytest.approx(expected, abs=1e-3)
+        for likelihood, expected in (content["likelihood"], content["strata"]):
+            assert likelihood(likelihood.start) == pytest.approx(expected, abs=1e-3)
         assert_allclose(content["variation"].X, X)
 
 

@@ -17,14 +17,16 @@ from ..._regressor import AlphaPDERegressor
 from ..._runtime.quoting import quote_range
 from ..._runtime.seeds import draw_seed
 from ..._statistics import totals, unsigned, without_copies
-from ..._typing import Array, Index
+from ..._typing import Array, Index, Mask
+from ..gaps.archive import Archive
+from ..gaps.coding import Coding
 from ..likelihoods.choosing import fit_calibrated
 from ..likelihoods.literal import KernelLikelihood
-from ..likelihoods.observed import Likelihood
+from ..likelihoods.views import Method
 from ..nuisances.learning import learn_nuisances, nuisance_probes
 from ..smoothing.partition import Partition
 from ..smoothing.stretch import Stretch
-from .inference import Inference, refuse_gaps
+from .inference import Calibration, Inference
 from .priors import prior_and_knots
 from .reference import Reference
 
@@ -35,22 +37,11 @@ def fit_inference(
     estimator: AlphaPDERegressor, simulation: Simulation, options: Options, calibrate: bool
 ) -> Inference:
     """Return the inference of an estimator, which is fitted already unless we calibrate."""
-    likelihood: Likelihood
-    reference: Reference | None
-    fractions, density = simulation.fractions, None
+    fractions, density, archive = simulation.fractions, None, None
     if calibrate:
-        refuse_gaps(simulation.events.X, "X")
-        for X, _ in simulation.backgrounds.values():
-            refuse_gaps(X, "X_background")
-        for name, sides in simulation.sources.items():
-            for X in (X for v in sides for X in (v.X, *(b[0] for b in v.backgrounds.values()))):
-                refuse_gaps(X, f"systematics[{name!r}]")
-        options, merged = _with_summary(estimator, options), _without_copies(simulation)
-        likelihood, reference = fit_calibrated(merged, nuisance_probes(simulation), options)
-        free = any(isinstance(fraction, Prior) for fraction in fractions.values())
-        if simulation.sources or (free and len(fractions) > 1):
-            likelihood, reference = learn_nuisances(simulation, likelihood, reference, options)
-        simulation = merged
+        method = _method_of(estimator, options)
+        found, archive = calibrated(simulation, method), Archive.of(simulation, method)
+        simulation = _without_copies(simulation)
     events, backgrounds = simulation.events, list(simulation.backgrounds.values())
     if not calibrate:
         likelihood = KernelLikelihood.fit(model_of(estimator), next(iter(backgrounds), None))
@@ -59,9 +50,10 @@ def fit_inference(
         signal, rng = (events.X, events.y, events.weights), np.random.default_rng(0)
         gaps = any(np.isnan(X).any() for X, *_ in (signal, *backgrounds))
         reference = None if gaps else Reference.of(stretch, signal, backgrounds, rng)
+        found = Calibration(likelihood, reference, None)
     samples = {"signal": (events.X, events.weights), **simulation.backgrounds}
     return Inference(
-        likelihood,
+        found.likelihood,
         *prior_and_knots(options, density, events),
         next(iter(fractions.values())) if len(fractions) == 1 else simulation.fraction_at(0.5),
         tuple(Territory.of(X, unsigned(weights)) for X, weights in samples.values()),
@@ -70,14 +62,27 @@ def fit_inference(
         events.flat,
         events.names,
         events.units,
-        reference,
+        found.reference,
         fractions,
         tuple(
             flaw
             for name, (X, w) in samples.items()
             for flaw in _negative_density(name, X, w, events)
         ),
+        found.coding,
+        archive,
     )
+
+
+def calibrated(simulation: Simulation, method: Method, lacking: Mask | bool = False) -> Calibration:
+    """Return the likelihood of events like the simulated ones, gaps and all."""
+    if coding := Coding.of(simulation, lacking):
+        simulation = coding.applied(simulation)
+    probes, fractions = nuisance_probes(simulation), simulation.fractions.values()
+    likelihood, reference = fit_calibrated(_without_copies(simulation), probes, method)
+    if simulation.sources or (len(fractions) > 1 and any(isinstance(f, Prior) for f in fractions)):
+        likelihood, reference = learn_nuisances(simulation, likelihood, reference, method)
+    return Calibration(likelihood, reference, coding)
 
 
 def _without_copies(simulation: Simulation) -> Simulation:
@@ -113,6 +118,7 @@ def _negative_density(name: str, X: Array, weights: Array, events: Events) -> It
         for count, split in itertools.product((8, 32, 128), (0, 1)):
             cells = (ranks * count).astype(int) + split * count * regions
             scores = totals(cells, weights) / np.sqrt(totals(cells, weights**2) + 1e-300)
+            scores[cells[np.isnan(column)]] = 0
             if scores.min() < worst:
                 worst, inside = scores.min(), column[cells == scores.argmin()]
                 found = f"{label} is from {quote_range(inside.min(), inside.max())}"
@@ -123,10 +129,10 @@ def _negative_density(name: str, X: Array, weights: Array, events: Events) -> It
         )
 
 
-def _with_summary(estimator: AlphaPDERegressor, options: Options) -> Options:
-    """Return options with a seed, and a summary: the estimator's, or its own posterior mean."""
+def _method_of(estimator: AlphaPDERegressor, options: Options) -> Method:
+    """Return a method with a seed, and a summary: the estimator's, or its own posterior mean."""
     if options.summarised:
-        return options
+        return Method(options.rank, options.regressor, options.seed, options.runner)
     plain = {"scaling": None, "prior": None, "bounds": None, "n_jobs": 1, "verbose": 0}
     mean = clone(estimator).set_params(estimate="mean", **plain)
-    return options._replace(regressor=mean, seed=draw_seed(estimator.random_state))
+    return Method(options.rank, mean, draw_seed(estimator.random_state), options.runner)

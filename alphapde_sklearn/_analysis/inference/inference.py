@@ -1,5 +1,6 @@
 """All that an analysis has learnt."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,11 +9,21 @@ from ..._features.territory import Territory
 from ..._inputs.priors import BACKGROUND, Prior, fraction_at
 from ..._runtime.storage import Record
 from ..._typing import Array, Index
+from ..gaps.archive import Archive
+from ..gaps.coding import Coding
 from ..likelihoods.calibration import ClosedLikelihood
 from ..likelihoods.observed import Likelihood
 from ..nuisances.morphs import Morphs
 from .priors import KernelPrior, SmoothPrior
 from .reference import Reference
+
+
+class Calibration(Record):
+    """What is learnt from a simulation with one kind of gaps."""
+
+    likelihood: Likelihood
+    reference: Reference | None
+    coding: Coding | None
 
 
 class Inference(Record):
@@ -31,6 +42,16 @@ class Inference(Record):
     reference: Reference | None = None
     named_fractions: dict[str, float | Prior] | None = None
     flaws: tuple[str, ...] = ()  # of the simulated samples, wherever the parameters lie
+    coding: Coding | None = None  # of the events that a calibrated likelihood takes
+    archive: Archive | None = None  # to calibrate for other gaps
+
+    def under(self, calibration: Calibration) -> "Inference":
+        return replace(self, **vars(calibration))
+
+    @cached_property
+    def remembered(self) -> dict[tuple[bytes, bytes], Calibration]:
+        """The calibrations made for ensembles with gaps, by their patterns and shares."""
+        return {}
 
     @property
     def fractions(self) -> dict[str, float | Prior]:
@@ -58,8 +79,6 @@ class Inference(Record):
 
     def screened(self, X: Array) -> tuple[Array, Index]:
         """Return the events to measure, and the rows that are unlike any simulated."""
-        if self.drops_outliers:
-            refuse_gaps(X, "X")
         outliers: Index = np.arange(len(X))
         for territory in self.territories:
             outliers = outliers[territory.far_rows(X[outliers])]
@@ -69,12 +88,3 @@ class Inference(Record):
                 "simulated ones. Check the units and the order of the columns."
             )
         return np.delete(X, outliers, 0) if self.drops_outliers else X, outliers
-
-
-def refuse_gaps(X: Array, name: str) -> None:
-    """Refuse the missing values that a calibrated likelihood cannot take."""
-    if len(rows := np.flatnonzero(np.isnan(X).any(1))):
-        raise ValueError(
-            f"{name} has missing values (NaN) in {len(rows)} row(s), the first in row {rows[0]}. A "
-            "calibrated analysis needs complete events: drop those rows, or pass calibrate=False."
-        )

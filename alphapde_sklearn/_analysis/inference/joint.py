@@ -10,8 +10,9 @@ from ..._inputs.priors import Prior
 from ..._inputs.units import NO_UNIT
 from ..._sums.tiles import blocks
 from ..._typing import Array, Mask
-from .channel import Channel, Point
+from .channel import Channel
 from .inference import Inference
+from .part import Point
 
 _STEP = 0.02  # of a finite difference, in a parameter's error with the others fixed
 _TRIALS = np.array([2.0, 1.0, 0.5, 0.2, 0.05, 0.01])  # multiples of a Newton step
@@ -23,7 +24,7 @@ _MOST_VALUES = 2_000_000  # terms times points, in one evaluation
 class Optimum(NamedTuple):
     point: Array
     value: float
-    informations: list[Array]  # of each channel, (p, p)
+    informations: list[Array]  # of each part, (p, p)
     precisions: Array  # of the priors, (p,)
     converged: bool
 
@@ -36,7 +37,9 @@ class Joint:
     """The p parameters are alpha, the systematic sources, and each channel's free fractions."""
 
     def __init__(self, channels: Sequence[Channel]) -> None:
-        self.channels, inferences = channels, [channel.inference for channel in channels]
+        self.channels, self.parts = channels, [p for channel in channels for p in channel.parts]
+        self._owners = [c for c, channel in enumerate(channels) for _ in channel.parts]
+        inferences = [channel.inference for channel in channels]
         self.alphas = tuple(dict.fromkeys(n for inference in inferences for n in inference.names))
         self.sources = tuple(dict.fromkeys(n for each in inferences for n in each.sources))
         free = [
@@ -49,7 +52,8 @@ class Joint:
         labels = [name if taken.count(name) == 1 else f"{name}_{c + 1}" for c, _, name, _ in free]
         self.names, self._free = (*self.alphas, *self.sources, *labels), free
         self.units = _check_combination(inferences, self.alphas, self.names)
-        self._places = [[self.names.index(n) for n in (*i.names, *i.sources)] for i in inferences]
+        own = [part.inference for part in self.parts]
+        self._places = [[self.names.index(n) for n in (*i.names, *i.sources)] for i in own]
         self.axes = self._shared_axes()
         ends: list[Any] = [axis[[0, -1]] for axis in self.axes] + [(-np.inf, np.inf)] * len(
             self.sources
@@ -60,23 +64,23 @@ class Joint:
             inferences[c].moments[:, j] for c, j, *_ in free
         ]
         self.nominal, self.prior_precisions = np.reshape(moments, (-1, 2)).T
-        # Each channel's variance over its likelihood's, with and without the simulation's own.
-        self.inflations = np.ones((len(channels), 2))
-        self._priors = _priors_once(inferences)
+        # Each part's variance over its likelihood's, with and without the simulation's own.
+        self.inflations = np.ones((len(self.parts), 2))
+        self._priors = _priors_once(own)
 
     def point_of(self, c: int, theta: Array) -> Point:
-        """Return channel c's part of one point, or of several (G, p)."""
-        inference, first = self.channels[c].inference, len(self.alphas) + len(self.sources)
+        """Return what part c needs of one point, or of several (G, p)."""
+        inference, first = self.parts[c].inference, len(self.alphas) + len(self.sources)
         fractions = np.tile(inference.moments[0], (*theta.shape[:-1], 1))
         for i, (owner, j, *_) in enumerate(self._free):
-            if owner == c:
+            if owner == self._owners[c]:
                 fractions[..., j] = theta[..., first + i]
         own = theta[..., self._places[c]]
         return Point(own[..., : len(inference.names)], own[..., len(inference.names) :], fractions)
 
     def log_density(self, theta: Array) -> Array:
         """Return the log of likelihood times priors at points (G, p) within the limits, (G,)."""
-        size = _MOST_VALUES / max(len(channel.observed.counts) for channel in self.channels)
+        size = _MOST_VALUES / max(len(part.observed.counts) for part in self.parts)
         return np.concatenate(
             [self._evaluate(theta[rows])[0] for rows in blocks(len(theta), min(size, 500))]
         )
@@ -105,11 +109,9 @@ class Joint:
             spans = np.diag(points[:p] - points[p:-1])
             gradient = (values[:p] - values[p:-1]) / spans
             informations = []
-            for channel, each, inflation in zip(self.channels, terms, self.inflations, strict=True):
+            for part, each, inflation in zip(self.parts, terms, self.inflations, strict=True):
                 scores = (each[:, :p] - each[:, p:-1]) / spans
-                informations.append(
-                    (scores.T * channel.observed.counts) @ scores / inflation.prod()
-                )
+                informations.append((scores.T * part.observed.counts) @ scores / inflation.prod())
             inside = spans > 1.99 * np.diag(steps)
             bends = inside * (2 * priors[-1] - priors[:p] - priors[p:-1]) / (spans / 2) ** 2
             smooth = np.minimum(priors[:p], priors[p:-1]) > _NOTHING / 2
@@ -133,7 +135,7 @@ class Joint:
         return best._replace(converged=bool(gain < _STUCK))
 
     def _evaluate(self, theta: Array) -> tuple[Array, Array, list[Array]]:
-        """Return the log density, that of the priors alone, and each channel's terms."""
+        """Return the log density, that of the priors alone, and each part's terms."""
         k, first = len(self.alphas), len(self.alphas) + len(self.sources)
         priors = -(theta[:, k:first] ** 2).sum(1) / 2
         for i, (*_, prior) in enumerate(self._free, first):
@@ -141,14 +143,12 @@ class Joint:
         for c in self._priors:
             alpha = self.point_of(c, theta).alpha
             axes, index = zip(*(np.unique(a, return_inverse=True) for a in alpha.T), strict=True)
-            priors += np.maximum(
-                self.channels[c].inference.prior.on_axes(list(axes))[index], _NOTHING
-            )
+            priors += np.maximum(self.parts[c].inference.prior.on_axes(list(axes))[index], _NOTHING)
         total, terms = priors.copy(), []
-        for c, channel in enumerate(self.channels):
-            point, nominal = self.point_of(c, theta), channel.inference.moments[0].sum()
-            each, extra = channel.observed.terms(*point, nominal)
-            total += (channel.observed.counts @ each + extra) / self.inflations[c, 0]
+        for c, part in enumerate(self.parts):
+            point, nominal = self.point_of(c, theta), part.inference.moments[0].sum()
+            each, extra = part.observed.terms(*point, nominal)
+            total += (part.observed.counts @ each + extra) / self.inflations[c, 0]
             total -= (1e3 * np.maximum(point.fractions.sum(1) - 1, 0)) ** 2
             terms.append(each)
         return total, priors, terms
@@ -156,8 +156,8 @@ class Joint:
     def _shared_axes(self) -> list[Array]:
         """Return the first knots of each parameter, in the range that all its channels allow."""
         found: dict[str, list[Array]] = {name: [] for name in self.alphas}
-        for channel in self.channels:
-            for name, axis in zip(channel.inference.names, channel.first_axes(), strict=True):
+        for part in self.parts:
+            for name, axis in zip(part.inference.names, part.first_axes(), strict=True):
                 found[name].append(axis)
         axes = []
         for name, each in found.items():
@@ -175,7 +175,7 @@ def inverse(matrix: Array) -> Array:
 
 
 def _priors_once(inferences: list[Inference]) -> list[int]:
-    """Return the channels whose priors count: a user's first, and none of a parameter twice."""
+    """Return the parts whose priors count: a user's first, and none of a parameter twice."""
     ranks = [(not isinstance(each.prior, Prior), -len(each.names)) for each in inferences]
     chosen: dict[str, int] = {}
     for c in sorted(range(len(inferences)), key=ranks.__getitem__):

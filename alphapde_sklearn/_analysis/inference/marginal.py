@@ -12,7 +12,7 @@ from ..._posterior.tables.table import Table
 from ..._posterior.tables.tabulate import tabulate
 from ..._sums.grid import grid_points
 from ..._typing import Array
-from .channel import Channel, Point
+from .part import Part, Point
 
 # Up to this much extra variance, the knots found without it still serve.
 _SAME_KNOTS = 1.5
@@ -30,9 +30,9 @@ class Solution(NamedTuple):
     problems: tuple[str, ...] = ()
 
 
-def marginalised(channel: Channel) -> Solution:
-    """Return the solution of a channel with no systematic sources, and at most one free share."""
-    inference, axes = channel.inference, channel.first_axes()
+def marginalised(part: Part) -> Solution:
+    """Return the solution of a lone part with no systematic sources, and at most one free share."""
+    inference, axes = part.inference, part.first_axes()
     k, fraction, (medians, precisions) = len(axes), inference.fraction, inference.moments
     if isinstance(fraction, Prior):
         axes += prior_knots(fraction, np.zeros(1), np.ones(1), _FRACTION_KNOTS)
@@ -44,7 +44,7 @@ def marginalised(channel: Channel) -> Solution:
         return values
 
     def log_density(inflation: float, axes: list[Array]) -> Array:
-        observed, grid = channel.observed, grid_points(axes[:k])
+        observed, grid = part.observed, grid_points(axes[:k])
         fractions = axes[k] if isinstance(fraction, Prior) else np.array([fraction])
         values = observed.log_likelihood(grid, fractions)
         if observed.tilt and isinstance(fraction, Prior):
@@ -59,9 +59,7 @@ def marginalised(channel: Channel) -> Solution:
 
     table = tabulate(partial(log_density, 1.0), axes)
     best = highest_knot(table)
-    total, own = channel.inflations(
-        Point(best[:k], best[:0], best[k:] if len(best) > k else medians)
-    )
+    total, own = part.inflations(Point(best[:k], best[:0], best[k:] if len(best) > k else medians))
     inflation = float(total[:k].max())
     joint, data = widened(inflation), own[total[:k].argmax()] / inflation
     parameters = joint.keep(tuple(range(k)))

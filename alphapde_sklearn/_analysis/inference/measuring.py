@@ -10,22 +10,25 @@ from ..._posterior.tables.table import Table
 from ..._runtime.parallel import Runner
 from ..._runtime.quoting import quote_range
 from ..measurement import Measurement
-from .channel import Channel, Point
+from .channel import Channel
 from .joint import Joint
 from .marginal import Solution, marginalised
+from .part import Part, Point
 from .profiling import best_fit, has_rival_peak, profiled
 
 _EDGE = 1.0  # standard deviations between a peak and the end of the range, below which we complain
 _REACH = 3.0  # errors within which a failed closure test concerns a measurement
 _TINY = 1e-3  # a p-value
+_FEWEST_TESTED = 20  # events of a part, below which its tests would only blunt the others
 
 
 def measure(channels: Sequence[Channel], test_fit: bool = True) -> tuple[Measurement, list[Point]]:
-    """Return the measurement, and each channel's best point."""
-    first = channels[0].inference
+    """Return the measurement, and each part's best point."""
+    parts = [part for channel in channels for part in channel.parts]
+    first, alone = parts[0].inference, len(parts) == 1 and channels[0].inference.morphs is None
     names, units, flat = first.names, first.units, first.flat
-    if len(channels) == 1 and first.morphs is None:
-        solution = marginalised(channels[0])
+    if alone:
+        solution = marginalised(parts[0])
     else:
         joint = Joint(channels)
         best, nominal = best_fit(joint)
@@ -46,22 +49,31 @@ def measure(channels: Sequence[Channel], test_fit: bool = True) -> tuple[Measure
     result.uncertainties = {cause: float(e[0]) if flat else e for cause, e in errors.items()}
     result.nuisances = solution.nuisances
 
-    if len(channels) == 1 and first.morphs is None:
+    if alone:
         fractions = first.moments[0] if background is None else background.mean()
         points = [Point(np.atleast_1d(result.estimate), np.zeros(0), fractions)]
         priors = first.moments[:, : len(solution.nuisances)]
     else:
-        points = [joint.point_of(c, best.point) for c in range(len(channels))]
+        points = [joint.point_of(c, best.point) for c in range(len(parts))]
         priors = np.array([joint.nominal, joint.prior_precisions])
     values, widths = np.reshape(list(solution.nuisances.values()), (-1, 2)).T
     pulls = np.transpose([values - priors[0], widths]) * np.sqrt(priors[1])[:, None]
     result._pulls = pulls
-    if test_fit and all(c.inference.reference and not np.isnan(c.X).any() for c in channels):
+    tested = [part for channel in channels for part in _tested(channel)]
+    if test_fit and all(part.testable for part in tested):
         n_fitted = (len(names) + (1 - pulls[:, 1] ** 2).clip(0).sum()) / len(channels)
-        least = min(c.p_value(point, n_fitted) for c, point in zip(channels, points, strict=True))
-        result.p_value = float(-np.expm1(len(channels) * np.log1p(-min(least, 1 - 1e-16))))
+        least = min(
+            part.p_value(points[parts.index(part)], n_fitted * len(part.X) / part.n_channel)
+            for part in tested
+        )
+        result.p_value = float(-np.expm1(len(tested) * np.log1p(-min(least, 1 - 1e-16))))
     result.problems = tuple(dict.fromkeys(_problems(result, solution, channels)))
     return result, points
+
+
+def _tested(channel: Channel) -> list[Part]:
+    fewest = min(_FEWEST_TESTED, max(len(part.X) for part in channel.parts))
+    return [part for part in channel.parts if len(part.X) >= fewest]
 
 
 def _problems(
@@ -72,7 +84,7 @@ def _problems(
         *np.reshape([result.estimate, result.std], (2, -1)),
     )
     known: list[str] = []
-    for inference in (channel.inference for channel in channels):
+    for inference in (part.inference for channel in channels for part in _tested(channel)):
         places = [names.index(name) for name in inference.names]
         for j, (name, i) in enumerate(zip(inference.names, places, strict=True)):
             simulated, ends = inference.simulated[:, j], inference.first_knots[j][[0, -1]]
@@ -95,6 +107,7 @@ def _problems(
                 )
         known += inference.problems((estimates + np.outer([-_REACH, _REACH], stds))[:, places])
     yield from known
+    yield from (problem for c in channels if c.strata for problem in c.strata.problems)
     yield from solution.problems
     if count := len(result.outliers):
         rows = ", ".join(map(str, result.outliers[:10])) + (", ..." if count > 10 else "")

@@ -36,8 +36,8 @@ def best_fit(joint: Joint) -> tuple[Optimum, Table]:
     point = np.r_[highest_knot(table), joint.nominal]
     errors = np.r_[np.sqrt(np.diag(table.cov()[0])), joint.prior_precisions**-0.5]
     for _ in range(2):
-        for c, channel in enumerate(joint.channels):
-            found = channel.inflations(joint.point_of(c, point))[:, : len(channel.inference.names)]
+        for c, part in enumerate(joint.parts):
+            found = part.inflations(joint.point_of(c, point))[:, : len(part.inference.names)]
             joint.inflations[c] = found[:, found[0].argmax()]
         best = joint.climb(point, errors, np.ones(len(point), bool))
         point, errors = best.point, np.diag(best.hessian) ** -0.5
@@ -155,8 +155,8 @@ def _straightened(joint: Joint, peak: Array, points: Array, moves: Array) -> Arr
     k = len(moves)
 
     def effective(theta: Array) -> Array:
-        each = enumerate(joint.channels)
-        return np.hstack([channel.effective(joint.point_of(c, theta)) for c, channel in each])
+        each = enumerate(joint.parts)
+        return np.hstack([part.effective(joint.point_of(c, theta)) for c, part in each])
 
     if not len(points) or not (centre := effective(peak[None])).size:
         return points[:, k:]

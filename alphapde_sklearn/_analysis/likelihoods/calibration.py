@@ -47,7 +47,7 @@ class ClosedLikelihood(Likelihood):
             counts / len(versions),
             partial(self._log_signal, t),
             background,
-            partial(self._inflation, len(X)),
+            self._inflation,
             tilt and (lambda grid: -len(X) * tilt(self.stretch(grid))[:, 0]),
             self._guesses(versions[0]),
             versions[..., :k] if self.statistics.summary else None,
@@ -90,7 +90,7 @@ class ClosedLikelihood(Likelihood):
 
         def densities(grid: Array, nuisances: Array, fractions: Array) -> tuple[list[Array], Array]:
             u, strengths = self.stretch(grid), morphs.strengths(nuisances)
-            moved = u + morphs.shifts(u, strengths)
+            moved = morphs.moved(u, strengths)
             changes = np.tensordot(strengths, morphs.signal, 1) if morphs.signal.any() else None
             signal = self.signal.on_grid(t, moved + self.closure.warp(moved), changes)
             parts = [

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._inputs.options import Options
 from ..._inputs.variations import Simulation
 from ..._statistics import effective_size
 from ..inference.reference import Reference
@@ -19,15 +18,16 @@ from .calibration import ClosedLikelihood
 from .closure import close
 from .interpolation import interpolation_doubts
 from .scores import Scorer
-from .views import fit_views
+from .views import Method, fit_views
 
 _FEWEST_EVENTS = 50
 _FRACTION_LEVELS = (0.5, 0.05, 0.95)  # of the background's priors, at which moments are taken
 _LANDMARKS = 20_000
+_FAINT = 1000.0  # what a whole simulation may say about u, if that is only its noise
 
 
 def fit_calibrated(
-    simulation: Simulation, probes: Probes | None, options: Options
+    simulation: Simulation, probes: Probes | None, method: Method
 ) -> tuple[ClosedLikelihood, Reference]:
     """Return the likelihood that held-out events prefer, and the events to test its fit by."""
     events, parts = simulation.events, list(simulation.backgrounds.values())
@@ -43,7 +43,7 @@ def fit_calibrated(
         )
         fractions, shares = list(dict.fromkeys(found)), zip(parts, simulation.shares, strict=True)
         background = np.vstack([X for X, _ in parts]), np.hstack([w * s for (_, w), s in shares])
-    rng, views = np.random.default_rng(options.seed), fit_views(events, background, probes, options)
+    rng, views = np.random.default_rng(method.seed), fit_views(events, background, probes, method)
     order, groups = shuffled(events.X, events.y, rng)
     y, weights, blur = events.y[order], events.weights[order], Blur.of(views[0].signal)
     stretch = parameter_stretch(blur.applied(views[0].signal[order], rng), y, weights, blur)
@@ -63,11 +63,19 @@ def fit_calibrated(
         candidates += [(view, pair, signal, other) for pair in pairs]
     if len(candidates) > 1:
         scores = [swap_scores(*candidate[1:], fractions[0]) for candidate in candidates]
-    (statistics, t, t_background, _), pair, signal, other = candidates[best_of_pairs(scores)]
+    view, pair, signal, other = candidates[best_of_pairs(scores)]
+    closure = close(scorer := Scorer(pair, signal, other, fractions[0]), fractions)
+    if closure.information().max() * weights.sum() < _FAINT and scorer.tells_nothing():
+        # A control region, say. Whatever a shape has learnt there about the parameters is noise.
+        view, pair, signal, other = candidates[0]
+        pair = pair._replace(signal=pair.signal.like(signal._replace(u=0 * u), rng))
+        closure = close(scorer := Scorer(pair, signal, other, fractions[0]), fractions)
+    statistics, t, t_background, _ = view
 
-    scorer = Scorer(pair, signal, other, fractions[0])
+    if statistics.summary:
+        statistics.summary.warn_if_cut_short()
     landmarks = np.hstack([signal.t, u])[: _LANDMARKS * isinstance(pair.signal, Experts)]
-    closure, shown = close(scorer, fractions), slice(u.shape[1] * bool(statistics.summary))
+    shown = slice(u.shape[1] * bool(statistics.summary))
     closure = replace(closure, doubts=interpolation_doubts(pair.signal, signal, closure, rng))
     if t_background is not None:
         summaries = np.split(t_background[:, shown], np.cumsum([len(w) for _, w in parts]))

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from ..._runtime.storage import Record
-from ..._statistics import totals, unsigned
+from ..._statistics import effective_size, totals, unsigned
 from ..._sums.gaussians import invert_lower, transposed
 from ..._typing import Array, Index
 from ..smoothing.misfits import NO_MISFITS, Misfits, find_misfits
@@ -29,6 +29,7 @@ _PRIOR_SHIFT = 0.2  # of its constant term, in half ranges; less for the steeper
 _RARE = 20.0  # a squared score, over the mean one
 _FAINT = 0.05  # a variance of the score in u
 _DRIFT = 0.15  # the prior deviation of the slope and bend of V / J
+_SURE = 0.1  # the error of J / V up to which it is taken as measured
 _MOST_STEPS = 5
 _LINEAR = 0.15  # a step below this, in one event's errors, needs no new scores
 
@@ -51,6 +52,12 @@ class Closure(Record):
     reuse: float  # the factor by which events that share their observables raise the noise
     misfits: Misfits  # the bias that is left, in one event's errors
     doubts: Misfits = NO_MISFITS  # the same between simulated values
+
+    def information(self) -> Array:
+        """Return what one event says about u on average, (k, k)."""
+        k = len(self.warp.coefficients)
+        J, V = self.bends[0, :, :k, :k], self.variances[0, :, :k, :k]
+        return np.asarray((J @ np.linalg.solve(V, J)).mean(0))
 
     def inflation(self, u: Array, b: float, n: float, precision: float, leverage: float) -> Array:
         """Return the true variance of each parameter over the likelihood's own, (2, p).
@@ -76,7 +83,8 @@ def close(scorer: Scorer, fractions: Sequence[float]) -> Closure:
     """Return the closure at the first share of background, with moments at the others too."""
     _, _, u, weights, groups = scorer.signal
     k, nodes, regions = u.shape[1], Nodes(u, weights), regions_of(u, weights)
-    labels, degrees = regions.cells(u), np.arange(max(_DEGREE[k], scorer.pair.signal.degree) + 1)
+    labels, shape = regions.cells(u), scorer.pair.signal
+    degrees = np.arange(1 if shape.constant else max(_DEGREE[k], shape.degree) + 1)
     average = partial(_regional_means, labels, weights, len(regions))
     # Negative weights take information away, where their sizes would add to it.
     signs = totals(labels, weights).clip(0) / totals(labels, np.abs(weights)).clip(1e-300)
@@ -172,7 +180,7 @@ def _steadied(
     whiteners = invert_lower(np.linalg.cholesky(tamed))[labels]
     squares, bends = (whiteners @ a @ transposed(whiteners) for a in (scores.squares, scores.bends))
     V, J = (np.tensordot(weights, a, 1) / weights.sum() for a in (squares, bends))
-    overall = _lower_whitened(J, V)
+    overall = _overall_ratio(bends, J, V, weights)
     squares, bends = (np.einsum("nii->ni", a) for a in (squares, bends))
     residuals = squares / np.diag(V).clip(1e-9) - bends / np.maximum(
         np.diag(J), 0.01 * np.diag(V) + 1e-9
@@ -189,8 +197,16 @@ def _steadied(
     return roots @ overall @ transposed(roots)
 
 
-def _lower_whitened(bends: Array, variance: Array) -> Array:
-    """Return J where V is the identity, kept positive."""
+def _overall_ratio(bends: Array, mean: Array, variance: Array, weights: Array) -> Array:
+    """Return the bends' mean J where V is the identity, kept positive.
+
+    In a direction that events say next to nothing about, J is all noise, and is taken to be V.
+    """
     whitener = invert_lower(np.linalg.cholesky(_definite(variance[None])[0]))
-    values, vectors = np.linalg.eigh(whitener @ bends @ whitener.T)
+    few, identity = slice(5000), np.eye(len(mean))
+    spread = ((whitener @ (bends[few] - mean) @ whitener.T) ** 2).mean(0)
+    trust = _SURE**2 / np.maximum(spread / effective_size(weights), _SURE**2)
+    heard = np.diag(whitener @ variance @ whitener.T) > 0.5
+    excess = (whitener @ mean @ whitener.T - identity) * trust * np.outer(heard, heard)
+    values, vectors = np.linalg.eigh(identity + excess)
     return (vectors * np.maximum(values, 0.02)) @ vectors.T

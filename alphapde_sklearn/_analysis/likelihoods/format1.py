@@ -59,7 +59,7 @@ class CellModel(Record):
             counts / len(versions),
             lambda grid: self._log_probabilities(grid)[seen],
             None if self.background is None else np.log(self.background[seen]),
-            partial(self._inflation, versions.shape[1]),
+            self._inflation,
         )
 
     def _log_probabilities(self, grid: Array) -> Array:
@@ -105,8 +105,8 @@ class ResponseModel(Record):
             log_background = (
                 _log_density(self.background, (t - centre) / scale) - np.log(scale).sum()
             )
-        signal, inflation = partial(self.log_signal, t), partial(self._inflation, len(t))
-        return Observed(np.ones(len(t)), signal, log_background, inflation)
+        signal = partial(self.log_signal, t)
+        return Observed(np.ones(len(t)), signal, log_background, self._inflation)
 
     def log_signal(self, t: Array, grid: Array) -> Array:
         """Return log p(t | alpha), (n, G)."""

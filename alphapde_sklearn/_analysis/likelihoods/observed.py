@@ -23,8 +23,9 @@ class Observed(NamedTuple):
     log_signal: Callable[[Array], Array]  # log p_s at parameters (G, k), (m, G)
     log_background: Array | None  # log p_b, (m,)
     # The true variance over the likelihood's, with and without the simulation's own: (2, 1), or for
-    # each parameter and then b. It takes the parameters (k,), b, and the precision of b's prior.
-    inflation: Callable[[Array, float, float], Array] = lambda alpha, b, precision: np.ones((2, 1))
+    # each parameter and then b. It takes the number of events, the parameters (k,), b, and the
+    # precision of b's prior.
+    inflation: Callable[[int, Array, float, float], Array] = lambda *_: np.ones((2, 1))
     # What to add to the slope in b, at parameters (G, k), so that its mean vanishes.
     tilt: Callable[[Array], Array] | None = None
     guesses: Array | None = None  # (m, k): where peaks too narrow for any grid may lie
@@ -82,3 +83,10 @@ class Likelihood(Record, ABC):
     def problems(self, names: tuple[str, ...], ends: Array | None = None) -> tuple[str, ...]:
         """Return what is known to be wrong, anywhere or between some ends (2, k)."""
         return ()
+
+
+class Silent(Likelihood):
+    """The likelihood of events with nothing observed, which leaves every prior as it is."""
+
+    def observe(self, X: Array) -> Observed:
+        return Observed(np.ones(1), lambda grid: np.zeros((1, len(grid))), None)

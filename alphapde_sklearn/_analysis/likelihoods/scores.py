@@ -17,6 +17,7 @@ from ..smoothing.nodes import regions_of
 FOLDS = 4
 _MOST_PARTNERS = 6  # background events that are judged at each signal event's parameters
 _PILOT_EVENTS = 12_000
+_CLEAR = 3.0  # deviations
 _STEP, _LONGEST_STEP = 0.04, 0.02  # in one event's errors, and in u
 
 
@@ -94,6 +95,14 @@ class Scorer:
                 extra += weights[..., None] * outer(more)
             result.append(Scores(slopes, squares + extra, bends, b * extra))
         return result
+
+    def tells_nothing(self) -> bool:
+        """Return whether the events fit other events' parameters as well as their own."""
+        draws = self.signal
+        others = np.random.default_rng(0).permutation(draws.u)
+        own, other = (_out_of_fold(self._shapes, draws, u) for u in (draws.u, others))
+        gains = draws.weights * np.tanh(own - other)
+        return bool(gains.sum() <= _CLEAR * np.sqrt(gains @ gains))
 
     def _derivatives(
         self, draws: Draws, u: Array, log_background: Array | float, sizes: Array

@@ -10,7 +10,6 @@ from sklearn.linear_model import LinearRegression
 from ..._features.features import Features
 from ..._features.summary import Summary, cross_fit, dealt, fit_summary
 from ..._inputs.events import Events
-from ..._inputs.options import Options
 from ..._runtime.parallel import Runner
 from ..._runtime.storage import Record
 from ..._statistics import (
@@ -31,6 +30,15 @@ _SIGNAL_PER_BACKGROUND = 4  # signal events that the discriminant trains on
 _PROBE_PIECES, _FINER, _MANY = (4, 3), (7, 3), 50_000  # so many events can bear finer cells
 _APART = 0.8  # the spacing of simulated values, in one event's errors
 _CHANCE = 1e-4  # that a column without information is taken to have some
+
+
+class Method(Record):
+    """What calibration takes from the estimator's options."""
+
+    rank: bool
+    regressor: Any  # of the summary; None is the built-in network
+    seed: int
+    runner: Runner
 
 
 class Statistics(Record):
@@ -63,15 +71,17 @@ class Statistic(NamedTuple):
 
 def needs_no_summary(events: Events) -> bool:
     """Return whether there are too few observables for a summary to compress."""
+    if np.isnan(events.X).any():
+        return False
     return len(independent_columns(events.X, unsigned(events.weights))) <= events.y.shape[1]
 
 
 def fit_views(
-    events: Events, background: tuple[Array, Array] | None, probes: Probes | None, options: Options
+    events: Events, background: tuple[Array, Array] | None, probes: Probes | None, method: Method
 ) -> list[Statistic]:
     """Return the choices, the plainest first."""
     y, weights = events.y, unsigned(events.weights)
-    features = Features.fit_scaling(events.X, weights, options.rank)
+    features = Features.fit_scaling(events.X, weights, method.rank)
     x = features.scaled(events.X)
     other = None if background is None else (features.scaled(background[0]), background[1])
     pieces: tuple[int, ...] = _FINER if effective_size(weights) > _MANY else _PROBE_PIECES
@@ -91,8 +101,8 @@ def fit_views(
         views.append(raw(Statistics(features, columns, None, probes), (1,) * len(columns) + pieces))
     if views and x.shape[1] <= y.shape[1]:
         return views
-    seed, runner = options.seed, options.runner
-    summary, t = _fit_statistics(options.regressor, x, y, weights, seed, runner)
+    seed, runner = method.seed, method.runner
+    summary, t = _fit_statistics(method.regressor, x, y, weights, seed, runner)
     statistics, least = (
         Statistics(features, np.arange(0), summary, probes),
         (1,) * t.shape[1] + pieces,

@@ -7,17 +7,18 @@ import numpy as np
 
 from ..._features.summary import dealt
 from ..._inputs.limits import MOST_TABULATED
-from ..._inputs.options import Options
 from ..._inputs.variations import Simulation, Varied
 from ..._typing import Array, Index
 from ..inference.goodness import MOST_COLUMNS
 from ..inference.reference import Reference
 from ..likelihoods.calibration import ClosedLikelihood
+from ..likelihoods.views import Method
 from ..shapes.selection import Pair
 from ..shapes.shape import Draws, Shape, as_draws
 from ..smoothing.nodes import as_counts, shuffled
 from ..smoothing.stretch import even_stretch
-from .morphing import Morpher, Simulated
+from .mixture import Mixture, Simulated
+from .morphing import Morpher
 from .morphs import Morphs
 from .probes import Histograms, Probes, changed_columns
 
@@ -43,7 +44,7 @@ def nuisance_probes(simulation: Simulation) -> Probes | None:
 
 
 def learn_nuisances(
-    simulation: Simulation, likelihood: ClosedLikelihood, reference: Reference, options: Options
+    simulation: Simulation, likelihood: ClosedLikelihood, reference: Reference, method: Method
 ) -> tuple[ClosedLikelihood, Reference]:
     """Return the likelihood and the reference, each able to follow the nuisances."""
     events, statistics, stretch = simulation.events, likelihood.statistics, likelihood.stretch
@@ -52,16 +53,15 @@ def learn_nuisances(
     def drawn(X: Array, u: Array, weights: Array, like: _Sample | None, part: int = 0) -> _Sample:
         # The two sides of a pair get the same order, folds, blur and scale of their weights.
         # Signal and backgrounds are matched row by row, so their orders must be independent.
-        rng = np.random.default_rng([options.seed, part] if part else options.seed)
+        rng = np.random.default_rng([method.seed, part] if part else method.seed)
         order, groups = (like.order, like.draws.groups) if like else shuffled(X, u, rng)
         X, u, weights = X[order], u[order], weights[order]
         scale = like.scale if like else as_counts(u, weights) / weights
         t = dealt(statistics.versions(X))
-        draws = as_draws(t, u, weights * scale, groups, np.random.default_rng(options.seed))
+        draws = as_draws(t, u, weights * scale, groups, np.random.default_rng(method.seed))
         return _Sample(draws, np.hstack([X, t[:, shown]]), order, scale)
 
     def background(X: Array, weights: Array, like: _Sample | None) -> _Sample:
-        like = like if like and len(like.X) == len(X) else None
         return drawn(X, np.zeros((len(X), k)), weights, like, 1)
 
     nominal = [drawn(events.X, stretch(events.y), events.weights, None)]
@@ -72,21 +72,24 @@ def learn_nuisances(
             varied.X, stretch(varied.y), varied.weights, nominal[0] if varied.paired else None
         )
         others = zip(map(varied.backgrounds.get, simulation.backgrounds), nominal[1:], strict=True)
-        return [signal, *(background(*given, like) if given else like for given, like in others)]
+        return [
+            signal,
+            *(background(*b[:2], like if b[2] else None) if b else like for b, like in others),
+        ]
 
     def simulated(samples: list[_Sample]) -> Simulated:
         signal, *others = (sample.draws for sample in samples)
         return Simulated(signal, tuple(others), samples[0].order is nominal[0].order)
 
-    whole, rng = likelihood.background, np.random.default_rng(options.seed)
+    whole, rng = likelihood.background, np.random.default_rng(method.seed)
     parts: tuple[Shape, ...] = () if whole is None else (whole,)
     if whole is not None and len(nominal) > 2:
         parts = tuple(whole.like(sample.draws, rng) for sample in nominal[1:])
     pair = Pair(likelihood.signal, whole)
-    morpher = Morpher(pair, likelihood.closure, parts, simulation.shares, simulated(nominal))
+    mixture = Mixture(pair, likelihood.closure, parts, simulation.shares, simulated(nominal))
     sources = {name: list(map(samples_of, sides)) for name, sides in simulation.sources.items()}
     given = {name: list(map(simulated, sides)) for name, sides in sources.items()}
-    morphs, used = morpher.morphs(given, options.runner)
+    morphs, used = Morpher(mixture).morphs(given, method.runner)
     varied = [samples for sides in sources.values() for samples in sides]
     probes = _reweightings(reference, morphs, nominal, [varied[i] for i in used]) if varied else ()
     return replace(likelihood, morphs=morphs), replace(reference, probes=probes)

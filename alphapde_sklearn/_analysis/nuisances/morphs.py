@@ -35,13 +35,13 @@ class Morphs(Record):
         """Return how much of each variation applies at some nuisances (G, M), (G, S)."""
         return strengths_of(nuisances[:, self.sources], self.sides)
 
-    def shifts(self, u: Array, strengths: Array) -> Array:
-        """Return how far the variations move points u, (G, k)."""
+    def moved(self, u: Array, strengths: Array) -> Array:
+        """Return where the variations move points u, (G, k)."""
         first, labels = distinct_rows(u)
         moves = [
             warp(u[first].clip(*ends)) for warp, ends in zip(self.warps, self.ranges, strict=True)
         ]
-        return np.einsum(
+        return u + np.einsum(
             "sgk,gs->gk", np.reshape(moves, (-1, len(first), u.shape[1]))[:, labels], strengths
         )
 

@@ -71,6 +71,11 @@ class Shape(Record, ABC):
         return 0.0
 
     @property
+    def constant(self) -> bool:
+        """Whether the shape ignores the parameters."""
+        return not self.terms.orders.any()
+
+    @property
     def degree(self) -> int:
         """The degree up to which the shape has followed the noise of the simulation."""
         return 0

@@ -77,8 +77,8 @@ class Curve(Record):
     covariance: Array  # (p, L, p, L)
 
     @classmethod
-    def constant(cls, value: float, k: int) -> "Curve":
-        return cls(Terms.polynomials(0, [0] * k), np.full((1, 1), value), np.zeros((1, 1, 1, 1)))
+    def constant(cls, value: float, k: int, p: int = 1) -> "Curve":
+        return cls(Terms.polynomials(0, [0] * k), np.full((p, 1), value), np.zeros((p, 1, p, 1)))
 
     def __call__(self, u: Array) -> Array:
         """Return the values at points (n, k), (n, p)."""

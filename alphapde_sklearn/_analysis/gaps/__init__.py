@@ -1,0 +1,1 @@
+"""What a calibrated analysis needs for events that lack observables."""

@@ -1,0 +1,140 @@
+"""Find the change of the parameters that mimics a variation: where its mean score vanishes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._statistics import totals, unsigned
+from ..._typing import Array
+from ..shapes.shape import Shape
+from ..smoothing.nodes import Nodes
+from ..smoothing.smoother import Smoother
+from ..smoothing.terms import Curve
+from .mixture import Mixture, Simulated
+
+_MOST_STEPS, _SETTLED = 25, 0.03  # the last step, as a share of the warp
+_REACH, _GROWTH = 3.0, 4.0  # the nats that a first shift may cost, and the factor to the next
+_JUDGES = 2000  # events that measure that cost
+_LEAST_NOISE = 0.01  # of a paired score's variance, over an unpaired one's
+# A direction of u is mute if the whole simulation holds less information on it than this, and
+# weak if one event holds less than that.
+_MUTE, _WEAK = 25.0, 1.0
+# A weak direction cannot stand for a variation with a warp this large, and none with that one.
+_FAR, _ASTRAY = 0.5, 3.0
+
+
+class Followed(NamedTuple):
+    """A variation with its warp, and the state of the search for that."""
+
+    sample: Simulated
+    smoother: Smoother
+    nodes: Nodes
+    directions: Array  # (k, m): those in which the warp may move
+    warp: Curve
+    astray: bool = False  # the search ran far out of the simulated range, and found no warp
+
+
+class Warper:
+    """Fits warps in the directions of u that events can tell, as a control region has none."""
+
+    def __init__(self, mixture: Mixture) -> None:
+        self._mixture, (_, _, u, weights, _) = mixture, mixture.nominal.signal
+        self._nodes = Nodes(u, weights)
+        self._pulls = mixture.scores(
+            mixture.nominal, mixture.asked, mixture.pair.signal, mixture.parts
+        )[0]
+        information, directions = np.linalg.eigh(mixture.closure.information())
+        heard = information * weights.sum() > _MUTE
+        self._directions, self._n_weak = directions[:, heard], (information[heard] < _WEAK).sum()
+
+    def follow(self, sample: Simulated) -> Followed:
+        """Return the warp with the nominal shapes, less the weak directions that it overstrains."""
+        mixture, sample = self._mixture, sample.thinned()
+        (t, _, u, weights, _), nominal = sample.signal, mixture.nominal.signal.t
+        shapes, still = (mixture.pair.signal, mixture.parts), _still(u)
+        nodes = self._nodes if sample.paired else Nodes(u, weights)
+        for dropped in range(self._n_weak + 1):
+            directions, start = self._directions[:, dropped:], 0 * u
+            side = Followed(sample, _smoother(sample, nodes), nodes, directions, still)
+            for share in self._approach(sample):
+                nearer = sample.signal._replace(t=nominal + share * (t - nominal))
+                part = side._replace(sample=sample._replace(signal=nearer))
+                start = _GROWTH * self._fitted(part, start, *shapes).warp(u)
+                side.smoother.magnify(_GROWTH)
+            side = self._fitted(side, start, *shapes)
+            sizes = (side.warp(u[:_JUDGES]) @ directions[:, : self._n_weak - dropped]) ** 2
+            if not side.astray and (sizes.mean(0) < _FAR**2).all():
+                break
+        return side
+
+    def is_whole(self, side: Followed) -> bool:
+        """Return whether a warp could move in every direction that events can tell."""
+        return side.directions.shape == self._directions.shape
+
+    def refitted(self, side: Followed, shape: Shape, parts: Sequence[Shape]) -> Followed:
+        """Return the warp that some changed shapes leave, in all directions."""
+        start = side.warp(side.sample.signal.u)
+        if side.astray or not self.is_whole(side):
+            start, smoother = 0 * start, _smoother(side.sample, side.nodes)
+            side = side._replace(smoother=smoother, directions=self._directions)
+        return self._fitted(side, start, shape, parts)
+
+    def _approach(self, sample: Simulated) -> Array:
+        """Return growing shares of a shift that is too large for the scores to follow at once."""
+        if not sample.paired:
+            return np.empty(0)
+        few, shape = slice(_JUDGES), self._mixture.pair.signal
+        t, moved, u = (
+            self._mixture.nominal.signal.t[few],
+            sample.signal.t[few],
+            self._mixture.asked[few],
+        )
+        level, shares = shape.at(t, u), _GROWTH ** -np.arange(12.0)
+        losses = (level - shape.at(t + share * (moved - t), u) for share in shares)
+        count = next((i for i, loss in enumerate(losses) if np.quantile(loss, 0.9) < _REACH), 11)
+        return shares[count:0:-1]
+
+    def _fitted(
+        self, side: Followed, shift: Array, shape: Shape, parts: Sequence[Shape]
+    ) -> Followed:
+        """Move the warp on from `shift`, until the scores average to the nominal ones."""
+        mixture, (sample, smoother, nodes, directions, *_) = self._mixture, side
+        u, sizes, k = sample.signal.u, unsigned(sample.signal.weights), shift.shape[1]
+        still, labels = _still(u), mixture.closure.regions.cells(u)
+        if not directions.size:
+            return side._replace(warp=still, astray=False)
+        free = directions @ directions.T if directions.shape[1] < k else np.eye(k)
+        bends = mixture.closure.bends[0, :, :k, :k]
+        # The other directions get no pull, and are as stiff as the stiffest.
+        bends = free @ bends @ free + np.einsum("rii,jk->rjk", bends, np.eye(k) - free)
+        bends, inverse = bends[labels], (free @ np.linalg.inv(bends) @ free)[labels]
+        count = directions.shape[1]
+        for _ in range(_MOST_STEPS):
+            pulls, squares = mixture.scores(sample, mixture.closed(u + shift), shape, parts)
+            # Far from the peak the likelihood is flatter than at it, and its scores are smaller.
+            steepness = totals(labels, np.einsum("nij,nij->n", inverse, squares)) / count
+            flatness = np.clip(2 * steepness / totals(labels, sizes).clip(1e-300), 1e-9, 1)[labels]
+            pulls = (pulls - self._pulls if sample.paired else pulls) @ free
+            noise = np.einsum("ni,nij,nj->", pulls, inverse, pulls) / (count * sizes @ flatness)
+            noise = max(noise, _LEAST_NOISE)
+            information = nodes.total(bends * (sizes * flatness)[:, None, None]) / noise
+            warp = smoother.step(
+                nodes.total(pulls) / noise, information, nodes.total(pulls**2) / noise**2
+            )
+            step = warp(u) - shift
+            shift = shift + step
+            if not np.abs(shift).max() < _ASTRAY:
+                return side._replace(warp=still, astray=True)
+            moved, whole = (np.einsum("ni,nij,nj->", a, bends, a) / len(u) for a in (step, shift))
+            if moved < max(_SETTLED**2 * min(whole, 1.0), 1e-6):
+                break
+        return side._replace(warp=warp, astray=False)
+
+
+def _smoother(sample: Simulated, nodes: Nodes) -> Smoother:
+    return Smoother(nodes, np.ones(1 + sample.paired), sample.signal.u.shape[1])
+
+
+def _still(u: Array) -> Curve:
+    return Curve.constant(0.0, u.shape[1], u.shape[1])
