@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import log_softmax, ndtri
-from sklearn.preprocessing import PolynomialFeatures
+from scipy.special import log_softmax
 
 from ..._statistics import totals
 from ..._sums.tiles import CACHE_TILE, blocks, log_sum_exp
@@ -17,6 +16,7 @@ from ..._typing import Array, Index, Mask
 from ..smoothing.nodes import highest_degrees, pooled
 from ..smoothing.partition import Partition
 from ..smoothing.terms import Terms
+from .denoising import coarse_to_fine, denoised_counts, denoised_slopes
 from .shape import Draws, Shape
 
 # By the number of parameters: the pools of events on each axis, and the highest degree.
@@ -25,7 +25,7 @@ _MOST_CELLS, _EVENTS_PER_CELL = 320, 40
 # Cuts on a column that only tells background: up to this many, at so many background events each.
 _BACKGROUND_CUTS, _BACKGROUND_PER_CUT = 5, 500
 _RIDGE = 1e-3  # keeps the coefficients of a nearly empty cell finite
-_MOST_STEPS = 40
+_MOST_STEPS, _JUDGES = 40, 20_000
 _CLEAR = 0.1  # nats an event
 
 
@@ -33,6 +33,7 @@ class Cells(Shape):
     """p(cell | u) = softmax(coefficients @ terms(u)), with coefficients (C, L)."""
 
     partition: Partition
+    denoised: bool = False  # nuisances need more cells than the events can fill well
 
     def at(self, t: Array, u: Array) -> Array:
         cells, result = self.partition.cells(t), np.empty(len(t))
@@ -55,7 +56,8 @@ class Cells(Shape):
     def refitted(self, draws: Draws, free: Mask | None = None) -> "Cells":
         pools = pooled(draws.u, draws.weights, _POOLS[draws.u.shape[1]])
         if free is None:
-            return _fit_table(self.partition, self.terms, draws, *pools)[0]
+            cells = _fit_table(self.partition, self.terms, draws, *pools)[0]
+            return cells._without_noise(draws) if self.denoised else cells
         coefficients = self.coefficients * ~free
         fixed = coefficients @ self.terms(pools[1])
         coefficients[:, free] = _fit_table(self.partition, self.terms[free], draws, *pools, fixed)[
@@ -64,17 +66,8 @@ class Cells(Shape):
         return replace(self, coefficients=coefficients)
 
     def split(self, change: Array, t: Array) -> tuple[Array, Array]:
-        # Noise is spread evenly over the cells, and a real change is mostly a low polynomial.
-        pieces = np.array([edges.shape[1] + 1 for edges in self.partition.edges])
-        places = ndtri((np.indices(pieces.tolist()).reshape(len(pieces), -1).T + 0.5) / pieces)
-        root = np.sqrt(np.bincount(self.partition.cells(t), minlength=len(places)))[:, None]
-        fits, ranks = [0 * change], [0.0]
-        for degree in (2, 4):
-            basis = PolynomialFeatures(degree).fit_transform(places)
-            inverse = np.linalg.pinv(root * basis, 1e-8)
-            fits.append(basis @ inverse @ (root * change))
-            ranks.append(np.trace(inverse @ (root * basis)) / np.count_nonzero(root))
-        return np.diff([*fits, change], axis=0), np.diff([*ranks, 1.0])
+        counts = totals(self.partition.cells(t), np.ones(len(t)), len(self.partition))
+        return coarse_to_fine(self.partition, change, counts)
 
     def like(self, background: Draws, rng: np.random.Generator) -> "Cells":
         return replace(self, terms=self.terms[:1]).refitted(background)
@@ -82,6 +75,16 @@ class Cells(Shape):
     @property
     def degree(self) -> int:
         return int(self.terms.orders.max())
+
+    def _without_noise(self, draws: Draws) -> "Cells":
+        counts = totals(self.partition.cells(draws.t), draws.weights, len(self.partition)).clip(0)
+        if self.constant:
+            result = np.log(denoised_counts(self.partition, counts))[:, None]
+        else:
+            spreads = self.terms(draws.u[:_JUDGES])[1:].var(1)
+            slopes = denoised_slopes(self.partition, self.coefficients[:, 1:], counts, 1 / spreads)
+            result = np.c_[self.coefficients[:, 0], slopes]
+        return replace(self, coefficients=result, denoised=True)
 
 
 def fit_cells(
@@ -116,7 +119,8 @@ def fit_cells(
         gains = [trial[1] - best[1] for trial in trials]
         if max(gains, default=0.0) <= 1e-9:
             # A degree too few leaves a bias, and events that say much can bear one too many.
-            return fit(pieces, degree + 1) if best[1] > _CLEAR * k else best
+            cells, gain = fit(pieces, degree + 1) if best[1] > _CLEAR * k else best
+            return replace(cells, denoised=True).refitted(draws) if max(least) > 1 else cells, gain
         best, (pieces, degree) = trials[np.argmax(gains)], moves[np.argmax(gains)]
 
 
