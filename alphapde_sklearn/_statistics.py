@@ -17,6 +17,7 @@ _SENTINEL_DISTANCE, _SENTINEL_GAP = 50.0, 10.0
 # Up to this many values of a column may be codes that are frequent enough to pass for its bulk.
 _MOST_CODES, _FREQUENT = 10, 0.02
 _ENOUGH = 20_000  # events to find the bulk of a column by
+_FEWEST_GROUPS = 30  # that related events must leave, to be held out together
 
 
 def distinct_rows(*tables: Array) -> tuple[Index, Index]:
@@ -34,6 +35,16 @@ def distinct_rows(*tables: Array) -> tuple[Index, Index]:
     labels = np.empty(len(table), np.intp)
     labels[order] = np.cumsum(new) - 1
     return order[new], labels
+
+
+def related_rows(X: Array, y: Array, given: Index | None = None) -> Index:
+    """Give one label to repeats, shared parameters and `given` groups, unless those are large."""
+    labels = np.arange(len(y))
+    for group in (distinct_rows(X, y)[1], distinct_rows(y)[1], given):
+        if group is not None:
+            small = np.bincount(group)[group] <= max(len(y) / _FEWEST_GROUPS, 1)
+            labels = np.where(small, labels.max() + 1 + group, labels)
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def spacings(values: Array) -> Array:

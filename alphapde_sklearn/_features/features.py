@@ -8,12 +8,19 @@ from .._inputs.events import Events
 from .._inputs.options import Options
 from .._kernels.gaps import complete_rows
 from .._runtime.storage import Record
-from .._statistics import independent_columns, mean_and_std, robust_location_scale
+from .._statistics import (
+    distinct_rows,
+    independent_columns,
+    mean_and_std,
+    related_rows,
+    robust_location_scale,
+)
 from .._typing import Array, Index
 from .scaling import RankScaling
 from .summary import Summary, fit_summary
 
 _FEWEST_COMPLETE = 20
+_JUDGED, _ALIKE = 50_000, 0.6  # events, and the ratio of their squared distances
 
 
 class Features(Record):
@@ -54,7 +61,9 @@ class Features(Record):
         return result
 
 
-def fit_features(events: Events, options: Options) -> tuple[Features, Array]:
+def fit_features(
+    events: Events, options: Options, groups: Index | None = None
+) -> tuple[Features, Array]:
     """Return the features that the options ask for, and the events' own, out of fold."""
     features = Features.fit_scaling(events.X, events.weights, options.rank)
     if not options.summarised:
@@ -67,12 +76,27 @@ def fit_features(events: Events, options: Options) -> tuple[Features, Array]:
             "observable. Pass summary=None, which integrates the missing ones out."
         )
     some = events if len(rows) == len(x) else events.subset(rows)
+    related = None if groups is None else groups[rows]
+    if related is not None or _near_copies(x[rows], some.y):
+        related = related_rows(x[rows], some.y, related)
     summary, found = fit_summary(
-        options.regressor, x[rows], some.y, some.weights, options.seed, options.runner
+        options.regressor, x[rows], some.y, some.weights, options.seed, options.runner, related
     )
     values = np.full((len(x), found.shape[1]), np.nan)
     values[rows] = found
     return replace(features, summary=summary), values
+
+
+def _near_copies(x: Array, y: Array) -> bool:
+    """Return whether events with equal parameters are more alike than those with adjacent ones."""
+    labels = distinct_rows(y)[1]
+    order = np.argsort(labels, kind="stable")[:_JUDGED]
+    same = np.diff(labels[order]) == 0
+    if same.all() or not same.any():
+        return False
+    scale = robust_location_scale(x[order], np.ones(len(order)))[1]
+    steps = (np.diff(x[order], axis=0) / scale) ** 2
+    return bool(np.median(steps[same].sum(1)) < _ALIKE * np.median(steps[~same].sum(1)))
 
 
 def _informative(X: Array, weights: Array) -> Index:

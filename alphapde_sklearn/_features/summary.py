@@ -52,7 +52,13 @@ def dealt(versions: Array) -> Array:
 
 
 def fit_summary(
-    regressor: Any, X: Array, y: Array, weights: Array, seed: int, runner: Runner
+    regressor: Any,
+    X: Array,
+    y: Array,
+    weights: Array,
+    seed: int,
+    runner: Runner,
+    groups: Index | None = None,
 ) -> tuple[Summary, Array]:
     """Return a summary with one output a parameter, and the events' out-of-fold values.
 
@@ -60,10 +66,10 @@ def fit_summary(
     but not its sign, the mean is useless, and the network reports the square instead.
     """
     if regressor is not None:
-        return cross_fit(regressor, X, y, weights, seed, runner)
+        return cross_fit(regressor, X, y, weights, seed, runner, groups)
     k = y.shape[1]
     targets = np.hstack([y, standardize(y, weights) ** 2])
-    summary, values = cross_fit(None, X, targets, weights, seed, runner)
+    summary, values = cross_fit(None, X, targets, weights, seed, runner, groups)
     variance = weights @ (targets - weights @ targets) ** 2
     unexplained = (weights @ (targets - values) ** 2) / np.where(variance > 0, variance, np.inf)
     better = (unexplained[k:] < unexplained[:k] - _SQUARE_MARGIN) & (variance[k:] > 1e-9)
@@ -72,17 +78,30 @@ def fit_summary(
 
 
 def cross_fit(
-    regressor: Any, X: Array, targets: Array, weights: Array, seed: int, runner: Runner
+    regressor: Any,
+    X: Array,
+    targets: Array,
+    weights: Array,
+    seed: int,
+    runner: Runner,
+    groups: Index | None = None,
 ) -> tuple[Summary, Array]:
-    """Return the regression of all targets, and each event's prediction by the fold without it."""
-    first, inverse = distinct_rows(X, targets)  # copies of an event share a fold
-    n_folds = min(_FOLDS, len(first) // 2)
+    """Return the regression of all targets, and each event's prediction by the fold without it.
+
+    Copies of an event share a fold, and so do the events of one of the `groups`.
+    """
+    first, inverse = distinct_rows(X, targets)
+    labels = np.arange(len(first))
+    if groups is not None:
+        _, leaders, own = np.unique(groups[first], return_index=True, return_inverse=True)
+        labels = np.unique(leaders[own], return_inverse=True)[1]
+    n_folds = min(_FOLDS, (labels.max() + 1) // 2)
     if n_folds < 2:
         raise ValueError(
             f"A summary needs at least 4 distinct events to cross-fit, and there are {len(first)}. "
             "Simulate more, or pass summary=None."
         )
-    folds = np.random.default_rng(seed).permutation(len(first)) % n_folds
+    folds = np.random.default_rng(seed).permutation(labels.max() + 1)[labels] % n_folds
     data = X[first], targets[first], np.bincount(inverse, weights).astype(float), folds
     prefer = "processes" if regressor is None and len(first) > 3000 else "threads"
     fit = partial(_fit_fold, regressor, *data, seed)

@@ -27,6 +27,7 @@ from .._statistics import (
     effective_size,
     independent_columns,
     mean_and_std,
+    related_rows,
     spacings,
 )
 from .._sums.gaussians import Ellipsoids, Spheres, transposed
@@ -224,7 +225,9 @@ class Sample:
         fitter, quiet = self._fitter, Runner(runner.n_jobs)
         if len(self.sizes) == 1:
             return 1
-        order = np.random.default_rng(seed).permutation(len(fitter.cloud))
+        first = self._distinct[0]
+        groups = related_rows(self.x[first], self.z[first])
+        order = np.argsort(np.random.default_rng(seed).permutation(groups.max() + 1)[groups])
         test, train = np.split(order, [min(int(_HELD_OUT_SHARE * len(order)), _HELD_OUT)])
         trial = replace(fitter, cloud=fitter.cloud[train], counts=fitter.counts[train])
 

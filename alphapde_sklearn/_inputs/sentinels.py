@@ -9,8 +9,10 @@ from .._statistics import sentinels_in
 from .._typing import Array, Index
 from .._warnings import OutlierWarning, warn
 from .events import Events
+from .limits import MOST_FITTED
 
 _FEWEST_EVENTS = 20  # with fewer, any value may stand apart by chance
+_FEWEST_TOGETHER = 30  # events from which the covariance of two columns can be learnt
 # An atom has over this share of the weight, and this many times the events of the values nearby.
 _ATOM_SHARE, _ATOM_CONTRAST, _NEARBY = 0.1, 10, 3
 
@@ -72,11 +74,26 @@ def warn_about_sentinels(
 
 
 def warn_about_unobserved(events: Events) -> None:
-    """Warn about observables that no event has."""
-    names = events.attributes.get("feature_names_in_")
-    for j in np.flatnonzero(np.isnan(events.X).all(0)):
-        label = "" if names is None else f" ({names[j]!r})"
+    """Warn about observables that no event has, and pairs of them that hardly any has."""
+    names, observed = events.attributes.get("feature_names_in_"), ~np.isnan(events.X)
+
+    def label(j: int | np.integer) -> str:
+        return f"{j}" if names is None else f"{j} ({names[j]!r})"
+
+    for j in np.flatnonzero(~observed.any(0)):
         warn(
-            f"Column {j}{label} of X is missing in every training event, so it is ignored in "
+            f"Column {label(j)} of X is missing in every training event, so it is ignored in "
             "queries too. Drop it, or simulate it."
+        )
+    partial = np.flatnonzero(observed.any(0) & ~observed.all(0))[:MOST_FITTED]
+    seen = observed[:, partial].astype(np.float32)
+    together = seen.T @ seen
+    if len(partial) and together.min() < min(_FEWEST_TOGETHER, len(seen) / 10):
+        alone = np.diag(together).min() == together.min()
+        pair = [np.diag(together).argmin()] if alone else divmod(together.argmin(), len(partial))
+        warn(
+            f"Only {together.min():.0f} training events have column "
+            f"{' and column '.join(label(partial[i]) for i in pair)} of X, so posteriors given "
+            f"{'it' if alone else 'both'} may be too narrow. Simulate more such events, or drop "
+            f"{'that column' if alone else 'one of the two'}."
         )

@@ -116,10 +116,13 @@ class Fitter:
         n_events, d = self.cloud.points.shape
         chances = self.counts / self.counts.sum() + 1e-300
         first = [rng.choice(n_events, size, size > n_events, chances) for _ in range(count)]
+        seeds, width = self.cloud[np.concatenate(first)], size ** (-1 / d) / min(size, 2)
+        # A kernel keeps its first shape in any direction that the events near it all lack.
+        gaps = seeds.directions[seeds.patterns]
         kernels = Ellipsoids(
-            self.cloud.points[np.concatenate(first)],
+            seeds.points * (size > 1),
             np.full(count * size, -np.log(size)),
-            np.tile(np.eye(d) * size ** (-1 / d) / min(size, 2), (count * size, 1, 1)),
+            np.linalg.cholesky(np.eye(d) + (width**-2 - 1) * transposed(gaps) @ gaps) * width,
         )
         if size == 1:
             return self._converged(kernels)

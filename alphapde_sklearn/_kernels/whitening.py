@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._runtime.storage import Record
-from .._statistics import independent_columns, mean_and_std
+from .._statistics import independent_columns, mean_and_std, standardize
 from .._typing import Array, Index, Mask
 
 # Noise-free parameters get this share of their variance, so that densities stay finite.
@@ -167,12 +167,18 @@ def with_gaps(u: Array, x: Array) -> Array:
 def _without_gaps(X: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Return complete events of about the same spread. They only set coordinates."""
     missing = np.isnan(X)
-    means = weights @ np.where(missing, 0.0, X) / np.maximum(weights @ ~missing, 1e-300)
-    filled = np.where(missing, means, X)
     varies = np.fmax.reduce(X) > np.fmin.reduce(X)
-    filled[:, ~varies] = np.nan_to_num(np.fmax.reduce(X))[~varies]
+    filled = np.where(varies, X, np.nan_to_num(np.fmax.reduce(X)))
     rows = ~missing[:, varies].any(1)
     enough = rows.sum() >= _COMPLETE_PER_DIMENSION * (varies.sum() + y.shape[1])
     if enough and (np.ptp(filled[rows], axis=0) > 0)[varies].all():
         return filled[rows], y[rows], weights[rows] / weights[rows].sum()
+    # Columns that are seldom seen together start out as independent, given what is always seen.
+    known, rng = np.hstack([y, X[:, varies & ~missing.any(0)]]), np.random.default_rng(0)
+    known = np.c_[np.ones(len(y)), standardize(known, weights)]
+    for j in np.flatnonzero(varies & missing.any(0)):
+        seen = ~missing[:, j]
+        basis = known[:, : max(seen.sum() // _COMPLETE_PER_DIMENSION, 1)]
+        trend = basis @ np.linalg.lstsq(basis[seen], X[seen, j], rcond=None)[0]
+        filled[~seen, j] = rng.normal(trend[~seen], (X[:, j] - trend)[seen].std())
     return filled, y, weights

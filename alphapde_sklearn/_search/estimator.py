@@ -135,7 +135,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         with muted(ExtrapolationWarning):  # the final fit says it
             options = resolve_options(estimator, events)._replace(seed=draw_seed(seed))
         rng = np.random.default_rng(seed)
-        search = Search(events, make_splits(self.cv, events, X, y, metadata, rng), options, rng)
+        search = Search(events, *make_splits(self.cv, events, X, y, metadata, rng), options, rng)
 
         def refit() -> None:
             estimator.set_params(**search.best.params(), verbose=0)

@@ -11,7 +11,7 @@ from .._inputs.options import Options
 from .._kernels.gaps import complete_rows
 from .._runtime.parallel import Runner
 from .._statistics import distinct_rows
-from .._typing import Array
+from .._typing import Array, Index
 from . import stages
 from .splits import Split, held_out_parameters
 from .trials import Candidate, Trials, View
@@ -36,9 +36,14 @@ class Search:
     best: Candidate
 
     def __init__(
-        self, events: Events, splits: list[Split], options: Options, rng: np.random.Generator
+        self,
+        events: Events,
+        splits: list[Split],
+        groups: Index | None,
+        options: Options,
+        rng: np.random.Generator,
     ) -> None:
-        self._runner = Runner(options.runner.n_jobs)
+        self._runner, self._groups = Runner(options.runner.n_jobs), groups
         self._events, self._options = events, options._replace(runner=self._runner)
         targets = held_out_parameters(events, options.low, options.high, rng)
         boundary = choose_boundary(options, events.y)
@@ -91,7 +96,7 @@ class Search:
 
     def _survey(self, view: View, stage: str, stand_in: Candidate | None = None) -> None:
         options = self._options._replace(rank=bool(view.scaling), summarised=bool(view.summary))
-        self.features[view] = fit_features(self._events, options)
+        self.features[view] = fit_features(self._events, options, self._groups)
         self._early.add_view(view, self.features[view][1], stand_in)
         if self._fits and (fitted := stages.survey_fitted(self._early, view, stage)):
             self._fitted[view] = fitted

@@ -12,7 +12,7 @@ from .._inputs.events import Events
 from .._inputs.tables import for_pipeline
 from .._kernels.gaps import patterns_of
 from .._posterior.bounds.folding import Folding
-from .._statistics import SMOOTH_WIDTH, distinct_rows, spacings
+from .._statistics import SMOOTH_WIDTH, related_rows, spacings
 from .._typing import Array, Index
 from .._warnings import warn
 
@@ -20,8 +20,6 @@ Split = tuple[Index, Index]
 
 # More held-out events than this would not change the choice, only the time that it takes.
 _HELD_OUT = 4000
-# Events that share their parameters stay together, if there are this many such groups.
-_FEWEST_GROUPS = 30
 # Each pattern of missing values is a job of its own, so an integer cv holds out only the commonest:
 # this many, or as many as it takes to have that many events.
 _PATTERNS, _ENOUGH_EVENTS = 12, 300
@@ -29,12 +27,17 @@ _PATTERNS, _ENOUGH_EVENTS = 12, 300
 
 def make_splits(
     cv: Any, events: Events, X: Any, y: Any, metadata: dict[str, Any], rng: np.random.Generator
-) -> list[Split]:
-    """Return (training, held-out) positions in `events`. `metadata` is for the splitter."""
+) -> tuple[list[Split], Index | None]:
+    """Return (training, held-out) positions in `events`, and the labels of any groups.
+
+    `metadata` is for the splitter.
+    """
     splits: list[Split]
+    labels = None
     X, y = for_pipeline(X), np.asarray(unpack(y, "y").values)
     if metadata.get("groups") is not None:
         metadata = {**metadata, "groups": check_labels(metadata["groups"], len(y), "groups")}
+        labels = np.unique(metadata["groups"][events.rows], return_inverse=True)[1]
     if not isinstance(cv, numbers.Integral):
         positions = np.full(len(y), -1)
         positions[events.rows] = np.arange(len(events))
@@ -46,7 +49,7 @@ def make_splits(
                 "Pass splits whose two parts share no row."
             )
     else:
-        groups = _groups(events, metadata.get("groups"))
+        groups = related_rows(events.X, events.y) if labels is None else labels
         folds = rng.permutation(groups.max() + 1)[groups] % check_count(cv, "cv", 2)
         splits, held_out = [], 0
         for fold in np.unique(folds):
@@ -62,7 +65,7 @@ def make_splits(
             f"cv leaves no split with two training events and a held-out one (n_samples="
             f"{len(events)}). Simulate more events, or use AlphaPDERegressor."
         )
-    return splits
+    return splits, labels
 
 
 def held_out_parameters(events: Events, low: Array, high: Array, rng: np.random.Generator) -> Array:
@@ -93,14 +96,3 @@ def _select(positions: Index, part: Any) -> Index:
             "pairs of row numbers, or of boolean masks."
         ) from error
     return np.sort(found[found >= 0])
-
-
-def _groups(events: Events, given: np.ndarray | None) -> Index:
-    """Label the events so that no label is split between training and held-out ones."""
-    if given is not None:
-        return np.unique(given[events.rows], return_inverse=True)[1]
-    labels = np.arange(len(events))
-    for _, group in (distinct_rows(events.X, events.y), distinct_rows(events.y)):
-        small = np.bincount(group)[group] <= max(len(events) / _FEWEST_GROUPS, 1)
-        labels = np.where(small, labels.max() + 1 + group, labels)
-    return np.unique(labels, return_inverse=True)[1]

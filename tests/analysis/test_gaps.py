@@ -137,8 +137,21 @@ def test_a_column_that_was_never_simulated_is_named_and_ignored():
 def test_gaps_that_the_simulation_cannot_be_given_are_refused():
     X = readings(Y, 1)
     X[::2, 0] = X[1::2, 1] = np.nan
+    with pytest.warns(AlphaPDEWarning, match="column 0 and column 1"):
+        analysis = fitted(X)
     with pytest.raises(ValueError, match="have all the observables"):
-        fitted(X).measure(ensemble(0))
+        analysis.measure(ensemble(0))
     old = joblib.load(FOLDER / "format1.joblib")["models"]["cells"][0]
     with pytest.raises(ValueError, match="Fit it again"):
         old.measure(ensemble(0.3))
+
+
+def test_telling_gaps_at_another_rate_are_not_trusted():
+    X = readings(Y, 1, [0.3, 0])
+    X[X[:, 1] < 4, 0] = readings(Y, 1)[X[:, 1] < 4, 0]
+    analysis, observed = fitted(X), ensemble([0.7, 0], n=1000)
+    result = analysis.measure(observed)
+    assert result.estimate == pytest.approx(observed[:, 1].mean(), abs=0.15)
+    assert result.std > 2 / np.sqrt(1000)
+    assert "left out" in result.problems[0]
+    assert "selected for having it" in analysis.measure(ensemble(0)).problems[0]

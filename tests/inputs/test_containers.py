@@ -208,7 +208,7 @@ MARKERS = {
 @pytest.mark.filterwarnings("ignore:.*feature names")
 @pytest.mark.parametrize("marker", MARKERS.values(), ids=MARKERS)
 def test_what_is_marked_as_missing_is_never_read(marker):
-    bad_X, bad_y = marker(*hidden(X)), marker(*hidden(y))
+    bad_y = marker(*hidden(y))
     model, analysis = (
         AlphaPDERegressor().fit(X, y),
         EnsembleAnalysis(LINEAR, random_state=0).fit(X, y),
@@ -221,11 +221,7 @@ def test_what_is_marked_as_missing_is_never_read(marker):
         lambda: posterior.pdf_grid(bad_y),
         lambda: diagnostics.coverage(posterior, y, bad_y),
         lambda: log_posterior_scorer(model, X, y, bad_y),
-        lambda: analysis.measure(bad_X),
         lambda: pseudo_experiments(analysis, X, bad_y, n_events=5),
-        lambda: EnsembleAnalysis(background_fraction=0.1, random_state=0).fit(
-            X, y, X_background=bad_X
-        ),
         lambda: ConfidenceBelt(model, bad_y).fit(X, y),
     ]
     for make in (*CLASSES.values(), AlphaPDERegressorCV):
@@ -237,6 +233,8 @@ def test_what_is_marked_as_missing_is_never_read(marker):
     gaps, marked = np.where(missing, np.nan, values), marker(values, missing)
     expected = AlphaPDERegressor().fit(gaps, y).predict(gaps[:9])
     assert_allclose(AlphaPDERegressor().fit(marked, y).predict(marked)[:9], expected, rtol=1e-5)
+    analysis.fit(values, y)
+    assert analysis.measure(marked).estimate == pytest.approx(analysis.measure(gaps).estimate)
 
 
 def test_a_mask_reaches_a_pipeline_as_nan():

@@ -148,3 +148,23 @@ def test_an_ensemble_counts_the_readings_that_it_has(options):
     mean, std = exact(observed.reshape(1, -1))
     assert result.estimate == pytest.approx(mean[0], abs=0.06)
     assert result.std == pytest.approx(std[0], rel=0.12)
+
+
+def coverage(model):
+    X, y = readings(1000, seed=9)
+    return (np.abs(2 * model.predict_posterior(X).cdf(y) - 1) < 0.9).mean()
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=variant_id)
+def test_kernels_stay_wide_where_a_column_is_never_seen(shape):
+    X, y = readings(1500)
+    X[X[:, 2] > 0, 0] = NAN
+    assert coverage(AlphaPDERegressor(random_state=0, **shape).fit(X, y)) > 0.86
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=variant_id)
+def test_columns_that_never_meet_are_named_and_taken_as_independent(shape):
+    X, y = readings(1500)
+    X[::2, 0] = X[1::2, 1] = NAN
+    with pytest.warns(AlphaPDEWarning, match="Only 0 training events have column 0 and column 1"):
+        assert coverage(AlphaPDERegressor(random_state=0, **shape).fit(X, y)) > 0.86

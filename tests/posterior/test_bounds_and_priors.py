@@ -132,3 +132,31 @@ def test_discrete_masses_give_a_smooth_posterior_or_a_warning():
     assert roughness(AlphaPDERegressor(prior=prior, covariance="local")) < 3e-3
     with pytest.warns(BandwidthWarning, match="10 apart"):
         assert roughness(AlphaPDERegressor(0.1, prior=prior)) > 3e-3
+
+
+def four_bounded(first, reading, bounds):
+    """Return fitted kernels of four parameters, each read with a noise of 0.05."""
+    rng = np.random.default_rng(0)
+    others = rng.random((len(first), 3))
+    X = rng.normal(np.c_[reading, others], 0.05)
+    options = {"bounds": [bounds, *[(0, 1)] * 3], "n_kernels": 6, "random_state": 0}
+    return AlphaPDERegressor(covariance="fitted", **options).fit(X, np.c_[first, others])
+
+
+def test_mapped_modes_reach_all_that_was_simulated():
+    logs = np.linspace(-8, 0, 1500)[:-1]
+    found = four_bounded(10**logs, logs, (0, 1)).predict([[-7, 0.5, 0.5, 0.5]])[0]
+    assert_allclose([np.log10(found[0]), *found[1:]], [-7, 0.5, 0.5, 0.5], atol=0.06)
+
+
+@pytest.mark.parametrize("bounds", [(0, 1e5), (-1e12, 2), (-1e20, 1e20)])
+def test_mapped_bounds_may_lie_far_away(bounds):
+    y = np.linspace(0.5, 1.5, 1500)
+    posterior = four_bounded(y, y, bounds).predict_posterior([[1, 0.5, 0.5, 0.5]])
+    assert_allclose([posterior.mode()[0, 0], posterior.std()[0, 0]], [1, 0.05], atol=0.02)
+
+
+def test_a_mapped_grid_of_values_may_include_its_bounds():
+    y = np.arange(1500) % 3
+    found = four_bounded(y, y, (0, 2)).predict([[value, 0.5, 0.5, 0.5] for value in range(3)])
+    assert_allclose(found[:, 0], range(3), atol=0.3)

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from sklearn import config_context
 from sklearn.model_selection import GroupKFold
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 
-from alphapde_sklearn import AlphaPDERegressorCV
+from alphapde_sklearn import AlphaPDERegressor, AlphaPDERegressorCV
 
 from ..oracles import toy
 
@@ -53,3 +54,19 @@ def test_bad_groups_are_refused():
         score(2, groups=np.ma.masked_array(GROUPS, y > 9))
     with pytest.raises(TypeError, match="unexpected"):
         score(2, group=GROUPS)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_near_copies_teach_neither_a_summary_nor_the_number_of_kernels(shared):
+    rng, groups = np.random.default_rng(1), np.tile(np.arange(100), 15)
+    truth = rng.normal(size=1100)
+    readings = rng.normal(truth[:, None], [0.3, 1])
+    copies = rng.normal(readings[groups], 1e-3), rng.normal(truth[groups], 0 if shared else 1e-3)
+    if shared:
+        options = [{"summary": KNeighborsRegressor()}, {"covariance": "fitted"}]
+        models = [AlphaPDERegressor(random_state=0, **o).fit(*copies) for o in options]
+    else:
+        models = [search(5).fit(*copies, groups=groups)]
+    for model in models:
+        levels = model.predict_posterior(readings[100:]).cdf(truth[100:])
+        assert (np.abs(2 * levels - 1) < 0.9).mean() > 0.8

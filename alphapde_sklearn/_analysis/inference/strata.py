@@ -48,13 +48,10 @@ class Strata(Record):
             # A calibration for each pattern is exact, where flags cost some precision.
             if missing.all() or (census.few_patterns and not census.telling.any() and _few(X)):
                 foreign = ~census.never
-            rates = np.isnan(X).mean(0)
-            problems = [
-                f"Column {j} is missing in {rates[j]:.0%} of the events, unlike "
-                "in the simulation, where its gaps carry information. They were taken to carry "
-                "none, which may bias the estimate. Simulate the gaps as the data have them."
-                for j in np.flatnonzero(foreign & census.telling & (rates % 1 > 0))
-            ]
+            rates, unlike = np.isnan(X).mean(0), foreign & census.telling
+            problems = [_unlike(j, rates[j]) for j in np.flatnonzero(unlike & (rates < 1))]
+            # The simulated events that have such a column are no fair sample of all.
+            X = np.where(unlike & (rates > 0), np.nan, X)
         if not foreign.any():
             return None
         kinds = [(len(rows), pattern) for rows, pattern in patterns_of(X[:, foreign])]
@@ -67,11 +64,26 @@ class Strata(Record):
 
     def split(self, inference: Inference, X: Array) -> Iterator[tuple[Inference, Array]]:
         """Yield the events of each kind that has any, with their inference."""
-        observed = ~np.isnan(X[:, self.foreign])
+        used = True if self.patterns is None else self.patterns.any(0)
+        observed = ~np.isnan(X[:, self.foreign]) & used
         for i, calibration in enumerate(self.calibrations):
             own = X if self.patterns is None else X[(observed == self.patterns[i]).all(1)]
             if len(own):
                 yield inference if calibration is None else inference.under(calibration), own
+
+
+def _unlike(column: np.integer, rate: float) -> str:
+    found = f"Column {column} is missing in {rate:.0%} of the events, unlike in the simulation, "
+    if rate:
+        return found + (
+            "where its gaps carry information. The column was left out, which costs precision. "
+            "Simulate the gaps as the data have them."
+        )
+    return found + (
+        "where its gaps carry information. The events were taken to be selected for having it, "
+        "and the estimate is biased if they were not. Select the simulated events like the "
+        "observed ones, or leave the column out."
+    )
 
 
 def _few(X: Array) -> bool:

@@ -6,22 +6,32 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..._statistics import spacings
 from ..._sums.gaussians import LOG_2PI
 from ..._typing import Array, Index, Mask
 from .boundary import Boundary, Tilt, hermite_functions
 from .folding import Folding
 
+_FAR = 1e6  # ranges of the simulated values
+
 
 class Mapping(Boundary):
     """Each range is stretched over the whole line: a box by the probit, a half line by the log."""
 
-    nudges: Array  # how far inside a value that lies exactly on a bound is taken to be
+    nudges: Array  # how far inside a value on a bound is taken to be; no mode lies nearer
 
     @classmethod
     def around(cls, low: Array, high: Array, y: Array) -> "Mapping":
+        # The middle of a vast box would lose the values' digits, and no posterior nears its ends.
+        idle = (np.minimum(y - low, high - y).min(0) > _FAR * np.ptp(y, axis=0)) & (
+            np.ptp(y, axis=0) > 0
+        )
+        low, high = np.where(idle, -np.inf, low), np.where(idle, np.inf, high)
         gaps = np.minimum(y - low, high - y)
         nearest = np.min(gaps, axis=0, where=gaps > 0, initial=np.inf)
-        nudges = np.where(np.isfinite(high - low), (high - low) / len(y), nearest) / 2
+        # One of a few simulated values stands for all that lie closer to it than to the next.
+        cell = np.where(spacings(y) > 0, np.minimum(high - low, nearest) / 2, (high - low) / len(y))
+        nudges = np.minimum(cell, nearest) / 2
         return cls(low, high, np.where(np.isfinite(nudges), nudges, 1e-9))
 
     def marginal(self, j: int) -> "Mapping":
@@ -47,8 +57,11 @@ class Mapping(Boundary):
 
     def outer(self, z: Array) -> Array:
         box, sides, anchors, widths = self._axes
-        stretched = np.where(box, widths * ndtr(z), sides * np.exp(np.minimum(sides * z, 300.0)))
-        return np.clip(np.where(self.bounded, anchors + stretched, z), self.low, self.high)
+        tails = widths * ndtr(-np.abs(z))  # from the nearer end, which keeps the digits
+        boxed = np.where(z > 0, np.where(box, self.high, 0.0) - tails, anchors + tails)
+        stretched = anchors + sides * np.exp(np.minimum(sides * z, 300.0))
+        inside = np.where(box, boxed, np.where(self.bounded, stretched, z))
+        return np.clip(inside, self.low, self.high)
 
     def log_jacobian(self, z: Array) -> Array:
         box, sides, _, widths = self._axes
