@@ -175,6 +175,12 @@ def _first_beyond_gap(distances: Array) -> float:
     return float(outer[1:][jumps].min(initial=np.inf))
 
 
+def systematic_draws(weights: Array, size: int, rng: np.random.Generator) -> Index:
+    """Return rows in order, each as often as its share of the weight asks, to within one."""
+    levels = (rng.random() + np.arange(size)) * weights.sum() / max(size, 1)
+    return np.searchsorted(np.cumsum(weights), levels).clip(max=len(weights) - 1)
+
+
 def pick_components(weights: Array, levels: Array) -> Index:
     """Return the components at which each row's cumulative weight reaches the levels, (q, S)."""
     cumulative = weights.cumsum(1)

@@ -95,7 +95,7 @@ def pseudo_experiments(
     events = inputs_of(analysis, X)
     values = check_truths(y, inference, len(events))
     truths, members = _members(values)
-    check_size(4 * truths.size * n_experiments, "The study", "Run fewer experiments")
+    check_size(5 * truths.size * n_experiments, "The study", "Run fewer experiments")
     check_size(n_events * events.shape[1], "An ensemble", "Use fewer events")
     names = (
         list(analysis.background_fraction)
@@ -126,7 +126,7 @@ def pseudo_experiments(
     parts = list(blocks(n_experiments, _EXPERIMENTS_PER_TASK))
     tasks = [(pool, part) for pool in range(len(truths)) for part in parts]
     results = np.concatenate(runner.map(experiment, tasks, "pseudo-experiments", "processes"))
-    results = results.reshape(len(truths), n_experiments, 4, -1)
+    results = results.reshape(len(truths), n_experiments, 5, -1)
     figures = figures_of(truths, results, reuse, overlap)
     if inference.flat:
         figures = {name: v if v is None else v[..., 0][()] for name, v in figures.items()}
@@ -178,7 +178,7 @@ def _run(
     seed: int,
     task: tuple[int, slice],
 ) -> Array:
-    """Return estimate, std and the interval's ends for some experiments, (E, 4, k)."""
+    """Return estimate, std, the interval's ends and the pools' share of the scatter, (E, 5, k)."""
     pool, part = task
     results, again = [], [repeats[pool], *repeats[len(pools.signals) :]]
     for experiment in range(part.start, part.stop):
@@ -187,7 +187,10 @@ def _run(
         counts = rng.multinomial(n_events, np.r_[b / max(b.sum(), 1), 0])
         X = pools.draw(pool, np.roll(counts, 1), again, rng)
         result, _ = measure([Channel.under(inference, X, strata)], test_fit=False)
-        results.append(
-            np.reshape([result.estimate, result.std, *result.interval(level).T], (4, -1))
-        )
+        # Only the events' own part of the scatter is held back by a finite pool.
+        parts = {cause: np.square(error) for cause, error in result.uncertainties.items()}
+        drawn = sum(parts.get(cause, 0.0) for cause in (*pools.names, *inference.fractions))
+        share = parts["statistical"] / (parts["statistical"] + drawn)
+        figures = [result.estimate, result.std, *result.interval(level).T, share]
+        results.append(np.vstack([np.ravel(figure) for figure in figures]))
     return np.array(results)

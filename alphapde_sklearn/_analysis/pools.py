@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs.variations import Backgrounds, Varied
+from .._inputs.variations import Backgrounds, Varied, same_events
+from .._statistics import systematic_draws
 from .._typing import Array, Index
-from .nuisances.morphs import strengths_of
+from .nuisances.morphs import forms_of, sides_of, strengths_of
 
 
 class Pool(NamedTuple):
@@ -28,7 +29,12 @@ class Pool(NamedTuple):
     def draw(self, size: int, again: bool, strengths: Array, rng: np.random.Generator) -> Array:
         weights = np.maximum(1 + strengths @ self.reweightings, 1e-12)
         chances = weights / weights.sum() if np.ptp(weights) > 1e-9 else None
-        rows = rng.choice(len(self.X), size, again or size > len(self.X), chances)
+        again = again or size > len(self.X)
+        if again or chances is None:
+            rows = rng.choice(len(self.X), size, again, chances)
+        else:  # drawn one by one, the heavy events would run out, and their weights count for less
+            order = rng.permutation(len(self.X))
+            rows = order[systematic_draws(chances[order], size, rng)]
         each = zip(strengths, self.shifts, strict=True)
         return self.X[rows] + sum(s * shift[rows] for s, shift in each if shift is not None)
 
@@ -38,8 +44,9 @@ class Pools(NamedTuple):
 
     signals: list[Pool]
     backgrounds: list[Pool]
+    names: tuple[str, ...]  # of the sources
     sources: Index  # (S,): which source each variation belongs to
-    sides: Array
+    forms: Array  # (2, S): how they follow its nuisance
 
     @classmethod
     def of(
@@ -49,17 +56,15 @@ class Pools(NamedTuple):
         backgrounds: Backgrounds,
         sources: dict[str, list[Varied]],
     ) -> "Pools":
-        varied, owners, sides = [], [], []
-        for m, (name, each) in enumerate(sources.items()):
+        varied = [one for each in sources.values() for one in each]
+        for name, each in sources.items():
             for one in each:
-                if not (one.paired and all(paired for *_, paired in one.backgrounds.values())):
+                paired = one.paired and all(same_events(one.X[rows], X[rows]) for rows in members)
+                if not (paired and all(same for *_, same in one.backgrounds.values())):
                     raise ValueError(
                         f"systematics[{name!r}] is another sample, which cannot be interpolated. "
                         "Pass these test events shifted or reweighted, or study that sample alone."
                     )
-            varied += each
-            owners += [m] * len(each)
-            sides += [-1.0, 1.0] if len(each) == 2 else [0.0]
         signals = [
             Pool.of(X[rows], [(v.X[rows], v.weights[rows]) for v in varied]) for rows in members
         ]
@@ -67,11 +72,12 @@ class Pools(NamedTuple):
             Pool.of(sample[0], [v.backgrounds.get(key, sample)[:2] for v in varied])
             for key, sample in backgrounds.items()
         ]
-        return cls(signals, others, np.array(owners, np.intp), np.array(sides))
+        owners, sides = sides_of([len(each) for each in sources.values()])
+        return cls(signals, others, tuple(sources), owners, forms_of(sides))
 
     def draw(self, pool: int, counts: Index, again: list[bool], rng: np.random.Generator) -> Array:
         """Return so many events of the signal and of each background, at random nuisances."""
-        nuisances = rng.standard_normal(self.sources.max(initial=-1) + 1)
-        strengths = strengths_of(nuisances[self.sources], self.sides)
+        nuisances = rng.standard_normal(len(self.names))
+        strengths = strengths_of(nuisances[self.sources], self.forms)
         parts = zip([self.signals[pool], *self.backgrounds], counts, again, strict=True)
         return np.vstack([each.draw(size, repeat, strengths, rng) for each, size, repeat in parts])

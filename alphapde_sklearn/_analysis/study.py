@@ -75,13 +75,14 @@ class Study(Stored):
 
 
 def figures_of(truths: Array, results: Array, reuse: Array, overlap: Array) -> dict[str, Any]:
-    """Return a study's figures, from estimate, std and the interval's ends, (P, E, 4, k).
+    """Return a study's figures, from the experiments' results (P, E, 5, k).
 
+    Those are estimate, std, the interval's ends, and the share of the variance that is the events'.
     `reuse` is the share of its pool that one experiment takes, and `overlap` the part that it
     takes without replacement, both (P, 1). Such experiments scatter less than others.
     """
-    estimates, stds, low, high = np.moveaxis(results, 2, 0)
-    n = estimates.shape[1]
+    estimates, stds, low, high, shares = np.moveaxis(results, 2, 0)
+    n, reuse, overlap = estimates.shape[1], reuse * shares.mean(1), overlap * shares.mean(1)
     errors = estimates - truths[:, None]
     scatter = errors.std(1, ddof=1) / np.sqrt(1 - overlap)
     bias_error = scatter * np.sqrt((1 - overlap) / n + reuse)

@@ -91,7 +91,7 @@ def check_backgrounds(
         except ValueError as error:
             raise ValueError(f"X_background{label} must be like X. {error}") from error
         given = factors.get(name)
-        if given is None and name in nominal and _same_events(checked, nominal[name][0]):
+        if given is None and name in nominal and same_events(checked, nominal[name][0]):
             given = nominal[name][1]
         shares = check_weights(given, len(checked), f"background_weight{label}", signed)
         if np.count_nonzero(shares) < 2:
@@ -102,7 +102,7 @@ def check_backgrounds(
     return found
 
 
-def _same_events(varied: Array, nominal: Array) -> bool:
+def same_events(varied: Array, nominal: Array) -> bool:
     """Return whether some column follows the nominal one row by row, as another sample's cannot."""
     if len(varied) != len(nominal):
         return False
@@ -190,7 +190,7 @@ def check_variation(
     changed = {}
     for key, (X, weights) in others.items():
         nominal = backgrounds[key][1]
-        same = _same_events(X, backgrounds[key][0]) and not weights[nominal == 0].any()
+        same = same_events(X, backgrounds[key][0]) and not weights[nominal == 0].any()
         kept = np.flatnonzero(nominal if same else weights)
         changed[key] = X[kept], weights[kept], same
     X, y, weights = (array[rows] for array in varied)

@@ -1,5 +1,6 @@
 """The likelihood of one or more channels, as a function of the parameters and all nuisances."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from ..._inputs.priors import Prior
 from ..._inputs.units import NO_UNIT
 from ..._sums.tiles import blocks
 from ..._typing import Array, Mask
+from ..nuisances.morphs import forms_of, strengths_of
 from .channel import Channel
 from .inference import Inference
 from .part import Point
@@ -66,7 +68,20 @@ class Joint:
         self.nominal, self.prior_precisions = np.reshape(moments, (-1, 2)).T
         # Each part's variance over its likelihood's, with and without the simulation's own.
         self.inflations = np.ones((len(self.parts), 2))
+        self._forms = [forms_of(each.morphs.sides if each.morphs else np.zeros(0)) for each in own]
         self._priors = _priors_once(own)
+
+    def settle(self, theta: Array) -> None:
+        """Fix what depends on where the peak lies: the inflations, and the variations' forms."""
+        means = [part.inference.territories[0].mean for part in self.parts]
+        for c, part in enumerate(self.parts):
+            # Equal means of the simulated observables tell that they are the same events.
+            same = (np.array_equal(mean, means[c], equal_nan=True) for mean in means)
+            count = sum(len(other.X) for other in itertools.compress(self.parts, same))
+            point = self.point_of(c, theta)
+            found = part.inflations(point, count)[:, : len(point.alpha)]
+            self.inflations[c] = found[:, found[0].argmax()]
+            self._forms[c] = part.forms(point.alpha)
 
     def point_of(self, c: int, theta: Array) -> Point:
         """Return what part c needs of one point, or of several (G, p)."""
@@ -75,8 +90,9 @@ class Joint:
         for i, (owner, j, *_) in enumerate(self._free):
             if owner == self._owners[c]:
                 fractions[..., j] = theta[..., first + i]
-        own = theta[..., self._places[c]]
-        return Point(own[..., : len(inference.names)], own[..., len(inference.names) :], fractions)
+        own, k = theta[..., self._places[c]], len(inference.names)
+        nuisances = own[..., k + inference.morphs.sources] if inference.morphs else own[..., k:]
+        return Point(own[..., :k], strengths_of(nuisances, self._forms[c]), fractions)
 
     def log_density(self, theta: Array) -> Array:
         """Return the log of likelihood times priors at points (G, p) within the limits, (G,)."""
@@ -92,10 +108,11 @@ class Joint:
             (1e3 * (theta - inside) / (self.high - self.low)) ** 2
         ).sum(1)
 
-    def climb(self, start: Array, errors: Array, free: Mask) -> Optimum:
+    def climb(self, start: Array, errors: Array, free: Mask, enough: float = _CONVERGED) -> Optimum:
         """Return the highest point near a start, by Newton's method with the scores' squares.
 
-        `errors` are about those of each parameter with all others fixed.
+        `errors` are about those of each parameter with all others fixed. It stops when it foresees
+        a gain below `enough`.
         """
         point, p, gain = np.clip(start, self.low, self.high), len(start), np.inf
         floors = np.r_[
@@ -124,7 +141,7 @@ class Joint:
             )
             step = np.zeros(p)
             step[moving] = inverse(best.hessian[np.ix_(moving, moving)]) @ gradient[moving]
-            if (gain := gradient @ step / 2) < _CONVERGED and (before < 3 * errors).all():
+            if (gain := gradient @ step / 2) < enough and (before < 3 * errors).all():
                 break
             trials = np.clip(point + np.outer(_TRIALS, step), self.low, self.high)
             found = self.log_density(trials)

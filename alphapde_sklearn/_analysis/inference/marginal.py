@@ -59,7 +59,8 @@ def marginalised(part: Part) -> Solution:
 
     table = tabulate(partial(log_density, 1.0), axes)
     best = highest_knot(table)
-    total, own = part.inflations(Point(best[:k], best[:0], best[k:] if len(best) > k else medians))
+    point = Point(best[:k], best[:0], best[k:] if len(best) > k else medians)
+    total, own = part.inflations(point, len(part.X))
     inflation = float(total[:k].max())
     joint, data = widened(inflation), own[total[:k].argmax()] / inflation
     parameters = joint.keep(tuple(range(k)))

@@ -31,8 +31,7 @@ def measure(channels: Sequence[Channel], test_fit: bool = True) -> tuple[Measure
         solution = marginalised(parts[0])
     else:
         joint = Joint(channels)
-        best, nominal = best_fit(joint)
-        solution = profiled(joint, best, nominal)
+        solution, best = profiled(joint, *best_fit(joint))
         names, units, flat = joint.alphas, joint.units, flat and len(joint.alphas) == 1
     total = solution.background
     background = _posterior(total, True, ("background fraction",)) if total else None

@@ -20,7 +20,7 @@ class Point(NamedTuple):
     """A value of everything that one part's likelihood depends on."""
 
     alpha: Array
-    nuisances: Array
+    strengths: Array  # of the variations
     fractions: Array
 
 
@@ -30,9 +30,7 @@ class Part:
 
     inference: Inference
     X: Array
-    n_channel: (
-        int  # all parts learn from one simulation, so its noise weighs as on all their events
-    )
+    n_channel: int  # the events of all its parts
 
     @cached_property
     def observed(self) -> Observed:
@@ -56,19 +54,27 @@ class Part:
                 axes = [np.union1d(axis, [at]) for axis, at in zip(axes, best, strict=True)]
         return axes
 
-    def inflations(self, point: Point) -> Array:
-        """Return by how much variances must grow, with and without the simulation's own."""
+    def forms(self, alpha: Array) -> Array:
+        """Return how the variations follow their nuisances in a fit near alpha, (2, S)."""
+        likelihood, morphs = self.inference.likelihood, self.inference.morphs
+        if morphs is None or not isinstance(likelihood, ClosedLikelihood):
+            return np.zeros((2, 0))
+        return morphs.forms_at(likelihood.stretch(alpha[None])[0])
+
+    def inflations(self, point: Point, n_sharing: int) -> Array:
+        """Return by how much variances must grow, with and without the simulation's own.
+
+        That is shared by all the events whose likelihoods were learnt from one simulation.
+        """
         variance = (1 / self.inference.moments[1]).sum() + 1e-30
-        return self.observed.inflation(
-            self.n_channel, point.alpha, point.fractions.sum(), 1 / variance
-        )
+        return self.observed.inflation(n_sharing, point.alpha, point.fractions.sum(), 1 / variance)
 
     def effective(self, points: Point) -> Array:
         """Return where the signal's shape is asked at G points, (G, k)."""
         likelihood, morphs = self.inference.likelihood, self.inference.morphs
         if morphs is None or not isinstance(likelihood, ClosedLikelihood):
             return points.alpha[:, :0]
-        return morphs.moved(likelihood.stretch(points.alpha), morphs.strengths(points.nuisances))
+        return morphs.moved(likelihood.stretch(points.alpha), points.strengths)
 
     def expected(self, point: Point, columns: Index) -> list[Weighted]:
         """Return some columns of the simulated signal and of each background."""
@@ -79,11 +85,9 @@ class Part:
                 "that was not stored by the first release. Fit it again."
             )
         u = reference.stretch(point.alpha[None])
-        strengths: Array = np.zeros((1, 0))
         if morphs is not None:
-            strengths = morphs.strengths(point.nuisances[None])
-            u = morphs.moved(u, strengths)
-        return reference.at(u[0], point.fractions, strengths[0], len(self.X), columns)
+            u = morphs.moved(u, point.strengths[None])
+        return reference.at(u[0], point.fractions, point.strengths, len(self.X), columns)
 
     def histogrammed(self, point: Point, column: int) -> list[tuple[Array, Array]]:
         """Return the values of one of the user's columns in each simulated sample, and counts."""

@@ -3,6 +3,8 @@
 That equals integrating over them where their own posterior keeps its width, as a Gaussian does.
 """
 
+import itertools
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -19,12 +21,17 @@ _KNOTS = np.array([-6.0, -3.0, -1.5, 0.0, 1.5, 3.0, 6.0])  # in errors about the
 _FARTHEST = 8.0  # errors that the nuisances follow alpha for
 # Nuisances that raise a variance this much make a narrow valley, whose bends must be followed.
 _NARROW, _CORRECTIONS = 3.0, 3
+# The valley is checked this many errors from the peak, to this much in log density.
+_CHECKED, _MISSED = 3.0, 0.4
+_MARCH, _NEGLIGIBLE = 4 * (1.2 ** np.arange(1, 26) - 1), 15.0  # its steps, and where they stop
 _PULLED = 4.0
 _RIVAL, _VALLEY = 3.0, 2.0  # in log density: how high a second peak is, and how far apart
 
+Surface = Callable[[list[Array]], Array]  # the log density on a grid of the parameters
+
 
 def best_fit(joint: Joint) -> tuple[Optimum, Table]:
-    """Set the joint's inflations; return its peak, and the posterior with nominal nuisances."""
+    """Settle the joint; return its peak, and the posterior with nominal nuisances."""
 
     def nominal(axes: list[Array]) -> Array:
         grid = grid_points(axes)
@@ -36,22 +43,31 @@ def best_fit(joint: Joint) -> tuple[Optimum, Table]:
     point = np.r_[highest_knot(table), joint.nominal]
     errors = np.r_[np.sqrt(np.diag(table.cov()[0])), joint.prior_precisions**-0.5]
     for _ in range(2):
-        for c, part in enumerate(joint.parts):
-            found = part.inflations(joint.point_of(c, point))[:, : len(part.inference.names)]
-            joint.inflations[c] = found[:, found[0].argmax()]
+        joint.settle(point)
         best = joint.climb(point, errors, np.ones(len(point), bool))
         point, errors = best.point, np.diag(best.hessian) ** -0.5
     return best, table
 
 
-def profiled(joint: Joint, best: Optimum, nominal: Table) -> Solution:
-    """Return the solution about a peak."""
-    k, covariance = len(joint.alphas), inverse(best.hessian)
-    variances, errors = np.diag(covariance)[:k], np.sqrt(np.diag(covariance))
-    knots = np.clip(best.point[:k] + np.outer(_KNOTS, errors[:k]), joint.low[:k], joint.high[:k])
-    axes = [np.union1d(axis, more) for axis, more in zip(joint.axes, knots.T, strict=True)]
+def profiled(joint: Joint, best: Optimum, nominal: Table) -> tuple[Solution, Optimum]:
+    """Return the solution about a peak, or about a higher one that turns up, and that peak."""
+    k, everything = len(joint.alphas), np.ones(len(best.point), bool)
     rivals = any(has_rival_peak(nominal.keep((j,))) for j in range(k))
-    table = tabulate(partial(_along_valley, joint, best, covariance, rivals), axes)
+    for last in (False, True):
+        covariance = inverse(best.hessian)
+        variances, errors = np.diag(covariance)[:k], np.sqrt(np.diag(covariance))
+        knots = best.point[:k] + np.outer(_KNOTS, errors[:k])
+        valley = partial(_along_valley, joint, best, covariance, rivals)
+        followed = _is_followed(joint, best, covariance, valley)
+        if followed or k > 1:
+            break
+        path, values = _traced(joint, best, errors[0])
+        valley, knots = partial(_along_path, joint, path, valley), np.vstack([knots, path[:, :1]])
+        if last or values.max() < best.value + _MISSED:
+            break
+        best = joint.climb(path[values.argmax()], np.diag(best.hessian) ** -0.5, everything)
+    knots = np.clip(knots, joint.low[:k], joint.high[:k])
+    table = tabulate(valley, [np.union1d(*each) for each in zip(joint.axes, knots.T, strict=True)])
 
     # The variance is a sum over the channels' data and the priors: S H S, with H their sum.
     data = [np.diag(covariance @ each @ covariance)[:k] / variances for each in best.informations]
@@ -77,23 +93,67 @@ def profiled(joint: Joint, best: Optimum, nominal: Table) -> Solution:
             "The fit of the nuisances did not converge, so the errors are not reliable. Look at "
             "analysis.likelihood(X).profile, or leave out sources that have no effect."
         )
-    return Solution(table, _total_fraction(joint, best, covariance), shares, found, tuple(problems))
+    if not followed and k > 1:
+        problems.append(
+            "The nuisances' best values bend with the parameters, so the errors are too small. "
+            "Take them from analysis.likelihood(X).profile."
+        )
+    total = _total_fraction(joint, best, covariance)
+    return Solution(table, total, shares, found, tuple(problems)), best
 
 
 def profile(joint: Joint, best: Optimum, j: int, values: Array, free: Mask) -> Array:
     """Return the highest log density at each value of parameter j, over the `free` others."""
-    errors, result = np.diag(best.hessian) ** -0.5, np.empty(len(values))
-    moving = free | (np.arange(len(free)) == j)
-    slope = np.zeros(len(free))
-    slope[moving] = inverse(best.hessian[np.ix_(moving, moving)])[:, moving[:j].sum()]
+    result = np.empty(len(values))
     for side in (values >= best.point[j], values < best.point[j]):
-        point, rows = best.point, np.flatnonzero(side)
-        for i in rows[np.argsort(np.abs(values[rows] - point[j]))]:
-            starts = point + np.outer([1, 0], slope / slope[j] * (values[i] - point[j]))
-            starts[:, j] = values[i]
-            start = starts[joint.penalised(starts).argmax()]
-            point, result[i], *_ = joint.climb(start, errors, moving & (np.arange(len(free)) != j))
+        rows = np.flatnonzero(side)[np.argsort(np.abs(values[side] - best.point[j]))]
+        result[rows] = [found.value for found in _marched(joint, best, j, values[rows], free)]
     return result
+
+
+def _marched(joint: Joint, best: Optimum, j: int, values: Array, free: Mask) -> Iterator[Optimum]:
+    """Yield the optimum at each value of parameter j, starting each from the one before."""
+    errors, point, own = np.diag(best.hessian) ** -0.5, best.point, np.arange(len(free)) == j
+    moving, slope = free | own, np.zeros(len(free))
+    slope[moving] = inverse(best.hessian[np.ix_(moving, moving)])[:, moving[:j].sum()]
+    for value in values:
+        starts = point + np.outer([1, 0], slope / slope[j] * (value - point[j]))
+        starts[:, j] = value
+        found = joint.climb(starts[joint.penalised(starts).argmax()], errors, free & ~own)
+        point = found.point
+        yield found
+
+
+def _is_followed(joint: Joint, best: Optimum, covariance: Array, valley: Surface) -> bool:
+    """Return whether full fits of the nuisances, some errors from the peak, find no more."""
+    k, errors = len(joint.alphas), np.diag(best.hessian) ** -0.5
+    free = np.arange(len(errors)) >= k
+    for j, sign in itertools.product(range(k if free.any() else 0), (-_CHECKED, _CHECKED)):
+        move = sign * covariance[j] / np.sqrt(covariance[j, j])
+        room = (np.where(move > 0, joint.high, joint.low) - best.point)[:k]
+        start = best.point + move * np.min(np.abs(room) / (np.abs(move[:k]) + 1e-300), initial=1.0)
+        found = joint.climb(start, errors, free, _MISSED / 10)
+        if found.value > valley(list(found.point[:k, None])).item() + _MISSED:
+            return False
+    return True
+
+
+def _traced(joint: Joint, best: Optimum, error: float) -> tuple[Array, Array]:
+    """Return points along the true valley of one parameter, in its order, and their values."""
+    found, everything = [best], np.ones(len(best.point), bool)
+    for sign in (-1, 1):
+        values = np.clip(best.point[0] + sign * error * _MARCH, joint.low[0], joint.high[0])
+        for each in _marched(joint, best, 0, np.unique(values)[::sign], everything):
+            found.append(each)
+            if each.value < best.value - _NEGLIGIBLE:
+                break
+    found.sort(key=lambda each: each.point[0])
+    return np.array([each.point for each in found]), np.array([each.value for each in found])
+
+
+def _along_path(joint: Joint, path: Array, valley: Surface, axes: list[Array]) -> Array:
+    points = np.column_stack([axes[0], *(np.interp(axes[0], path[:, 0], c) for c in path.T[1:])])
+    return np.maximum(valley(axes), joint.log_density(points))
 
 
 def _along_valley(

@@ -88,16 +88,15 @@ class ClosedLikelihood(Likelihood):
         if self.background is not None:
             correction = log_correction(self.background, morphs.parts, morphs.shares, t)
 
-        def densities(grid: Array, nuisances: Array, fractions: Array) -> tuple[list[Array], Array]:
-            u, strengths = self.stretch(grid), morphs.strengths(nuisances)
-            moved = morphs.moved(u, strengths)
+        def densities(grid: Array, strengths: Array, fractions: Array) -> tuple[list[Array], Array]:
+            moved = morphs.moved(u := self.stretch(grid), strengths)
             changes = np.tensordot(strengths, morphs.signal, 1) if morphs.signal.any() else None
             signal = self.signal.on_grid(t, moved + self.closure.warp(moved), changes)
             parts = [
                 part + correction[:, None] for part in morphs.log_parts(t, strengths, u.shape[1])
             ]
             moves = np.hstack([strengths, fractions - np.outer(fractions.sum(1), morphs.shares)])
-            return [signal, *parts], -n * (morphs.tilts(u) * moves).sum(1)
+            return [signal, *parts], -n * (morphs.tilts(moved.clip(-1, 1)) * moves).sum(1)
 
         return densities
 

@@ -11,8 +11,9 @@ from ..._runtime.storage import Record
 from ..._sums.tiles import CACHE_TILE, blocks
 from ..._typing import Array
 
-# Takes parameters (G, k), nuisances (G, M) and fractions (G, B). Returns the log densities of
-# signal and each background, (m, G) or (m, 1), and what to add so that mean scores vanish, (G,).
+# Takes parameters (G, k), the variations' strengths (G, S) and fractions (G, B). Returns the log
+# densities of signal and each background, (m, G) or (m, 1), and what to add so that mean scores
+# vanish, (G,).
 Variations = Callable[[Array, Array, Array], tuple[list[Array], Array]]
 
 
@@ -33,11 +34,11 @@ class Observed(NamedTuple):
     variations: Variations | None = None
 
     def terms(
-        self, grid: Array, nuisances: Array, fractions: Array, nominal: float
+        self, grid: Array, strengths: Array, fractions: Array, nominal: float
     ) -> tuple[Array, Array]:
         """Return each term's log likelihood at G points, and what to add to their sum, (G,)."""
         if self.variations is not None:
-            densities, extra = self.variations(grid, nuisances, fractions)
+            densities, extra = self.variations(grid, strengths, fractions)
         else:
             densities, extra = [self.log_signal(grid)], np.zeros(len(grid))
             if self.log_background is not None:

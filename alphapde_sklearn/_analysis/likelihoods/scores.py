@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from ..._statistics import totals
-from ..._typing import Array
+from ..._statistics import systematic_draws, totals
+from ..._typing import Array, Index
 from ..shapes.selection import Pair
 from ..shapes.shape import Draws, Shape
 from ..smoothing.nodes import regions_of
@@ -46,7 +46,7 @@ class Scores(NamedTuple):
     slopes: Array  # (N, p)
     squares: Array  # (N, p, p): of the slopes
     bends: Array  # (N, p, p)
-    background_squares: Array  # (N, p, p): b^2 times the background's part alone
+    background_squares: Array  # (N, p, p): the background's part, times b and its own weights
 
 
 class Scorer:
@@ -59,14 +59,15 @@ class Scorer:
         self._shapes = _cross_fitted(pair.signal, signal)
         self.pair = Pair(_averaged(self._shapes), None)
         self._samples: list[tuple[Draws, Array | float]] = [(signal, 0.0)]
-        self.n_background = np.inf
+        self.n_background, self._cancelling = np.inf, 1.0
         if background is not None and pair.background is not None:
             shapes, origin = _cross_fitted(pair.background, background), 0 * signal.u
             self.pair = Pair(self.pair.signal, _averaged(shapes))
             self.n_background = float(background.weights.sum())
             count = int(np.clip(np.ceil(2 * fraction / (1 - fraction)), 1, _MOST_PARTNERS))
             rng, size = np.random.default_rng(0), len(signal.t)
-            rows = [np.resize(rng.permutation(len(background.t)), size) for _ in range(count)]
+            rows = [_partners(background.weights, size, rng) for _ in range(count)]
+            self._cancelling = np.abs(background.weights).sum() / self.n_background
             samples = [signal, *map(background.take, rows)]
             self._samples = [(each, _out_of_fold(shapes, each, origin)) for each in samples]
         # Differences over about an ensemble's error see the likelihood as that ensemble will.
@@ -89,11 +90,12 @@ class Scorer:
             slopes, squares, bends = ((1 - b) * a for a in (slopes, outer(slopes), bends))
             extra = np.zeros(squares.shape)
             for (draws, _), other in zip(self._samples[1:], others, strict=True):
-                weights = b * draws.weights[:, None] / draws.weights.mean() / len(others)
+                weights = b * np.sign(draws.weights[:, None]) * self._cancelling / len(others)
                 more, bent = other.mixed(b)
                 slopes, bends = slopes + weights * more, bends + weights[..., None] * bent
-                extra += weights[..., None] * outer(more)
-            result.append(Scores(slopes, squares + extra, bends, b * extra))
+                more = weights[..., None] * outer(more)
+                squares, extra = squares + more, extra + draws.weights[:, None, None] * more
+            result.append(Scores(slopes, squares, bends, b * extra))
         return result
 
     def tells_nothing(self) -> bool:
@@ -124,6 +126,14 @@ class Scorer:
 def outer(vectors: Array) -> Array:
     """Return each row's product with itself, (n, p, p)."""
     return vectors[:, :, None] * vectors[:, None]
+
+
+def _partners(weights: Array, size: int, rng: np.random.Generator) -> Index:
+    """Return background rows to judge, by their weights: a heavy one is needed at every u."""
+    order, sizes = rng.permutation(len(weights)), np.abs(weights)
+    if np.ptp(sizes) < 1e-9 * sizes.max():
+        return np.resize(order, size)
+    return rng.permutation(order[systematic_draws(sizes[order], size, rng)])
 
 
 def _cross_fitted(shape: Shape, draws: Draws) -> list[Shape]:

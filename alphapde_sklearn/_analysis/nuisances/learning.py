@@ -21,6 +21,7 @@ from .mixture import Mixture, Simulated
 from .morphing import Morpher
 from .morphs import Morphs
 from .probes import Histograms, Probes, changed_columns
+from .warping import within_range
 
 
 class _Sample(NamedTuple):
@@ -79,7 +80,9 @@ def learn_nuisances(
 
     def simulated(samples: list[_Sample]) -> Simulated:
         signal, *others = (sample.draws for sample in samples)
-        return Simulated(signal, tuple(others), samples[0].order is nominal[0].order)
+        paired, *more = (a.order is b.order for a, b in zip(samples, nominal, strict=True))
+        unpaired = tuple(j for j, same in enumerate(more) if not same)
+        return Simulated(signal, tuple(others), paired, unpaired)
 
     whole, rng = likelihood.background, np.random.default_rng(method.seed)
     parts: tuple[Shape, ...] = () if whole is None else (whole,)
@@ -89,9 +92,9 @@ def learn_nuisances(
     mixture = Mixture(pair, likelihood.closure, parts, simulation.shares, simulated(nominal))
     sources = {name: list(map(samples_of, sides)) for name, sides in simulation.sources.items()}
     given = {name: list(map(simulated, sides)) for name, sides in sources.items()}
-    morphs, used = Morpher(mixture).morphs(given, method.runner)
+    morphs = Morpher(mixture).morphs(given, method.runner)
     varied = [samples for sides in sources.values() for samples in sides]
-    probes = _reweightings(reference, morphs, nominal, [varied[i] for i in used]) if varied else ()
+    probes = _reweightings(reference, morphs, nominal, varied) if varied else ()
     return replace(likelihood, morphs=morphs), replace(reference, probes=probes)
 
 
@@ -106,10 +109,11 @@ def _reweightings(
         X = X if i else reference.standardized(X, draws.u)
         histograms = Histograms(X, draws.u, draws.weights, columns)
         changes = []
-        for samples, warp in zip(varied, morphs.warps, strict=True):
+        for samples, warp, ends in zip(varied, morphs.warps, morphs.ranges, strict=True):
             (_, _, u, weights, _), X, other, _ = samples[i]
             if not i:
-                X = reference.standardized(X, u := u + warp(u))
+                u = u + warp(u.clip(*ends))
+                X, weights = reference.standardized(X, u), weights * within_range(u)
             changes.append(histograms.change(X, u, weights, other is order))
         result.append(histograms.as_probes(np.array(changes)))
     return tuple(result)

@@ -23,6 +23,7 @@ class Simulated(NamedTuple):
     signal: Draws
     backgrounds: tuple[Draws, ...]
     paired: bool = True  # whether the signal is the nominal one's events, row by row
+    others: tuple[int, ...] = ()  # the backgrounds that are not
 
     def thinned(self) -> "Simulated":
         return self._replace(signal=self.signal.take(slice(_MOST_PAIRED if self.paired else None)))

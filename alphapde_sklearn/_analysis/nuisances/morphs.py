@@ -11,6 +11,8 @@ from ..._typing import Array, Index
 from ..shapes.shape import Shape
 from ..smoothing.terms import Curve
 
+_ONE_SIDED = 0.25  # both sides move the estimate the same way, the lesser by this much of the other
+
 
 class Morphs(Record):
     """S variations of M sources, and the B parts of the background.
@@ -23,6 +25,7 @@ class Morphs(Record):
     sources: Index  # (S,): which one each variation belongs to
     sides: Array  # (S,): -1 or 1, or 0 if it is mirrored
     warps: tuple[Curve, ...]
+    shifts: tuple[Curve, ...]  # the warps as they would be without the changes of shape
     ranges: Array  # (S, 2, k): where each warp was simulated; it is constant beyond
     signal: Array  # (S, ...): the changes of its coefficients
     parts: tuple[Shape, ...]
@@ -31,19 +34,27 @@ class Morphs(Record):
     tilts: Curve  # the mean score of each variation's change of shape, and of each part's share
     problems: tuple[str, ...] = ()
 
-    def strengths(self, nuisances: Array) -> Array:
-        """Return how much of each variation applies at some nuisances (G, M), (G, S)."""
-        return strengths_of(nuisances[:, self.sources], self.sides)
+    def forms_at(self, u: Array) -> Array:
+        """Return how the variations follow their nuisances in a fit near one point, (2, S).
+
+        Two sides that move the estimate the same way there would have no slope between them, and
+        so add no error. The larger is mirrored instead.
+        """
+        forms, shifts = forms_of(self.sides), self._values(self.shifts, u[None])[:, 0]
+        for i in np.flatnonzero(self.sides < 0):
+            down, up = shifts[i : i + 2]
+            if down @ up > _ONE_SIDED * max(down @ down, up @ up):
+                forms[:, i : i + 2] = [(0, 1) if up @ up > down @ down else (-1, 0), (0, 0)]
+        return forms
 
     def moved(self, u: Array, strengths: Array) -> Array:
         """Return where the variations move points u, (G, k)."""
         first, labels = distinct_rows(u)
-        moves = [
-            warp(u[first].clip(*ends)) for warp, ends in zip(self.warps, self.ranges, strict=True)
-        ]
-        return u + np.einsum(
-            "sgk,gs->gk", np.reshape(moves, (-1, len(first), u.shape[1]))[:, labels], strengths
-        )
+        return u + np.einsum("sgk,gs->gk", self._values(self.warps, u[first])[:, labels], strengths)
+
+    def _values(self, curves: Sequence[Curve], u: Array) -> Array:
+        each = zip(curves, self.ranges, strict=True)
+        return np.reshape([curve(u.clip(*ends)) for curve, ends in each], (-1, *u.shape))
 
     def log_parts(self, t: Array, strengths: Array, k: int) -> list[Array]:
         """Return each part's log density, (n, G), or (n, 1) if nothing varies it."""
@@ -55,10 +66,21 @@ class Morphs(Record):
         ]
 
 
-def strengths_of(nuisances: Array, sides: Array) -> Array:
+def forms_of(sides: Array) -> Array:
+    """Return each variation's part in its nuisance, and in that one's square, (2, S)."""
+    return np.where(sides == 0, [[1.0], [0.0]], [sides / 2, np.full(len(sides), 0.5)])
+
+
+def strengths_of(nuisances: Array, forms: Array) -> Array:
     """Return 1 where a nuisance is at a variation's side, and 0 at the nominal and other side."""
     square = np.where(np.abs(nuisances) < 1, nuisances**2, 2 * np.abs(nuisances) - 1)
-    return np.where(sides == 0, nuisances, (sides * nuisances + square) / 2)
+    return forms[0] * nuisances + forms[1] * square
+
+
+def sides_of(counts: Sequence[int]) -> tuple[Index, Array]:
+    """Return the source and the side of each variation, from how many each source has."""
+    sides = [side for count in counts for side in ((0.0,) if count == 1 else (-1.0, 1.0))]
+    return np.repeat(np.arange(len(counts)), np.array(counts, np.intp)), np.array(sides)
 
 
 def log_correction(whole: Shape, parts: Sequence[Shape], shares: Array, t: Array) -> Array:

@@ -66,7 +66,14 @@ class Smoother:
             self._take_on(demand, (scores / left) ** 2)
         else:
             active, _, covariance = self._solve()
+        self._solution = active, covariance
         return self._curve(active, covariance)
+
+    def shortened(self, share: float) -> Curve:
+        """Take back all but a share of the last step, and return the curve."""
+        moved = self._start + share * (self._coefficients - self._start)
+        self._coefficients = np.where(self._priors > 0, moved, 0.0)
+        return self._curve(*self._solution)
 
     def magnify(self, factor: float) -> None:
         """Multiply the curve, as the start of further steps."""
