@@ -42,7 +42,8 @@ class EnsembleLikelihood(Stored):
 
     ``+`` combines independent channels. Parameters and systematic sources of the same name are
     shared, and their priors count once. Background fractions stay with their channel, and get its
-    number as a suffix where their names clash.
+    number as a suffix where their names clash. Channels that were fitted on the same simulated
+    events share that simulation's error; otherwise their simulations are taken to be independent.
 
     Examples
     --------

@@ -361,3 +361,68 @@ def test_a_control_region_measures_its_source_and_says_nothing_of_the_parameter(
     assert value == pytest.approx(precision / (1 + precision), abs=0.2)
     assert 0.95 < error * np.sqrt(1 + precision) < 1.3
     assert result.std == pytest.approx(10 / np.sqrt(12), rel=0.03)
+
+
+def test_a_source_that_carries_events_out_of_the_range_adds_its_whole_error():
+    rng = np.random.default_rng(0)
+    y = rng.uniform(0.5, 5, 8000)
+    t = rng.exponential(y)[:, None]
+    sources = {"scale": (Variation(X=0.8 * t), Variation(X=1.2 * t))}
+    observed = stats.expon(scale=2).ppf(stats.norm.cdf(normal_scores(1000)))[:, None]
+    likelihood = analysis_of().fit(t, y, systematics=sources).likelihood(observed)
+    # The events fix only the product of lifetime and scale.
+    best = likelihood.measure().estimate
+    assert best == pytest.approx(2, rel=0.05)
+    assert_allclose(likelihood.profile("alpha", best / np.array([1.2, 0.8])), 1, atol=0.3)
+
+
+def test_the_goodness_of_fit_allows_for_a_wider_skewed_noise():
+    rng, law = np.random.default_rng(0), stats.gamma(3, -1.5, 0.5)
+    y = rng.uniform(0, 10, 40_000)
+    noise = law.rvs(len(y), rng)
+    down, X, up = ((y + width * noise)[:, None] for width in (0.8, 1, 1.2))
+    model = analysis_of().fit(X, y, systematics={"width": (Variation(X=down), Variation(X=up))})
+    assert model.measure(3 + 1.2 * law.rvs((2000, 1), rng)).p_value > 0.003
+
+
+def test_channels_from_one_simulation_share_its_error(analysis):
+    halves = analysis.likelihood(OBSERVED[:500]) + analysis.likelihood(OBSERVED[500:])
+    assert halves.measure().uncertainties["simulation"] == pytest.approx(
+        analysis.measure(OBSERVED).uncertainties["simulation"], rel=0.05
+    )
+
+
+def test_sides_that_agree_only_in_part_of_the_range_add_an_error_there():
+    x, y = line(4000, 0.5)
+    down = Variation(X=x + 0.3 * np.tanh(y - 7)[:, None])
+    model = analysis_of().fit(x, y, systematics={"a": (down, Variation(X=x + 0.3))})
+    for value in (3, 8.7):
+        result = model.measure(value + 0.5 * normal_scores(300)[:, None])
+        assert result.uncertainties["a"] == pytest.approx(0.3, rel=0.2)
+
+
+def test_heavy_background_events_beside_light_ones_count_in_full():
+    rng = np.random.default_rng(0)
+    background = np.r_[rng.normal(8, 1, 100_000), rng.normal(4, 1, 1000)][:, None]
+    model = analysis_of(background_fraction=0.5).fit(
+        *line(5000, 1.0),
+        X_background=background,
+        background_weight=np.repeat([1.0, 100.0], [100_000, 1000]),
+    )
+    observed = np.r_[5 + normal_scores(1000), 8 + normal_scores(500), 4 + normal_scores(500)]
+    assert model.measure(observed[:, None]).estimate == pytest.approx(5, abs=0.08)
+
+
+def test_a_study_refuses_other_events_at_the_same_values(analysis):
+    mass = np.full(2000, 172.0)
+    other = {"shift": Variation(X=simulate(mass, 8, shift=1))}
+    with pytest.raises(ValueError, match=r"'shift'.*another sample"):
+        pseudo_experiments(analysis, simulate(mass, 7), mass, n_events=50, systematics=other)
+
+
+def test_a_source_simulated_at_one_value_is_not_constrained_by_that():
+    x, y = line(5000, 1.0)
+    single = Variation(X=np.random.default_rng(1).normal(5.3, 1, (5000, 1)), y=5.0)
+    result = analysis_of().fit(x, y, systematics={"a": single}).measure(x[abs(y - 4) < 0.1])
+    assert result.nuisances["a"][1] > 0.95
+    assert result.uncertainties["a"] == pytest.approx(0.3, abs=0.08)

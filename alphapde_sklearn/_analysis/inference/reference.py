@@ -81,11 +81,18 @@ class Reference(Record):
         origins = shape.assigned(X[:, carried], u, rng) if shape else None
         return cls(stretch, u, weights, X, carried, response, kept, shape, origins)
 
-    def standardized(self, X: Array, u: Array) -> Array:
-        """Return other events as these are held."""
-        if self.response is not None:
-            X = X.copy()
-            X[:, self.carried] = self.response.standardized(X[:, self.carried], u)[0]
+    def centred(self, X: Array, u: Array, seed: int) -> Array:
+        """Return other events as they would be in the middle of the range, if they can be moved.
+
+        A variation's weights are functions of these, so that they act alike at every u.
+        """
+        if self.response is None:
+            return X
+        X = X.copy()
+        X[:, self.carried] = z = self.response.standardized(X[:, self.carried], u)[0]
+        if self.shape is not None:
+            origins = self.shape.assigned(z, u, np.random.default_rng(seed))
+            X[:, self.carried] = self.shape.placed(*origins, 0 * u[0])
         return X
 
     def at(
@@ -97,11 +104,7 @@ class Reference(Record):
             w for _, w in self._windows.around(u.clip(-1, 1), min(wanted / len(self.u), 1.0))
         ]
         rows = windows[-1].rows
-        moved = self.X[rows]
-        if self.shape is not None and self.origins is not None:
-            moved[:, self.carried] = self.shape.placed(
-                self.origins[0][rows], self.origins[1][rows], u
-            )
+        moved = self._placed(rows, u)
         if self.response is not None:
             moved[:, self.carried] = self.response.restored(moved[:, self.carried], u)
         window = _widest_agreeing(moved[:, columns], windows)
@@ -111,9 +114,8 @@ class Reference(Record):
         parts += [Weighted(X[:wanted], w[:wanted], w[:wanted]) for X, w in self.backgrounds]
         for i, probes in enumerate(self.probes):
             X, weights, plain = parts[i]
-            effects = probes.features(X if i else self.X[window.rows]) @ (
-                probes.coefficients @ strengths
-            )
+            features = probes.features(X if i else self._placed(window.rows, 0 * u))
+            effects = features @ (probes.coefficients @ strengths)
             factors = np.maximum(1 + effects - np.average(effects, weights=plain), 0.0)
             parts[i] = Weighted(X, weights * factors, plain * factors)
         return [
@@ -122,6 +124,12 @@ class Reference(Record):
                 parts, [1 - fractions.sum(), *fractions], strict=True
             )
         ]
+
+    def _placed(self, rows: Index, u: Array) -> Array:
+        X = self.X[rows]
+        if self.shape is not None and self.origins is not None:
+            X[:, self.carried] = self.shape.placed(self.origins[0][rows], self.origins[1][rows], u)
+        return X
 
     @cached_property
     def _windows(self) -> Windows:

@@ -26,7 +26,7 @@ from .warping import within_range
 
 class _Sample(NamedTuple):
     draws: Draws
-    X: Array  # as the reference holds it, before it is standardized
+    X: Array  # as the reference holds it, before it is centred
     order: Index
     scale: Array
 
@@ -94,26 +94,30 @@ def learn_nuisances(
     given = {name: list(map(simulated, sides)) for name, sides in sources.items()}
     morphs = Morpher(mixture).morphs(given, method.runner)
     varied = [samples for sides in sources.values() for samples in sides]
-    probes = _reweightings(reference, morphs, nominal, varied) if varied else ()
+    probes = _reweightings(reference, morphs, nominal, varied, method.seed) if varied else ()
     return replace(likelihood, morphs=morphs), replace(reference, probes=probes)
 
 
 def _reweightings(
-    reference: Reference, morphs: Morphs, nominal: list[_Sample], varied: list[list[_Sample]]
+    reference: Reference,
+    morphs: Morphs,
+    nominal: list[_Sample],
+    varied: list[list[_Sample]],
+    seed: int,
 ) -> tuple[Probes, ...]:
     """Return the weights by which each variation changes what its warp leaves of the events."""
     result, width = [], nominal[0].X.shape[1]
     # Those that the goodness of fit tests: the first observables, and any summary at the end.
     columns = np.unique(np.r_[: min(MOST_COLUMNS, width), max(width - MOST_TABULATED, 0) : width])
     for i, (draws, X, order, _) in enumerate(nominal):
-        X = X if i else reference.standardized(X, draws.u)
+        X = X if i else reference.centred(X, draws.u, seed)
         histograms = Histograms(X, draws.u, draws.weights, columns)
         changes = []
         for samples, warp, ends in zip(varied, morphs.warps, morphs.ranges, strict=True):
             (_, _, u, weights, _), X, other, _ = samples[i]
             if not i:
                 u = u + warp(u.clip(*ends))
-                X, weights = reference.standardized(X, u), weights * within_range(u)
+                X, weights = reference.centred(X, u, seed), weights * within_range(u)
             changes.append(histograms.change(X, u, weights, other is order))
         result.append(histograms.as_probes(np.array(changes)))
     return tuple(result)
