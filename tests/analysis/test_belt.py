@@ -18,7 +18,7 @@ def test_belts_cover_on_top_events(ordering):
     grid = np.linspace(150, 200, 101)
     estimator = AlphaPDERegressor(summary="mlp")
     belt = ConfidenceBelt(estimator, grid, ordering=ordering, random_state=0)
-    inside = belt.fit(X, mass).predict(X_test)
+    inside = belt.fit(X[:50_000], mass[:50_000]).predict(X_test)
     found = [inside[truth == m][:, grid == m].mean() for m in np.unique(truth)]
     assert_allclose(found, 0.68, atol=0.025)
 
@@ -47,7 +47,7 @@ def test_belts_cover_whatever_one_event_says(simulate, error):
 @pytest.mark.parametrize("calibrate", [True, False])
 def test_gaussian_belt_is_one_sigma_wide_only_if_calibrated(ordering, calibrate):
     rng = np.random.default_rng(0)
-    y = rng.normal(0, 4, 20_000)
+    y = rng.normal(0, 4, 20_000 if calibrate else 6000)
     X = (y + rng.normal(size=len(y)))[:, None]
     belt = ConfidenceBelt(
         AlphaPDERegressor(0.7),

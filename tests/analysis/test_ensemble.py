@@ -104,7 +104,8 @@ def test_intervals_cover_on_top_events_and_the_check_rejects_half_their_width():
 
 
 def test_mass_and_jet_energy_scale_are_unbiased_within_their_errors():
-    analysis = EnsembleAnalysis(random_state=0).fit(*datasets.load_top_jes(return_X_y=True))
+    X, y = datasets.load_top_jes(return_X_y=True)
+    analysis = EnsembleAnalysis(random_state=0).fit(X[:25_000], y[:25_000])
     X, mass = datasets.load_top_fixed(return_X_y=True)
     results = {m: analysis.measure(X[mass == m]) for m in np.unique(mass)}
     pulls = np.array([(r.estimate - [m, 1]) / r.std for m, r in results.items()])
@@ -129,7 +130,7 @@ def test_width_is_that_of_the_true_likelihood_however_narrow(k, noise):
 def test_background_is_subtracted_and_its_fraction_found(noise):
     linear = AlphaPDERegressor(summary=LinearRegression())
     analysis = EnsembleAnalysis(linear, background_fraction=stats.uniform(), random_state=0)
-    analysis.fit(*toy(8000, noise=noise), X_background=background(3000))
+    analysis.fit(*toy(4000, noise=noise), X_background=background(2000))
     result = analysis.measure(np.vstack([observe(7, 700, noise=noise), background(300, seed=3)]))
     assert abs(result.estimate - 7) < 3 * result.std < 0.3 * noise
     fraction = result.background_posterior

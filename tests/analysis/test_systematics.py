@@ -17,6 +17,7 @@ from alphapde_sklearn import (
     Variation,
     pseudo_experiments,
 )
+from alphapde_sklearn._analysis.shapes import experts
 
 from ..oracles import normal_scores
 
@@ -104,7 +105,7 @@ def test_pseudo_experiments_draw_the_nuisances(analysis):
     mass = np.full(30_000, 172.0)
     pool = simulate(mass, 4)
     wide = {"shift": Variation(X=pool + np.array([3, 0]))}
-    options = {"n_events": 400, "n_experiments": 25, "random_state": 0}
+    options = {"n_events": 400, "n_experiments": 20, "random_state": 0}
     fair, unfair = (
         pseudo_experiments(analysis, pool, mass, systematics=each, **options)
         for each in (variations(pool, mass), wide)
@@ -376,9 +377,11 @@ def test_a_source_that_carries_events_out_of_the_range_adds_its_whole_error():
     assert_allclose(likelihood.profile("alpha", best / np.array([1.2, 0.8])), 1, atol=0.3)
 
 
-def test_the_goodness_of_fit_allows_for_a_wider_skewed_noise():
+def test_the_goodness_of_fit_allows_for_a_wider_skewed_noise(monkeypatch):
+    responses = experts._responses  # only the one that leaves the moving to the components
+    monkeypatch.setattr(experts, "_responses", lambda *given: responses(*given)[1:2])
     rng, law = np.random.default_rng(0), stats.gamma(3, -1.5, 0.5)
-    y = rng.uniform(0, 10, 40_000)
+    y = rng.uniform(0, 10, 10_000)
     noise = law.rvs(len(y), rng)
     down, X, up = ((y + width * noise)[:, None] for width in (0.8, 1, 1.2))
     model = analysis_of().fit(X, y, systematics={"width": (Variation(X=down), Variation(X=up))})

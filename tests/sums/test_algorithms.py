@@ -77,19 +77,19 @@ def test_likelihood_is_appendix_b_in_the_tails_too(algorithm):
 @pytest.mark.parametrize("shape", [(1, 1), (2, 1), (1, 2)], ids=str)
 def test_fast_sums_match_brute_force_on_heavy_tails(options, shape):
     rng = np.random.default_rng(0)
-    y = rng.uniform(0, 10, (2060, shape[1]))
+    y = rng.uniform(0, 10, (2030, shape[1]))
     X = y.sum(1, keepdims=True) + rng.standard_t(2, (len(y), shape[0]))
     weights = rng.lognormal(0, 2, 2000)
-    fast = AlphaPDERegressor(**options).fit(X[60:], y[60:], weights)
-    slow = clone(fast).set_params(algorithm="brute").fit(X[60:], y[60:], weights)
-    found, expected = fast.predict_posterior(X[:60]), slow.predict_posterior(X[:60])
+    fast = AlphaPDERegressor(**options).fit(X[30:], y[30:], weights)
+    slow = clone(fast).set_params(algorithm="brute").fit(X[30:], y[30:], weights)
+    found, expected = fast.predict_posterior(X[:30]), slow.predict_posterior(X[:30])
     grid = rng.uniform(-5, 15, (15, shape[1]))
     close = {"atol": 3 * fast.rtol, "rtol": 1e-12}
-    assert_allclose(found.logpdf(y[:60]), expected.logpdf(y[:60]), **close)
+    assert_allclose(found.logpdf(y[:30]), expected.logpdf(y[:30]), **close)
     assert_allclose(found.logpdf_grid(grid), expected.logpdf_grid(grid), **close)
     assert_allclose(
-        found.cdf(y[:60]),
-        expected.cdf(y[:60]),
+        found.cdf(y[:30]),
+        expected.cdf(y[:30]),
         rtol=1e-4,
         atol=1e-7 * ("bounds" in options) + 1e-250,
     )

@@ -5,6 +5,7 @@ from scipy.special import logsumexp
 
 from ..._statistics import robust_location_scale
 from ..._sums.gaussians import invert_lower
+from ..._sums.tiles import CACHE_TILE, blocks
 from ..._typing import Array, Index
 from .components import Design, conditionals
 
@@ -50,7 +51,8 @@ def with_ridge(design: Design, coefficients: Array, rng: np.random.Generator) ->
     """Add a component along the plane in (u, one column) that holds the most events in excess."""
     (d, n), weights = design.z.shape, design.weights
     planes = design.regressors[: (design.terms.orders <= 1).sum()]
-    marginals, few = _marginal_densities(design, coefficients), slice(_SEARCHED)
+    inverses = (1 / (2.5066 * _marginal_densities(design, coefficients))).astype(np.float32, "C")
+    few = slice(_SEARCHED)
     # Each trial passes through random events, and is flat along a random choice of axes.
     through, columns = rng.integers(n, size=(_LINES, len(planes))), rng.integers(d, size=_LINES)
     free = (rng.random((_LINES, len(planes))) < 0.75) | (np.arange(len(planes)) == 0)
@@ -60,23 +62,30 @@ def with_ridge(design: Design, coefficients: Array, rng: np.random.Generator) ->
         ..., 0
     ]
 
-    def excess(index: Index, rows: slice, width: Array) -> tuple[Array, Array, Array]:
-        """Return the foreseen gains, the shares, and each event's density ratio less one."""
-        z = (design.z[:, rows][columns[index]] - lines[index] @ planes[:, rows]) / width[:, None]
-        ratios = np.exp(-0.5 * np.minimum(z * z, 100.0, dtype=np.float32))
-        ratios = ratios / (2.5066 * width[:, None] * marginals[:, rows][columns[index]]) - 1
-        first, second = ratios @ weights[rows], ratios**2 @ np.abs(weights[rows])
+    def excess(index: Index, rows: slice, widths: Array) -> tuple[Array, Array, Array]:
+        """Return the foreseen gains, the shares, and each event's density ratio less one.
+
+        `widths` are (lines,), or (W, 1) to try several on every line.
+        """
+        gaps = design.z[:, rows][columns[index]] - lines[index] @ planes[:, rows]
+        squares = np.minimum(gaps * gaps, 1e4, dtype=np.float32)
+        widths, counts = widths[..., None].astype(np.float32), weights[rows].astype(np.float32)
+        ratios = np.exp(np.maximum(squares * (-0.5 / widths**2), -50))
+        ratios *= inverses[:, rows][columns[index]]
+        ratios = ratios / widths - 1
+        first, second = ratios @ counts, ratios**2 @ np.abs(counts)
         return np.maximum(first, 0) ** 2 / second / 2, first / second, ratios
 
-    everyone = np.arange(_LINES)
-    rough = np.array([excess(everyone, few, np.full(_LINES, width))[0] for width in _WIDTHS])
+    everyone, widths = np.arange(_LINES), np.array(_WIDTHS)
+    tiles = blocks(_LINES, CACHE_TILE / (_SEARCHED * len(widths)))
+    rough = np.hstack([excess(everyone[tile], few, widths[:, None])[0] for tile in tiles])
     index = np.argsort(-rough.max(0))[:_FINALISTS]
-    widths = np.array(_WIDTHS)[rough.argmax(0)[index]]
+    widths = widths[rough.argmax(0)[index]]
     gains, shares, ratios = excess(index, slice(None), widths)
     best = gains.argmax()
     if gains[best] < _DEMAND:
         return coefficients
-    share, j = np.clip(shares[best], 1e-4, 0.5), columns[index[best]]
+    share, j = np.clip(float(shares[best]), 1e-4, 0.5), columns[index[best]]
     members = np.abs(weights) * (ratios[best] + 1) / (1 + share * ratios[best])
     means, stds = robust_location_scale(design.z.T, members + 1e-300)
     new = design.start()
