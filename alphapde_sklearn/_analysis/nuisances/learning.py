@@ -58,7 +58,8 @@ def learn_nuisances(
         order, groups = (like.order, like.draws.groups) if like else shuffled(X, u, rng)
         X, u, weights = X[order], u[order], weights[order]
         scale = like.scale if like else as_counts(u, weights) / weights
-        t = dealt(statistics.versions(X))
+        reweighted = like and np.array_equal(X, like.X[:, : X.shape[1]])
+        t = like.draws.t if like and reweighted else dealt(statistics.versions(X))
         draws = as_draws(t, u, weights * scale, groups, np.random.default_rng(method.seed))
         return _Sample(draws, np.hstack([X, t[:, shown]]), order, scale)
 

@@ -13,6 +13,7 @@ from scipy.special import log_softmax
 from ..._statistics import totals
 from ..._sums.tiles import CACHE_TILE, blocks, log_sum_exp
 from ..._typing import Array, Index, Mask
+from ..smoothing.chebyshev import at_many
 from ..smoothing.nodes import highest_degrees, pooled
 from ..smoothing.partition import Partition
 from ..smoothing.terms import Terms
@@ -36,11 +37,20 @@ class Cells(Shape):
     denoised: bool = False  # nuisances need more cells than the events can fill well
 
     def at(self, t: Array, u: Array) -> Array:
-        cells, result = self.partition.cells(t), np.empty(len(t))
-        for rows in blocks(len(t), CACHE_TILE / len(self.coefficients)):
-            logits = self.terms(u[rows]).T @ self.coefficients.T
-            result[rows] = logits[np.arange(len(logits)), cells[rows]] - log_sum_exp(logits)
-        return np.maximum(result, -30.0)
+        cells, logits = self.partition.cells(t), np.empty(len(t))
+        if len(self.terms) == 1:
+            return np.maximum(log_softmax(self.coefficients[:, 0]), -30.0)[cells]
+        for rows in blocks(len(t), CACHE_TILE / len(self.terms)):
+            logits[rows] = np.einsum(
+                "nl,ln->n", self.coefficients[cells[rows]], self.terms(u[rows])
+            )
+        return np.maximum(logits - at_many(self._log_total, u), -30.0)
+
+    def _log_total(self, u: Array) -> Array:
+        result = np.empty(len(u))
+        for rows in blocks(len(u), CACHE_TILE / len(self.coefficients)):
+            result[rows] = log_sum_exp(self.terms(u[rows]).T @ self.coefficients.T)
+        return result
 
     def on_grid(self, t: Array, grid: Array, changes: Array | None = None) -> Array:
         logits = self.coefficients @ (terms := self.terms(grid))

@@ -35,5 +35,8 @@ class Partition(Record):
     def cells(self, t: Array) -> Index:
         cells = np.zeros(len(t), np.intp)
         for column, edges in zip(t.T, self.edges, strict=False):
-            cells = cells * (edges.shape[1] + 1) + (column[:, None] > edges[cells]).sum(1)
+            values, pieces = np.ascontiguousarray(column), np.zeros(len(t), np.int16)
+            for cut in edges.T:
+                pieces += values > (cut.take(cells) if len(cut) > 1 else cut)
+            cells = cells * (edges.shape[1] + 1) + pieces
         return cells

@@ -60,12 +60,13 @@ class Terms(Record):
     def __call__(self, u: Array) -> Array:
         """Return the terms at points (n, k), (L, n)."""
         values, local = np.ones((len(self), len(u))), self.local
-        squares = np.zeros((local.sum(), len(u)))
-        for j, column in enumerate(u.T):
-            if highest := self.degrees[:, j].max(initial=0):
-                values *= legvander(column, highest).T[self.degrees[:, j]]
-            squares += ((column - self.centres[local, j, None]) / self.widths[local, j, None]) ** 2
-        values[local] *= np.exp(-0.5 * np.minimum(squares, 120.0))
+        for column, degrees in zip(u.T, self.degrees.T, strict=True):
+            if highest := degrees.max(initial=0):
+                values *= legvander(column, highest).T[degrees]
+        if local.any():
+            each = zip(u.T, self.centres[local].T, self.widths[local].T, strict=True)
+            squares = sum(((x - at[:, None]) / width[:, None]) ** 2 for x, at, width in each)
+            values[local] *= np.exp(-0.5 * np.minimum(squares, 120.0))
         return values
 
 
