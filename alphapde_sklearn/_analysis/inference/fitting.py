@@ -20,6 +20,7 @@ from ..._statistics import totals, unsigned, without_copies
 from ..._typing import Array, Index, Mask
 from ..gaps.archive import Archive
 from ..gaps.coding import Coding
+from ..goodness.reference import Reference
 from ..likelihoods.choosing import fit_calibrated
 from ..likelihoods.literal import KernelLikelihood
 from ..likelihoods.views import Method
@@ -28,7 +29,6 @@ from ..smoothing.partition import Partition
 from ..smoothing.stretch import Stretch
 from .inference import Calibration, Inference
 from .priors import prior_and_knots
-from .reference import Reference
 
 _NEGATIVE = 4.5  # deviations by which a sum of weights is below zero
 

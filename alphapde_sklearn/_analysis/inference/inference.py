@@ -11,11 +11,11 @@ from ..._runtime.storage import Record
 from ..._typing import Array, Index
 from ..gaps.archive import Archive
 from ..gaps.coding import Coding
+from ..goodness.reference import Reference
 from ..likelihoods.calibration import ClosedLikelihood
 from ..likelihoods.observed import Likelihood
 from ..nuisances.morphs import Morphs
 from .priors import KernelPrior, SmoothPrior
-from .reference import Reference
 
 
 class Calibration(Record):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array, Index
+from ..goodness.chisquare import MOST_COLUMNS, p_value
+from ..goodness.reference import Weighted
 from ..likelihoods.calibration import ClosedLikelihood
 from ..likelihoods.observed import Observed
-from .goodness import MOST_COLUMNS, p_value
 from .inference import Inference
-from .reference import Weighted
 
 _MOST_PEAKS = 3
 

@@ -3,7 +3,6 @@
 That equals integrating over them where their own posterior keeps its width, as a Gaussian does.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -12,18 +11,14 @@ import numpy as np
 from ..._posterior.tables.table import Table
 from ..._posterior.tables.tabulate import tabulate
 from ..._sums.grid import grid_points
-from ..._typing import Array, Index, Mask
+from ..._typing import Array, Mask
 from ..._warnings import AlphaPDEWarning, muted
 from .joint import Joint, Optimum, inverse
 from .marginal import Solution, highest_knot, variance_shares
+from .valley import MISSED, Valley
 
 _KNOTS = np.array([-6.0, -3.0, -1.5, 0.0, 1.5, 3.0, 6.0])  # in errors about the peak
-_FARTHEST = 8.0  # errors that the nuisances follow alpha for
-# Nuisances that raise a variance this much make a narrow valley, whose bends must be followed.
-_NARROW, _CORRECTIONS = 3.0, 3
-# The valley is checked this many errors from the peak, to this much in log density.
-_CHECKED, _MISSED = 3.0, 0.4
-_MARCH, _NEGLIGIBLE = 4 * (1.2 ** np.arange(1, 26) - 1), 15.0  # its steps, and where they stop
+_MARCH, _NEGLIGIBLE = 4 * (1.2 ** np.arange(1, 26) - 1), 15.0  # the steps of a trace, and its end
 _PULLED = 4.0
 _RIVAL, _VALLEY = 3.0, 2.0  # in log density: how high a second peak is, and how far apart
 
@@ -57,17 +52,18 @@ def profiled(joint: Joint, best: Optimum, nominal: Table) -> tuple[Solution, Opt
         covariance = inverse(best.hessian)
         variances, errors = np.diag(covariance)[:k], np.sqrt(np.diag(covariance))
         knots = best.point[:k] + np.outer(_KNOTS, errors[:k])
-        valley = partial(_along_valley, joint, best, covariance, rivals)
-        followed = _is_followed(joint, best, covariance, valley)
+        valley = Valley(joint, best, rivals)
+        surface: Surface = valley
+        followed = valley.missed <= MISSED
         if followed or k > 1:
             break
         path, values = _traced(joint, best, errors[0])
-        valley, knots = partial(_along_path, joint, path, valley), np.vstack([knots, path[:, :1]])
-        if last or values.max() < best.value + _MISSED:
+        surface, knots = partial(_along_path, joint, path, valley), np.vstack([knots, path[:, :1]])
+        if last or values.max() < best.value + MISSED:
             break
         best = joint.climb(path[values.argmax()], np.diag(best.hessian) ** -0.5, everything)
     knots = np.clip(knots, joint.low[:k], joint.high[:k])
-    table = tabulate(valley, [np.union1d(*each) for each in zip(joint.axes, knots.T, strict=True)])
+    table = tabulate(surface, [np.union1d(*each) for each in zip(joint.axes, knots.T, strict=True)])
 
     # The variance is a sum over the channels' data and the priors: S H S, with H their sum.
     data = [np.diag(covariance @ each @ covariance)[:k] / variances for each in best.informations]
@@ -124,20 +120,6 @@ def _marched(joint: Joint, best: Optimum, j: int, values: Array, free: Mask) -> 
         yield found
 
 
-def _is_followed(joint: Joint, best: Optimum, covariance: Array, valley: Surface) -> bool:
-    """Return whether full fits of the nuisances, some errors from the peak, find no more."""
-    k, errors = len(joint.alphas), np.diag(best.hessian) ** -0.5
-    free = np.arange(len(errors)) >= k
-    for j, sign in itertools.product(range(k if free.any() else 0), (-_CHECKED, _CHECKED)):
-        move = sign * covariance[j] / np.sqrt(covariance[j, j])
-        room = (np.where(move > 0, joint.high, joint.low) - best.point)[:k]
-        start = best.point + move * np.min(np.abs(room) / (np.abs(move[:k]) + 1e-300), initial=1.0)
-        found = joint.climb(start, errors, free, _MISSED / 10)
-        if found.value > valley(list(found.point[:k, None])).item() + _MISSED:
-            return False
-    return True
-
-
 def _traced(joint: Joint, best: Optimum, error: float) -> tuple[Array, Array]:
     """Return points along the true valley of one parameter, in its order, and their values."""
     found, everything = [best], np.ones(len(best.point), bool)
@@ -154,83 +136,6 @@ def _traced(joint: Joint, best: Optimum, error: float) -> tuple[Array, Array]:
 def _along_path(joint: Joint, path: Array, valley: Surface, axes: list[Array]) -> Array:
     points = np.column_stack([axes[0], *(np.interp(axes[0], path[:, 0], c) for c in path.T[1:])])
     return np.maximum(valley(axes), joint.log_density(points))
-
-
-def _along_valley(
-    joint: Joint, best: Optimum, covariance: Array, rivals: bool, axes: list[Array]
-) -> Array:
-    grid, k = grid_points(axes), len(axes)
-    offsets, precision = grid - best.point[:k], inverse(covariance[:k, :k])
-    distances = np.sqrt(np.einsum("gi,ij,gj->g", offsets, precision, offsets))
-    slopes = precision @ covariance[:k, k:]
-    nuisances = (
-        best.point[k:] + offsets @ slopes * (_FARTHEST / np.maximum(distances, _FARTHEST))[:, None]
-    )
-
-    def at(nuisances: Array, rows: Index | slice = slice(None)) -> Array:
-        return joint.log_density(np.clip(np.hstack([grid[rows], nuisances]), joint.low, joint.high))
-
-    narrow = (np.diag(covariance)[:k] / np.diag(inverse(best.hessian[:k, :k]))).max() > _NARROW
-    if not narrow:
-        values = at(nuisances)
-    else:
-        rows, values = np.flatnonzero(distances < 2 * _FARTHEST), np.zeros(len(grid))
-        values[rows] = at(nuisances[rows], rows) if len(rows) else 0.0
-        # The moves of the nuisances that alpha calls for, scaled to unit curvature.
-        moves = np.linalg.cholesky(covariance[:k, :k]).T @ slopes
-        curvatures, vectors = np.linalg.eigh(moves @ best.hessian[k:, k:] @ moves.T)
-        stiff = curvatures > 0.1
-        straight = _straightened(joint, best.point, np.hstack([grid, nuisances])[rows], moves)
-        if len(rows):
-            better = (found := at(straight, rows)) > values[rows]
-            nuisances[rows[better]], values[rows[better]] = straight[better], found[better]
-        moves = (vectors[:, stiff] / np.sqrt(curvatures[stiff])).T @ moves
-        for _ in range(_CORRECTIONS if len(rows) and len(moves) else 0):
-            here = nuisances[rows]
-            gradient = np.column_stack(
-                [at(here + m / 2, rows) - at(here - m / 2, rows) for m in moves]
-            )
-            found = at(trials := here + gradient @ moves, rows)
-            gains = found - values[rows]
-            nuisances[rows[gains > 0]], values[rows[gains > 0]] = (
-                trials[gains > 0],
-                found[gains > 0],
-            )
-            if not len(rows := rows[gains > 0.01]):
-                break
-        # Far out the surface fades into a parabola: a step there would look like a hidden peak.
-        fade = np.sin(np.pi / 2 * np.clip(distances / _FARTHEST - 1, 0, 1)) ** 2
-        parabola = joint.log_density(best.point[None])[0] - distances**2 / 2
-        values = (1 - fade) * values + fade * parabola
-    if rivals:  # another peak has nuisances of its own
-        values = np.maximum(values, at(np.tile(best.point[k:], (len(grid), 1))))
-    return values.reshape(1, *map(len, axes))
-
-
-def _straightened(joint: Joint, peak: Array, points: Array, moves: Array) -> Array:
-    """Return nuisances, moved so that the warps add up as they do to first order about the peak.
-
-    For a sharp likelihood, the warps' own bends would take a straight path out of the valley.
-    """
-    k = len(moves)
-
-    def effective(theta: Array) -> Array:
-        each = enumerate(joint.parts)
-        return np.hstack([part.effective(joint.point_of(c, theta)) for c, part in each])
-
-    if not len(points) or not (centre := effective(peak[None])).size:
-        return points[:, k:]
-    small, steps = 1e-4, np.hstack([np.zeros((k, k)), moves])
-    near = [effective(peak + sign * small * (points - peak)) for sign in (1, -1)]
-    target = centre + (near[0] - near[1]) / (2 * small)
-    for _ in range(2 * _CORRECTIONS):
-        here = effective(points)
-        slopes = (
-            np.stack([effective(points + small * step) - here for step in steps], axis=2) / small
-        )
-        amounts = np.linalg.pinv(slopes, 1e-3) @ (target - here)[..., None]
-        points = points + np.clip(amounts[..., 0], -2, 2) @ steps
-    return points[:, k:]
 
 
 def _total_fraction(joint: Joint, best: Optimum, covariance: Array) -> Table | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._inputs.variations import Simulation
 from ..._statistics import effective_size
-from ..inference.reference import Reference
+from ..goodness.reference import Reference
 from ..nuisances.probes import Probes
 from ..shapes.experts import Experts
 from ..shapes.selection import best_of_pairs, fit_pairs, swap_scores

@@ -9,8 +9,8 @@ from ..._features.summary import dealt
 from ..._inputs.limits import MOST_TABULATED
 from ..._inputs.variations import Simulation, Varied
 from ..._typing import Array, Index
-from ..inference.goodness import MOST_COLUMNS
-from ..inference.reference import Reference
+from ..goodness.chisquare import MOST_COLUMNS
+from ..goodness.reference import Reference
 from ..likelihoods.calibration import ClosedLikelihood
 from ..likelihoods.views import Method
 from ..shapes.selection import Pair

@@ -1,6 +1,7 @@
 """The likelihood's shapes between and beyond their variations."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp
@@ -9,7 +10,7 @@ from ..._runtime.storage import Record
 from ..._statistics import distinct_rows
 from ..._typing import Array, Index
 from ..shapes.shape import Shape
-from ..smoothing.terms import Curve
+from ..smoothing.terms import Clipped, Curve
 
 _ONE_SIDED = 0.25  # both sides move the estimate the same way, the lesser by this much of the other
 
@@ -40,7 +41,7 @@ class Morphs(Record):
         Two sides that move the estimate the same way there would have no slope between them, and
         so add no error. The larger is mirrored instead.
         """
-        forms, shifts = forms_of(self.sides), self._values(self.shifts, u[None])[:, 0]
+        forms, shifts = forms_of(self.sides), self._shifts(u[None])[:, 0]
         for i in np.flatnonzero(self.sides < 0):
             down, up = shifts[i : i + 2]
             if down @ up > _ONE_SIDED * max(down @ down, up @ up):
@@ -50,11 +51,15 @@ class Morphs(Record):
     def moved(self, u: Array, strengths: Array) -> Array:
         """Return where the variations move points u, (G, k)."""
         first, labels = distinct_rows(u)
-        return u + np.einsum("sgk,gs->gk", self._values(self.warps, u[first])[:, labels], strengths)
+        return u + np.einsum("sgk,gs->gk", self._warps(u[first])[:, labels], strengths)
 
-    def _values(self, curves: Sequence[Curve], u: Array) -> Array:
-        each = zip(curves, self.ranges, strict=True)
-        return np.reshape([curve(u.clip(*ends)) for curve, ends in each], (-1, *u.shape))
+    @cached_property
+    def _warps(self) -> Clipped:
+        return Clipped(self.warps, self.ranges)
+
+    @cached_property
+    def _shifts(self) -> Clipped:
+        return Clipped(self.shifts, self.ranges)
 
     def log_parts(self, t: Array, strengths: Array, k: int) -> list[Array]:
         """Return each part's log density, (n, G), or (n, 1) if nothing varies it."""

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
+from scipy.linalg import block_diag
 
 from ..._runtime.storage import Record
+from ..._statistics import distinct_rows
 from ..._sums.grid import grid_points
 from ..._sums.tiles import CACHE_TILE, blocks
 from ..._typing import Array, Index, Mask
@@ -92,3 +94,25 @@ class Curve(Record):
         """Return the covariance of the values at one point, (p, p)."""
         terms = self.terms(point[None])[:, 0]
         return np.einsum("ilj,l->ij", self.covariance @ terms, terms)
+
+
+class Clipped:
+    """S curves from u to u, each constant beyond its range, which share the work of their terms."""
+
+    def __init__(self, curves: Sequence[Curve], ranges: Array) -> None:
+        self._count, self._groups = len(curves), []
+        for ends in np.unique(ranges, axis=0) if curves else ():
+            members = np.flatnonzero((ranges == ends).all((1, 2)))
+            own = [curves[i] for i in members.tolist()]
+            terms = Terms.joined([curve.terms for curve in own])
+            first, labels = distinct_rows(1.0 * terms.degrees, terms.centres, terms.widths)
+            coefficients = block_diag(*(curve.coefficients for curve in own))
+            curve = Curve(terms[first], coefficients @ np.eye(len(first))[labels], np.empty(0))
+            self._groups.append((members, ends, curve))
+
+    def __call__(self, u: Array) -> Array:
+        """Return their values at points (n, k), (S, n, k)."""
+        result = np.empty((self._count, *u.shape))
+        for members, ends, curve in self._groups:
+            result[members] = curve(u.clip(*ends)).reshape(len(u), -1, u.shape[1]).swapaxes(0, 1)
+        return result

@@ -1,0 +1,1 @@
+"""Whether observed events look like the simulation at the fitted values."""
