@@ -27,8 +27,9 @@ from ..smoothing.partition import Partition
 
 _MOST_RAW = 4  # observables whose joint distribution can be modelled as it is
 _SIGNAL_PER_BACKGROUND = 4  # signal events that the discriminant trains on
-_PROBE_PIECES, _FINER, _MANY = (4, 3), (9, 3), 50_000  # so many events can bear finer cells
-_SUMMARY_PIECES = 12  # of one parameter's summary, among those finer cells
+_PROBE_PIECES, _MANY = (4, 3), 50_000  # so many events can bear finer cells
+# Those finer cuts of the summary and of the probes, by the number of parameters.
+_FINER = {1: ((12,), (9, 3)), 2: ((7, 5), _PROBE_PIECES), 3: ((4, 4, 4), _PROBE_PIECES)}
 _APART = 0.8  # the spacing of simulated values, in one event's errors
 _CHANCE = 1e-4  # that a column without information is taken to have some
 
@@ -85,8 +86,10 @@ def fit_views(
     features = Features.fit_scaling(events.X, weights, method.rank)
     x = features.scaled(events.X)
     other = None if background is None else (features.scaled(background[0]), background[1])
-    many = effective_size(weights) > _MANY
-    pieces: tuple[int, ...] = _FINER if many else _PROBE_PIECES
+    cuts: tuple[int, ...] = (1,) * y.shape[1]
+    pieces: tuple[int, ...] = _PROBE_PIECES
+    if probes is not None and effective_size(weights) > _MANY:
+        cuts, pieces = _FINER[y.shape[1]]
     pieces = pieces[: 0 if probes is None else probes.coefficients.shape[1]]
 
     def raw(statistics: Statistics, least: tuple[int, ...]) -> Statistic:
@@ -105,12 +108,8 @@ def fit_views(
         return views
     seed, runner = method.seed, method.runner
     summary, t = _fit_statistics(method.regressor, x, y, weights, seed, runner)
-    statistics, least = (
-        Statistics(features, np.arange(0), summary, probes),
-        (1,) * t.shape[1] + pieces,
-    )
-    if many and pieces and y.shape[1] == 1:
-        least = (_SUMMARY_PIECES, *least[1:])
+    statistics = Statistics(features, np.arange(0), summary, probes)
+    least = cuts + (1,) * (t.shape[1] - len(cuts)) + pieces
     t, t_background = np.hstack([t, probes(events.X)]) if probes else t, None
     if background is not None and other is not None:
         discriminant, d, d_other = _fit_discriminant(
