@@ -429,3 +429,19 @@ def test_a_source_simulated_at_one_value_is_not_constrained_by_that():
     result = analysis_of().fit(x, y, systematics={"a": single}).measure(x[abs(y - 4) < 0.1])
     assert result.nuisances["a"][1] > 0.95
     assert result.uncertainties["a"] == pytest.approx(0.3, abs=0.08)
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.3])
+def test_the_posterior_of_two_parameters_is_the_profile_of_a_lopsided_source(noise):
+    rng = np.random.default_rng(0)
+    y = rng.uniform(-3, 3, (4000, 2))
+    X = rng.normal(y, noise)
+    sides = [Variation(X=X + np.array(shift)) for shift in ([-0.1, 0.06], [0.13, -0.04])]
+    likelihood = (
+        analysis_of().fit(X, y, systematics={"s": sides}).likelihood(rng.normal(0, noise, (300, 2)))
+    )
+    result = likelihood.measure()
+    points = np.vstack([result.estimate, result.posterior.sample(8, random_state=0)[0]])
+    profile = [optimize.minimize_scalar(lambda s, a=a: likelihood(*a, s)).fun for a in points]
+    assert np.ptp(result.posterior.logpdf_grid(points)[0] + np.array(profile) / 2) < 0.15
+    assert result.problems == ()

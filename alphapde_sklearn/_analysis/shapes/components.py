@@ -10,7 +10,7 @@ from scipy.special import gammaln, log_softmax
 
 from ..._statistics import unsigned
 from ..._sums.gaussians import LOG_2PI, transposed
-from ..._sums.tiles import exp_below_peak
+from ..._sums.tiles import CACHE_TILE, blocks, exp_below_peak
 from ..._typing import Array, Mask
 from ..smoothing.terms import Terms
 
@@ -105,6 +105,10 @@ class Design:
         If only some terms are `free`, they move at no cost.
         """
         coefficients, d, sizes = coefficients.copy(), len(self.z), unsigned(self.weights)
+        moving = np.ones(len(self._orders), bool)
+        if free is not None:
+            slopes = np.resize(free[: n_slopes(self.terms)], len(moving) - len(free))
+            moving = np.r_[free, slopes]
         for step in range(steps):
             _, priors, shares, residuals, log_widths = self.expect(coefficients)
             mass, inverse = shares * self.weights, np.exp(-log_widths)
@@ -113,17 +117,19 @@ class Design:
             gradients += list(mass * (residuals**2 - 1))
             if step % 2 == 0:  # they change slowly, and cost the most
                 held = shares * sizes
-                spread = self._gram(held, len(self.terms))
-                hessians = [self._gram(priors * sizes, len(self.terms))]
+                spread = self._gram(held, moving[: len(self.terms)])
+                hessians = [self._gram(priors * sizes, moving[: len(self.terms)])]
                 hessians += [
-                    self._gram(held * inverse[j] ** 2, self._sizes[j + 1]) for j in range(d)
+                    self._gram(held * inverse[j] ** 2, moving[: self._sizes[j + 1]])
+                    for j in range(d)
                 ]
                 hessians += [2 * spread] * d
             for i, (gradient, hessian, size) in enumerate(
                 zip(gradients, hessians, self._sizes, strict=True)
             ):
                 block = coefficients[:, i, :size]
-                move = self._newton(block, gradient @ self.regressors[:size].T, hessian, free)
+                pulls = gradient @ self.regressors[:size].T * moving[:size]
+                move = self._newton(block, pulls, hessian, free is None)
                 if not 0 < i <= d:  # a logarithm's step can overshoot
                     change = np.einsum("ci,cij,cj->c", move, spread, move) / (
                         spread[:, 0, 0] + 1e-9
@@ -138,20 +144,22 @@ class Design:
         slopes = (found.shares * found.residuals * np.exp(-found.log_widths)).sum(1)
         return np.maximum(slopes**2 @ self.weights / self.weights.sum(), 1.0)
 
-    def _gram(self, weights: Array, size: int) -> Array:
-        regressors = self.regressors[:size]
-        return np.array([(regressors * row) @ regressors.T for row in weights])
+    def _gram(self, weights: Array, moving: Mask) -> Array:
+        """Return each component's sums of products of the leading regressors that may move."""
+        rows, result = np.flatnonzero(moving), np.zeros((len(weights), *moving.shape * 2))
+        for events in blocks(weights.shape[1], CACHE_TILE / len(rows)):
+            regressors = self.regressors[rows, events]
+            result[:, rows[:, None], rows] += [
+                (regressors * row) @ regressors.T for row in weights[:, events]
+            ]
+        return result
 
-    def _newton(self, block: Array, gradient: Array, hessian: Array, free: Mask | None) -> Array:
+    def _newton(self, block: Array, gradient: Array, hessian: Array, costly: bool) -> Array:
         orders, identity = self._orders[: block.shape[1]], np.eye(block.shape[1])
         ridge = (np.maximum(orders, 0.1) / _PRIOR_WIDTH) ** 2
         hessian = hessian * (1 + 1e-10 * identity) + identity * ridge
-        if free is not None:
-            moving = np.r_[free, np.resize(free[: n_slopes(self.terms)], len(self._orders))][
-                : len(orders)
-            ]
-            hessian = hessian * np.outer(moving, moving) + identity
-            return np.linalg.solve(hessian, (gradient * moving)[..., None])[..., 0]
+        if not costly:
+            return np.linalg.solve(hessian + identity, gradient[..., None])[..., 0]
         variances = np.einsum("cii->ci", np.linalg.inv(hessian))
         penalty = _STIFFNESS * orders / (block**2 + variances)
         pull = gradient - (penalty + ridge) * block
