@@ -34,6 +34,10 @@ class Optimum(NamedTuple):
     def hessian(self) -> Array:
         return sum(self.informations, np.diag(self.precisions))
 
+    def under(self, precisions: Array) -> "Optimum":
+        """Return it as if the priors of the first parameters had these precisions."""
+        return self._replace(precisions=np.r_[precisions, self.precisions[len(precisions) :]])
+
 
 class Joint:
     """The p parameters are alpha, the systematic sources, and each channel's free fractions."""
@@ -66,6 +70,10 @@ class Joint:
             inferences[c].moments[:, j] for c, j, *_ in free
         ]
         self.nominal, self.prior_precisions = np.reshape(moments, (-1, 2)).T
+        spans = (self.high - self.low)[: len(self.alphas)]
+        self.floors = np.r_[
+            12 / spans**2, self.prior_precisions / 3
+        ]  # the priors' least curvatures
         # Each part's variance over its likelihood's, with and without the simulation's own.
         self.inflations = np.ones((len(self.parts), 2))
         self._forms = [forms_of(each.morphs.sides if each.morphs else np.zeros(0)) for each in own]
@@ -115,10 +123,6 @@ class Joint:
         a gain below `enough`.
         """
         point, p, gain = np.clip(start, self.low, self.high), len(start), np.inf
-        floors = np.r_[
-            12 / np.ptp([self.low, self.high], axis=0)[: len(self.alphas)] ** 2,
-            self.prior_precisions / 3,
-        ]
         for _ in range(_MOST_STEPS):
             steps = np.diag(np.maximum(_STEP * errors, 1e3 * np.spacing(np.abs(point))))
             points = np.clip(point + np.vstack([steps, -steps, np.zeros(p)]), self.low, self.high)
@@ -133,7 +137,7 @@ class Joint:
             bends = inside * (2 * priors[-1] - priors[:p] - priors[p:-1]) / (spans / 2) ** 2
             smooth = np.minimum(priors[:p], priors[p:-1]) > _NOTHING / 2
             best = Optimum(
-                point, values[-1], informations, np.maximum(bends * smooth, floors), True
+                point, values[-1], informations, np.maximum(bends * smooth, self.floors), True
             )
             before, errors = errors, np.diag(best.hessian) ** -0.5
             moving = free & ~(
@@ -151,8 +155,8 @@ class Joint:
                 break
         return best._replace(converged=bool(gain < _STUCK))
 
-    def _evaluate(self, theta: Array) -> tuple[Array, Array, list[Array]]:
-        """Return the log density, that of the priors alone, and each part's terms."""
+    def log_prior(self, theta: Array) -> Array:
+        """Return the log of all priors at points (G, p), (G,)."""
         k, first = len(self.alphas), len(self.alphas) + len(self.sources)
         priors = -(theta[:, k:first] ** 2).sum(1) / 2
         for i, (*_, prior) in enumerate(self._free, first):
@@ -161,6 +165,11 @@ class Joint:
             alpha = self.point_of(c, theta).alpha
             axes, index = zip(*(np.unique(a, return_inverse=True) for a in alpha.T), strict=True)
             priors += np.maximum(self.parts[c].inference.prior.on_axes(list(axes))[index], _NOTHING)
+        return priors
+
+    def _evaluate(self, theta: Array) -> tuple[Array, Array, list[Array]]:
+        """Return the log density, that of the priors alone, and each part's terms."""
+        priors = self.log_prior(theta)
         total, terms = priors.copy(), []
         for c, part in enumerate(self.parts):
             point, nominal = self.point_of(c, theta), part.inference.moments[0].sum()

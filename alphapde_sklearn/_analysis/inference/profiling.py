@@ -49,15 +49,14 @@ def profiled(joint: Joint, best: Optimum, nominal: Table) -> tuple[Solution, Opt
     k, everything = len(joint.alphas), np.ones(len(best.point), bool)
     rivals = any(has_rival_peak(nominal.keep((j,))) for j in range(k))
     for last in (False, True):
-        covariance = inverse(best.hessian)
-        variances, errors = np.diag(covariance)[:k], np.sqrt(np.diag(covariance))
-        knots = best.point[:k] + np.outer(_KNOTS, errors[:k])
         valley = Valley(joint, best, rivals)
+        errors = np.sqrt(np.diag(inverse(best.hessian))[:k])
+        knots = best.point[:k] + np.outer(_KNOTS, errors)
         surface: Surface = valley
         followed = valley.missed <= MISSED
         if followed or k > 1:
             break
-        path, values = _traced(joint, best, errors[0])
+        path, values = _traced(joint, best, valley.errors[0])
         surface, knots = partial(_along_path, joint, path, valley), np.vstack([knots, path[:, :1]])
         if last or values.max() < best.value + MISSED:
             break
@@ -65,6 +64,11 @@ def profiled(joint: Joint, best: Optimum, nominal: Table) -> tuple[Solution, Opt
     knots = np.clip(knots, joint.low[:k], joint.high[:k])
     table = tabulate(surface, [np.union1d(*each) for each in zip(joint.axes, knots.T, strict=True)])
 
+    # The curvature at a prior's peak overstates what a prior with long tails says.
+    felt = np.maximum(1 / np.diag(table.cov()[0]) - valley.errors**-2, joint.floors[:k])
+    best = best.under(np.minimum(best.precisions[:k], felt))
+    covariance = inverse(best.hessian)
+    variances, errors = np.diag(covariance)[:k], np.sqrt(np.diag(covariance))
     # The variance is a sum over the channels' data and the priors: S H S, with H their sum.
     data = [np.diag(covariance @ each @ covariance)[:k] / variances for each in best.informations]
     simulation = (1 - joint.inflations[:, 1] / joint.inflations[:, 0]) @ np.array(data)

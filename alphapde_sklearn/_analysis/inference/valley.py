@@ -24,12 +24,16 @@ class Valley:
     """Called with the axes of a grid of alpha, it returns the profile's log density there."""
 
     def __init__(self, joint: Joint, best: Optimum, rivals: bool) -> None:
-        k, covariance = len(joint.alphas), inverse(best.hessian)
+        k = len(joint.alphas)
+        # A prior of alpha does not move the valley, and its tails may reach far beyond its peak.
+        flat = best.under(joint.floors[:k]).hessian
+        covariance = inverse(flat)
+        self.errors = np.sqrt(np.diag(covariance)[:k])
         self._joint, self._best, self._rivals, self._k = joint, best, rivals, k
         # How all parameters move along the valley, for one error in each independent direction.
         self._whitener = np.linalg.inv(np.linalg.cholesky(covariance[:k, :k]))
         self._moves = self._whitener @ covariance[:k]
-        fixed = np.diag(inverse(best.hessian[:k, :k]))
+        fixed = np.diag(inverse(flat[:k, :k]))
         self._narrow = (np.diag(covariance)[:k] / fixed).max() > _NARROW
         self._bend: Array = np.zeros((k * (k + 3) // 2, len(covariance) - k))
         self._corrected, self.missed = False, 0.0
@@ -79,7 +83,10 @@ class Valley:
         if self._narrow:
             # Far out the surface fades into a parabola: a step there would look like a hidden peak.
             fade = np.sin(np.pi / 2 * np.clip(distances / _FARTHEST - 1, 0, 1)) ** 2
-            values = (1 - fade) * values + fade * (self._best.value - distances**2 / 2)
+            points = np.vstack([peak, np.hstack([grid, np.tile(peak[k:], (len(grid), 1))])])
+            priors = self._joint.log_prior(points)
+            parabola = self._best.value + priors[1:] - priors[0] - distances**2 / 2
+            values = (1 - fade) * values + fade * parabola
         if self._rivals:  # another peak has nuisances of its own
             values = np.maximum(values, self._density(grid, np.tile(peak[k:], (len(grid), 1))))
         return values

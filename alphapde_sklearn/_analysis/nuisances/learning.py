@@ -17,9 +17,10 @@ from ..shapes.selection import Pair
 from ..shapes.shape import Draws, Shape, as_draws
 from ..smoothing.nodes import as_counts, shuffled
 from ..smoothing.stretch import even_stretch
+from ..smoothing.terms import Clipped
 from .mixture import Mixture, Simulated
 from .morphing import Morpher
-from .morphs import Morphs
+from .morphs import Morphs, carried
 from .probes import Histograms, Probes, changed_columns
 from .warping import within_range
 
@@ -117,7 +118,7 @@ def _reweightings(
         for samples, warp, ends in zip(varied, morphs.warps, morphs.ranges, strict=True):
             (_, _, u, weights, _), X, other, _ = samples[i]
             if not i:
-                u = u + warp(u.clip(*ends))
+                u = carried(Clipped([warp], ends[None]), u, np.ones((len(u), 1)))
                 X, weights = reference.centred(X, u, seed), weights * within_range(u)
             changes.append(histograms.change(X, u, weights, other is order))
         result.append(histograms.as_probes(np.array(changes)))

@@ -20,6 +20,7 @@ from .mixture import Mixture, Simulated
 from .morphs import Morphs, sides_of
 from .warping import Followed, Warper
 
+_DEGREE = {1: 6, 2: 4, 3: 3}  # the least of a warp that is not constant
 _LOST = 0.5  # nats an event, by which the shape may describe a variation worse than the nominal
 
 
@@ -92,9 +93,9 @@ class Morpher:
         return signal._replace(u=self._mixture.closed(side.moved(signal.u)))
 
     def _change(self, side: Followed, found: list[tuple[Array, float]]) -> Change:
-        mixture, sample, warp = self._mixture, side.sample, side.warp
+        mixture, sample = self._mixture, side.sample
         shape, nominal, (t, _, u, weights, _) = self._pair.signal, self._nominal, sample.signal
-        shift, spans = warp, np.ptp(u, axis=0) > 1
+        shift, spans = side.warp, np.ptp(u, axis=0) > 1
         changes, tilt = [change for change, _ in found], np.zeros(len(self._asked))
 
         def shapes(share: float) -> tuple[Shape, list[Shape]]:
@@ -116,7 +117,6 @@ class Morpher:
             changes, tilt = [scale * change for change in changes], scale * tilt
         if trust or not self._warper.is_whole(side):
             side = self._warper.refitted(side, *shapes(1.0))
-            warp = side.warp
         signal, backgrounds = changes[0], tuple(changes[1:])
         few = slice(JUDGES)
         before = shape.at(nominal.signal.t[few], self._asked[few])
@@ -128,7 +128,7 @@ class Morpher:
             np.median(after)
             < np.median(before[near]) - _LOST - 4 * after.std() / np.sqrt(len(after))
         )
-        return Change(warp, side.ends, signal, backgrounds, tilt, shift, lost)
+        return Change(*_by_middles(side), signal, backgrounds, tilt, shift, lost)
 
     def _tilts(self, scores: list[Array]) -> Curve:
         """Return smooth means of some weighted scores, and of those of the parts' shares."""
@@ -145,3 +145,15 @@ class Morpher:
         return Curve(
             terms, moments @ np.linalg.pinv((basis * signal.weights) @ basis.T), np.empty(0)
         )
+
+
+def _by_middles(side: Followed) -> tuple[Curve, Array]:
+    """Return a warp as a function of the middle of its move, and the range of those."""
+    u = side.sample.signal.u[side.inside > 0]
+    u = u[:: len(u) // JUDGES + 1]
+    moves, k = side.warp(u), u.shape[1]
+    middles, own = u + moves / 2, side.warp.terms
+    degree = max(own.orders.max(), _DEGREE[k]) if np.ptp(moves, axis=0).any() else 0
+    terms = Terms.joined([Terms.polynomials(degree, highest_degrees(u)), own[own.local]])
+    coefficients = np.linalg.lstsq(terms(middles).T, moves, rcond=1e-5)[0].T
+    return Curve(terms, coefficients, np.empty(0)), np.array([middles.min(0), middles.max(0)])

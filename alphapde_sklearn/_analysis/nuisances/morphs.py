@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..._runtime.storage import Record
-from ..._statistics import distinct_rows
 from ..._typing import Array, Index
 from ..shapes.shape import Shape
 from ..smoothing.terms import Clipped, Curve
 
+_SECANT_STEPS = 3
 _ONE_SIDED = 0.25  # both sides move the estimate the same way, the lesser by this much of the other
 
 
@@ -25,8 +25,8 @@ class Morphs(Record):
     names: tuple[str, ...]  # of the sources
     sources: Index  # (S,): which one each variation belongs to
     sides: Array  # (S,): -1 or 1, or 0 if it is mirrored
-    warps: tuple[Curve, ...]
-    shifts: tuple[Curve, ...]  # the warps as they would be without the changes of shape
+    warps: tuple[Curve, ...]  # functions of the middle of the move
+    shifts: tuple[Curve, ...]  # the warps without the changes of shape, by their starts
     ranges: Array  # (S, 2, k): where each warp was simulated; it is constant beyond
     signal: Array  # (S, ...): the changes of its coefficients
     parts: tuple[Shape, ...]
@@ -50,8 +50,7 @@ class Morphs(Record):
 
     def moved(self, u: Array, strengths: Array) -> Array:
         """Return where the variations move points u, (G, k)."""
-        first, labels = distinct_rows(u)
-        return u + np.einsum("sgk,gs->gk", self._warps(u[first])[:, labels], strengths)
+        return carried(self._warps, u, strengths)
 
     @cached_property
     def _warps(self) -> Clipped:
@@ -69,6 +68,26 @@ class Morphs(Record):
             else part.on_grid(t, np.zeros((1, k)))
             for part, changes in zip(self.parts, self.backgrounds, strict=True)
         ]
+
+
+def carried(warps: Clipped, u: Array, strengths: Array) -> Array:
+    """Return the ends of moves from u, each the sum of strengths times warps at its own middle.
+
+    Mirrored or repeated, such a move follows a response that curves, which one from u would not.
+    """
+
+    def rest(move: Array) -> Array:
+        return np.einsum("sgk,gs->gk", warps(u + move / 2), strengths) - move
+
+    move, scale = np.zeros(u.shape), np.ones((len(u), 1))
+    before = rest(move)
+    for _ in range(_SECANT_STEPS):
+        move = move + (step := scale * before)
+        after = rest(move)
+        size = (step**2).sum(1, keepdims=True) + 1e-20
+        slope = ((before - after) * step).sum(1, keepdims=True) + 1e-20
+        before, scale = after, 1 / np.maximum(slope / size, 0.5)
+    return u + move + scale * before
 
 
 def forms_of(sides: Array) -> Array:
