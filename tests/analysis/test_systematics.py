@@ -445,3 +445,25 @@ def test_the_posterior_of_two_parameters_is_the_profile_of_a_lopsided_source(noi
     profile = [optimize.minimize_scalar(lambda s, a=a: likelihood(*a, s)).fun for a in points]
     assert np.ptp(result.posterior.logpdf_grid(points)[0] + np.array(profile) / 2) < 0.15
     assert result.problems == ()
+
+
+@pytest.mark.parametrize(
+    ("response", "prior"),
+    [
+        (lambda a: np.tanh(1.5 * a) / 1.5, None),
+        (lambda a: 0.2 * np.arcsinh(a / 0.2), None),
+        (lambda a: a, stats.cauchy(0, 0.01)),
+    ],
+    ids=["saturating", "steep middle", "long tails"],
+)
+def test_a_large_shift_under_a_curved_response_or_a_peaked_prior(response, prior):
+    rng, grid = np.random.default_rng(2), np.linspace(-1, 1, 20_001)
+    y = rng.uniform(-1, 1, 30_000)
+    x = rng.normal(response(y), 0.2)[:, None]
+    model = EnsembleAnalysis(AlphaPDERegressor(prior=prior), random_state=2)
+    model.fit(x, y, systematics={"s": Variation(X=x + 0.15)})
+    result = model.measure(0.2 * normal_scores(300)[:, None])
+    exact = stats.norm.pdf(response(grid), 0, np.hypot(0.15, 0.2 / 300**0.5))
+    exact *= prior.pdf(grid) if prior else 1
+    assert result.std == pytest.approx(np.average(grid**2, weights=exact) ** 0.5, rel=0.15)
+    assert result.nuisances["s"][1] > (0.1 if prior else 0.9)

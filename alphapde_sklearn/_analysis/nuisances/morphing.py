@@ -95,7 +95,7 @@ class Morpher:
     def _change(self, side: Followed, found: list[tuple[Array, float]]) -> Change:
         mixture, sample = self._mixture, side.sample
         shape, nominal, (t, _, u, weights, _) = self._pair.signal, self._nominal, sample.signal
-        shift, spans = side.warp, np.ptp(u, axis=0) > 1
+        shift, astray, spans = side.warp, side.astray, np.ptp(u, axis=0) > 1
         changes, tilt = [change for change, _ in found], np.zeros(len(self._asked))
 
         def shapes(share: float) -> tuple[Shape, list[Shape]]:
@@ -124,9 +124,13 @@ class Morpher:
         after = after[side.inside[few] > 0]
         around = ((nominal.signal.u[few] - u[few].mean(0)) ** 2).sum(1)
         near = np.argsort(around)[: len(around) if spans.all() else len(around) // 10 + 1]
-        lost = side.astray or bool(
-            np.median(after)
-            < np.median(before[near]) - _LOST - 4 * after.std() / np.sqrt(len(after))
+        lost = (
+            astray
+            or side.astray
+            or bool(
+                np.median(after)
+                < np.median(before[near]) - _LOST - 4 * after.std() / np.sqrt(len(after))
+            )
         )
         return Change(*_by_middles(side), signal, backgrounds, tilt, shift, lost)
 

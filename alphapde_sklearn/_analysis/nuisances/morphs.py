@@ -11,7 +11,9 @@ from ..._typing import Array, Index
 from ..shapes.shape import Shape
 from ..smoothing.terms import Clipped, Curve
 
-_SECANT_STEPS = 3
+_STEPS = 3
+# Beyond the simulated range a shape may turn back, so moves past this |u| end within that margin.
+_EDGE, _MARGIN = 1.05, 0.1
 _ONE_SIDED = 0.25  # both sides move the estimate the same way, the lesser by this much of the other
 
 
@@ -50,7 +52,9 @@ class Morphs(Record):
 
     def moved(self, u: Array, strengths: Array) -> Array:
         """Return where the variations move points u, (G, k)."""
-        return carried(self._warps, u, strengths)
+        u = carried(self._warps, u, strengths)
+        inside = u.clip(-_EDGE, _EDGE)
+        return inside + _MARGIN * np.tanh((u - inside) / _MARGIN)
 
     @cached_property
     def _warps(self) -> Clipped:
@@ -71,23 +75,17 @@ class Morphs(Record):
 
 
 def carried(warps: Clipped, u: Array, strengths: Array) -> Array:
-    """Return the ends of moves from u, each the sum of strengths times warps at its own middle.
+    """Return where points u flow in unit time, at the sum of strengths times warps.
 
-    Mirrored or repeated, such a move follows a response that curves, which one from u would not.
+    Mirrored or repeated, a flow follows a response that curves, which a single step would not.
     """
 
-    def rest(move: Array) -> Array:
-        return np.einsum("sgk,gs->gk", warps(u + move / 2), strengths) - move
+    def step(points: Array) -> Array:
+        return np.einsum("sgk,gs->gk", warps(points), strengths) / _STEPS
 
-    move, scale = np.zeros(u.shape), np.ones((len(u), 1))
-    before = rest(move)
-    for _ in range(_SECANT_STEPS):
-        move = move + (step := scale * before)
-        after = rest(move)
-        size = (step**2).sum(1, keepdims=True) + 1e-20
-        slope = ((before - after) * step).sum(1, keepdims=True) + 1e-20
-        before, scale = after, 1 / np.maximum(slope / size, 0.5)
-    return u + move + scale * before
+    for _ in range(_STEPS):
+        u = u + step(u + step(u) / 2)
+    return u
 
 
 def forms_of(sides: Array) -> Array:

@@ -26,6 +26,7 @@ _FAR, _ASTRAY = 0.8, 3.0
 # Beyond the simulated range the shape is a polynomial's guess. Events that a warp moves there lose
 # their say between these two values of |u|, unless less than that share of them would be left.
 _FADE, _FEWEST_INSIDE = (1.03, 1.1), 0.1
+_RETRIES = ((0.85, 6), (0.8, 3))  # a multiple of those values, and the warp's degree
 
 
 class Followed(NamedTuple):
@@ -36,7 +37,7 @@ class Followed(NamedTuple):
     nodes: Nodes
     directions: Array  # (k, m): those in which the warp may move
     warp: Curve
-    astray: bool = False  # the search ran far out of the simulated range, and found no warp
+    astray: bool = False  # the search stalled, or ran far out of the simulated range
     kept: Array | None = None
 
     @property
@@ -134,7 +135,22 @@ class Warper:
     def _fitted(
         self, side: Followed, shift: Array, shape: Shape, parts: Sequence[Shape]
     ) -> Followed:
-        """Move the warp on from `shift`, until the scores average to the nominal ones."""
+        """Move the warp on from `shift`, until the scores average to the nominal ones.
+
+        A response that flattens may turn at an end of the range. Events that cannot get past that
+        point pull for ever and stall the search, which starts again, smoother and further inside.
+        """
+        found = self._searched(side, shift, shape, parts, 1.0)
+        for reach, degree in _RETRIES:
+            if found.astray:
+                again = side._replace(smoother=_smoother(side.sample, side.nodes))
+                again.smoother.keep_smooth(degree)
+                found = self._searched(again, 0 * shift, shape, parts, reach)
+        return found
+
+    def _searched(
+        self, side: Followed, shift: Array, shape: Shape, parts: Sequence[Shape], reach: float
+    ) -> Followed:
         mixture, (sample, smoother, nodes, directions, *_) = self._mixture, side
         u, whole_sizes, k = sample.signal.u, unsigned(sample.signal.weights), shift.shape[1]
         still, labels = _still(u), mixture.closure.regions.cells(u)
@@ -147,7 +163,7 @@ class Warper:
         bends, inverse = bends[labels], (free @ np.linalg.inv(bends) @ free)[labels]
         count, longest, last = directions.shape[1], _LONGEST, 0 * u
         for _ in range(_MOST_STEPS):
-            kept = within_range(u + shift)
+            kept = within_range((u + shift) / reach)
             asked = mixture.closed(np.where(kept[:, None] > 0, u + shift, u))
             pulls, squares = mixture.scores(sample, asked, shape, parts)
             squares, sizes = squares * kept[:, None, None], whole_sizes * kept
@@ -174,6 +190,8 @@ class Warper:
             moved, whole = (np.einsum("ni,nij,nj->", a, bends, a) / len(u) for a in (step, shift))
             if moved < max(_SETTLED**2 * min(whole, 1.0), 1e-6):
                 break
+        if size > _LONGEST:
+            return side._replace(warp=still, astray=True, kept=None)
         return side._replace(warp=warp, astray=False, kept=kept)
 
 

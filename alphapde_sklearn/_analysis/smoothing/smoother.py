@@ -42,6 +42,11 @@ class Smoother:
             chances = np.where(terms.local, chances, _EAGER / np.cumsum(~fixed).clip(1) / p)
         self._thresholds = np.tile(stats.norm.isf(chances / 2), p)
 
+    def keep_smooth(self, degree: int) -> None:
+        """Take on no windows, and no polynomials much above a degree."""
+        terms = self._nodes.terms
+        self._thresholds[np.tile(terms.local | (terms.orders > degree), self._p)] = np.inf
+
     def step(self, gradient: Array, information: Array, noise: Array | None = None) -> Curve:
         """Move by the pools' gradients (G, p) and informations (G, p, p), and return the curve.
 
