@@ -21,6 +21,7 @@ from .morphs import Morphs, sides_of
 from .warping import Followed, Warper
 
 _DEGREE = {1: 6, 2: 4, 3: 3}  # the least of a warp that is not constant
+_ROUNDED = 0.05  # of its range, since warps with the same range are evaluated together
 _LOST = 0.5  # nats an event, by which the shape may describe a variation worse than the nominal
 
 
@@ -160,4 +161,5 @@ def _by_middles(side: Followed) -> tuple[Curve, Array]:
     degree = max(own.orders.max(), _DEGREE[k]) if np.ptp(moves, axis=0).any() else 0
     terms = Terms.joined([Terms.polynomials(degree, highest_degrees(u)), own[own.local]])
     coefficients = np.linalg.lstsq(terms(middles).T, moves, rcond=1e-5)[0].T
-    return Curve(terms, coefficients, np.empty(0)), np.array([middles.min(0), middles.max(0)])
+    ends = np.array([middles.min(0), middles.max(0)])
+    return Curve(terms, coefficients, np.empty(0)), np.round(ends / _ROUNDED) * _ROUNDED
