@@ -98,7 +98,7 @@ def test_studies_and_displays_take_gaps(analysis):
 
 @pytest.mark.parametrize(("simulated", "observed"), [(0, 0.3), (0.3, 0.3), (0.2, 0)])
 def test_many_patterns_of_gaps(simulated, observed):
-    analysis = EnsembleAnalysis(random_state=0).fit(readings(Y[:2000], 1, simulated, 4), Y[:2000])
+    analysis = EnsembleAnalysis(random_state=0).fit(readings(Y[:3000], 1, simulated, 4), Y[:3000])
     X = ensemble(observed, 4, n=100)
     assert_exact(analysis.measure(X), X, slack=1.4)
 

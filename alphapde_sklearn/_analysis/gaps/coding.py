@@ -10,6 +10,9 @@ from ..._inputs.variations import Simulation
 from ..._runtime.storage import Record
 from ..._typing import Array, Index, Mask
 
+# The quantile that stands in a gap. Amid real values, a shape would confuse the two.
+_EDGE = 0.01
+
 
 class Coding(Record):
     """The columns that were simulated, with a placeholder in each gap, then flags of the gaps."""
@@ -28,7 +31,7 @@ class Coding(Record):
         columns = np.flatnonzero(~np.isnan(X).all(0))
         if not len(columns):
             raise ValueError("Every value of X is missing. Pass the simulated observables.")
-        placeholders = np.nanquantile(X[:, columns], 0.5, axis=0, method="lower")
+        placeholders = np.nanquantile(X[:, columns], _EDGE, axis=0, method="lower")
         return cls(columns, placeholders, np.flatnonzero(gaps[columns]))
 
     def __call__(self, X: Array) -> Array:
