@@ -9,9 +9,7 @@ import numpy as np
 from ..._inputs.variations import Simulation
 from ..._runtime.storage import Record
 from ..._typing import Array, Index, Mask
-
-# The quantile that stands in a gap. Amid real values, a shape would confuse the two.
-_EDGE = 0.01
+from ..likelihoods.views import MOST_RAW
 
 
 class Coding(Record):
@@ -31,8 +29,10 @@ class Coding(Record):
         columns = np.flatnonzero(~np.isnan(X).all(0))
         if not len(columns):
             raise ValueError("Every value of X is missing. Pass the simulated observables.")
-        placeholders = np.nanquantile(X[:, columns], _EDGE, axis=0, method="lower")
-        return cls(columns, placeholders, np.flatnonzero(gaps[columns]))
+        flagged = np.flatnonzero(gaps[columns])
+        # A shape with no room for the flags best tells a placeholder from values at their edge.
+        level = 0.5 if len(columns) + len(flagged) <= MOST_RAW else 0.01
+        return cls(columns, np.nanquantile(X[:, columns], level, axis=0, method="lower"), flagged)
 
     def __call__(self, X: Array) -> Array:
         missing = np.isnan(X := X[:, self.columns])

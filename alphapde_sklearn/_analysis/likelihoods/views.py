@@ -25,7 +25,7 @@ from ..._typing import Array, Index
 from ..nuisances.probes import Probes
 from ..smoothing.partition import Partition
 
-_MOST_RAW = 4  # observables whose joint distribution can be modelled as it is
+MOST_RAW = 4  # observables whose joint distribution can be modelled as it is
 _SIGNAL_PER_BACKGROUND = 4  # signal events that the discriminant trains on
 _PROBE_PIECES, _MANY = (4, 3), 50_000  # so many events can bear finer cells
 # Those finer cuts of the summary and of the probes, by the number of parameters.
@@ -97,11 +97,11 @@ def fit_views(
         return Statistic(statistics, statistics.versions(events.X)[0], values, least)
 
     views = []
-    if x.shape[1] <= _MOST_RAW:
+    if x.shape[1] <= MOST_RAW:
         least = (_PROBE_PIECES[-1] if pieces else 1,) * x.shape[1]
         views.append(raw(Statistics(features, np.arange(x.shape[1])), least))
     elif (
-        0 < len(columns := _telling_columns(x, y, events.weights, other)) <= _MOST_RAW - len(pieces)
+        0 < len(columns := _telling_columns(x, y, events.weights, other)) <= MOST_RAW - len(pieces)
     ):
         views.append(raw(Statistics(features, columns, None, probes), (1,) * len(columns) + pieces))
     if views and x.shape[1] <= y.shape[1]:
@@ -153,7 +153,7 @@ def _telling_columns(
             counts = totals(bins.cells(other[:, [j]]), shares * effective_size(shares), count)
             tables.append(np.array([tables[0].sum(0), counts]))
         telling += [j] * any(map(differ, tables))
-        if len(telling) > _MOST_RAW:
+        if len(telling) > MOST_RAW:
             break
     return np.array(telling, np.intp)
 
