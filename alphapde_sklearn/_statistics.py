@@ -185,6 +185,8 @@ def pick_components(weights: Array, levels: Array) -> Index:
     """Return the components at which each row's cumulative weight reaches the levels, (q, S)."""
     cumulative = weights.cumsum(1)
     targets = levels * cumulative[:, -1:]
+    if targets.shape[1] == 1:
+        return np.asarray((cumulative[:, :-1] < targets).sum(1, keepdims=True))
     found = [np.searchsorted(*pair) for pair in zip(cumulative, targets, strict=True)]
     return np.minimum(found, weights.shape[1] - 1)
 
