@@ -3,9 +3,18 @@ import os
 import pytest
 from threadpoolctl import threadpool_limits
 
+from alphapde_sklearn._features import network
+
 
 @pytest.fixture(scope="session", autouse=True)
 def one_thread_a_worker():
     """Keep the idle BLAS threads of parallel test workers from spinning on each other's cores."""
     with threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
         yield
+
+
+@pytest.fixture
+def short_training(monkeypatch):
+    """Stop networks early, for a test whose subject is not how well they learn."""
+    monkeypatch.setattr(network, "_PATIENCE", 1)
+    monkeypatch.setattr(network, "_WORTHWHILE", 0.1)

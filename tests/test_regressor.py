@@ -30,6 +30,7 @@ from .oracles import toy
 @parametrize_with_checks(
     [AlphaPDERegressor(), AlphaPDERegressor(covariance="local"), AlphaPDERegressorCV(cv=2)]
 )
+@pytest.mark.usefixtures("short_training")
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
@@ -54,6 +55,7 @@ def test_predict_returns_the_chosen_estimate(estimate):
     )
 
 
+@pytest.mark.usefixtures("short_training")
 def test_grid_search_over_a_pipeline_survives_a_memory_mapped_reload(tmp_path):
     X, y = toy(1000)
     grid = {"alphapderegressor__bandwidth": [1e-3, 0.1, 0.3, 1.0, 3.0]}

@@ -95,6 +95,7 @@ def test_a_far_event_leaves_the_others_alone(clean):
     assert len(caught) == 1
 
 
+@pytest.mark.usefixtures("short_training")
 def test_no_noise_gives_that_value(clean):
     model = clone(clean).fit(np.c_[y / 2, X[:, 1]], y)
     found = answer(model, [[3.0, 0.0]])
@@ -133,6 +134,7 @@ def test_a_sentinel_is_named_by_the_users_row_wherever_nothing_tames_it(model, c
         clone(model).fit(spoiled, y, sample_weight=np.arange(len(y)) > 2)
 
 
+@pytest.mark.usefixtures("short_training")
 def test_ties_in_the_parameter_and_reused_events(clean):
     model = clone(clean).fit(np.repeat(X, 3, axis=0), np.repeat(y.round(), 3))
     found, expected = (answer(m, [[6.0, 0.0], [5.5, 0.3]]) for m in (model, clean))

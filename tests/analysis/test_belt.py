@@ -11,6 +11,7 @@ ORDERINGS = ["density", "likelihood_ratio"]
 
 
 @pytest.mark.parametrize("ordering", ORDERINGS)
+@pytest.mark.usefixtures("short_training")
 def test_belts_cover_on_top_events(ordering):
     # A summary's density is nearly flat on top, so its contours feel every wiggle of the kernels.
     X, mass = datasets.load_top_flat(return_X_y=True)

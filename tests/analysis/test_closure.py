@@ -198,6 +198,7 @@ def test_events_reweighted_to_many_values_count_once():
     assert result.std > 0.9 * np.sqrt(1 / 500 + 1 / 2000)
 
 
+@pytest.mark.usefixtures("short_training")
 def test_the_order_of_observed_events_does_not_matter(monkeypatch):
     monkeypatch.setattr(choosing, "best_of_pairs", lambda scores: 2)  # the network's
     rng = np.random.default_rng(0)
@@ -214,6 +215,7 @@ def test_a_peak_at_the_end_of_the_prior_is_named():
     assert "end of its prior" in analysis.measure(simulate(unit_normal, 8, 100, 2)).problems[0]
 
 
+@pytest.mark.usefixtures("short_training")
 def test_a_column_that_tags_the_signal_is_used():
     rng = np.random.default_rng(0)
     y, noise = rng.uniform(0, 10, 2000), stats.multivariate_normal([5, 0], [16, 1])

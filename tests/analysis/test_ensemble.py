@@ -127,6 +127,7 @@ def test_width_is_that_of_the_true_likelihood_however_narrow(k, noise):
 
 
 @pytest.mark.parametrize("noise", [0.1, 3.0])
+@pytest.mark.usefixtures("short_training")
 def test_background_is_subtracted_and_its_fraction_found(noise):
     linear = AlphaPDERegressor(summary=LinearRegression())
     analysis = EnsembleAnalysis(linear, background_fraction=stats.uniform(), random_state=0)
@@ -200,6 +201,7 @@ def test_discrete_and_weighted_training(kind, noise):
     ],
     ids=["local", "search", "pipeline"],
 )
+@pytest.mark.usefixtures("short_training")
 def test_any_estimator_serves(estimator, calibrate):
     X, y = toy()
     analysis = EnsembleAnalysis(

@@ -19,6 +19,8 @@ from alphapde_sklearn import (
 
 from ..oracles import VARIANTS, integral, toy, variant_id
 
+pytestmark = pytest.mark.usefixtures("short_training")
+
 X, y = toy()
 X = X.astype(np.float32).astype(float)  # so that every type can hold it
 

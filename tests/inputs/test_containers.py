@@ -1,5 +1,6 @@
 """Names, units, masks and byte order keep their meaning in every class, or are refused."""
 
+import functools
 import io
 import pickle
 
@@ -39,6 +40,11 @@ need = pytest.importorskip
 
 def records(values, names, order="="):
     return np.rec.fromarrays(values.T, dtype=[(name, f"{order}f8") for name in names])
+
+
+@functools.cache
+def from_arrays(make):
+    return answer(make().fit(X, y[:, None]), X[:9])
 
 
 def through_fits(table):
@@ -85,8 +91,7 @@ def answer(model, X):
 def test_every_table_is_read_like_an_array_with_names(make, table):
     model = make().fit(table(X, ["a", "b"]), table(y[:, None], ["mass"]))
     assert list(model.feature_names_in_) == ["a", "b"]
-    expected = answer(make().fit(X, y[:, None]), X[:9])
-    assert_allclose(answer(model, table(X[:9], ["a", "b"])), expected, rtol=1e-7)
+    assert_allclose(answer(model, table(X[:9], ["a", "b"])), from_arrays(make), rtol=1e-7)
     with pytest.raises(ValueError, match="same order"):
         answer(model, table(X[:9], ["b", "a"]))
 

@@ -48,6 +48,7 @@ def test_skewed_and_discrete_columns_have_no_codes():
 
 
 @pytest.mark.parametrize("options", [{"scaling": "rank"}, {"summary": "mlp", "random_state": 0}])
+@pytest.mark.usefixtures("short_training")
 def test_options_that_tame_a_code_tame_a_frequent_one(options):
     coded = np.where(np.arange(2000)[:, None] % 5, x, -9999)
     found = AlphaPDERegressor(estimate="mean", **options).fit(coded, y).predict([[2.0], [7.0]])

@@ -48,6 +48,7 @@ def test_auto_finds_two_lines_that_one_gaussian_misses():
     assert log_posterior_scorer(fitted(1).fit(X, y), *test) < exact - 1
 
 
+@pytest.mark.usefixtures("short_training")
 def test_the_search_takes_them_and_its_winner_can_be_fitted_again():
     (X, y, _), (*test, exact) = crossing(1200, 0), crossing(2000, 1)
     search = AlphaPDERegressorCV(cv=2, random_state=0).fit(X, y)

@@ -110,7 +110,7 @@ def test_searches_queries_and_studies_run_on_dask(client):
         ),
         lambda: (
             AlphaPDERegressorCV(cv=2, random_state=0)
-            .fit(X[:100], y[:100])
+            .fit(X[:50], y[:50])
             .cv_results_["mean_test_score"]
         ),
     ):

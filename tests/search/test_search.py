@@ -49,6 +49,7 @@ def test_shared_work_gives_the_scores_of_plain_cross_validation():
 
 
 @pytest.mark.filterwarnings("ignore::alphapde_sklearn.ExtrapolationWarning")
+@pytest.mark.usefixtures("short_training")
 def test_search_comes_near_the_true_posterior_of_skewed_observables(capsys):
     rng = np.random.default_rng(0)
     y = rng.normal(size=3000)
@@ -73,6 +74,7 @@ def test_sorted_events_do_as_well_as_shuffled_ones(clean):
 
 
 @pytest.mark.parametrize("kind", ["rounded", "three values", "reused"])
+@pytest.mark.usefixtures("short_training")
 def test_ties_leave_posteriors_smooth(kind):
     X, y = toy()
     if kind == "rounded":
