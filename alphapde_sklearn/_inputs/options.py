@@ -90,8 +90,9 @@ def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Opt
         check_number(estimator.center_shift, "center_shift", 0, 1, closed=True),
     )
     check_choice(estimator.estimate, "estimate", ("mode", "mean", "median"))
-    scales, events = resolve_scales(estimator, events)
-    low, high = _resolve_bounds(estimator.bounds, events)
+    low, high = _read_ends(estimator.bounds, events)
+    scales = _checked_scales(estimator.parameter_scale, events, low, high, SCALES)
+    _check_inside(events, low, high, scales)
     return Options(
         bandwidth,
         local if covariance == "local" else None,
@@ -111,10 +112,19 @@ def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Opt
 
 
 def resolve_scales(
-    estimator: Any, events: Events, choices: tuple[str, ...] = SCALES
+    estimator: Any, events: Events, choices: tuple[str, ...]
 ) -> tuple[Scales, Events]:
     """Return the scales of an estimator's parameters, and the events with periodic ones wrapped."""
-    kinds = np.array(read_scales(estimator.parameter_scale, events.names, choices), object)
+    low, high = _read_ends(estimator.bounds, events)
+    scales = _checked_scales(estimator.parameter_scale, events, low, high, choices)
+    return scales, replace(events, y=scales.wrap_sample(events.y))
+
+
+def _checked_scales(
+    given: Any, events: Events, low: Array, high: Array, choices: tuple[str, ...]
+) -> Scales:
+    """Return the scales, unless the values or the bounds of a parameter rule its own out."""
+    kinds = np.array(read_scales(given, events.names, choices), object)
     log, periodic = kinds == "log", kinds == "periodic"
     for i, j in np.argwhere(log & (events.y <= 0)):
         raise ValueError(
@@ -122,7 +132,7 @@ def resolve_scales(
             f"its values are not positive; the first is {events.y[i, j]:g} in row "
             f"{events.rows[i]}. Drop those events, or pass 'linear'."
         )
-    ends = np.where(periodic, _read_ends(estimator.bounds, events), 0.0)
+    ends = np.where(periodic, [low, high], 0.0)
     for j in np.flatnonzero(np.isinf(ends).any(0)):
         raise ValueError(
             f"parameter_scale is 'periodic' for {events.names[j]}, but it has no finite bounds to "
@@ -133,8 +143,7 @@ def resolve_scales(
             f"parameter_scale has {periodic.sum()} periodic parameters, above the limit of "
             f"{MOST_PERIODIC}. Fit them in groups."
         )
-    scales = Scales(log, *ends)
-    return scales, replace(events, y=scales.wrap_sample(events.y))
+    return Scales(log, *ends)
 
 
 def resolve_runner(n_jobs: Any, verbose: Any) -> Runner:
@@ -168,15 +177,15 @@ def _read_ends(bounds: Any, events: Events) -> Array:
     return ends
 
 
-def _resolve_bounds(bounds: Any, events: Events) -> tuple[Array, Array]:
-    """Return the lower and upper bounds, (k,) each, which must hold the training parameters."""
-    low, high = _read_ends(bounds, events)
+def _check_inside(events: Events, low: Array, high: Array, scales: Scales) -> None:
+    """Refuse training parameters outside their bounds. Periodic ones will be wrapped instead."""
     # A bound and a value may have been equal until one of them was stored as float32.
     slack = np.finfo(np.float32).eps * np.abs(events.y)
     with np.errstate(over="ignore"):
         rounded = (events.y.astype(np.float32) == events.y).all(0)
     slack = np.where(rounded, slack / 2, np.minimum(slack, _BOUND_SLACK * np.ptp(events.y, axis=0)))
-    rows, columns = np.nonzero((events.y + slack < low) | (events.y - slack > high))
+    outside = (events.y + slack < low) | (events.y - slack > high)
+    rows, columns = np.nonzero(outside & (scales.period == 0))
     if len(rows):
         i, j = rows[0], columns[0]
         raise ValueError(
@@ -184,7 +193,6 @@ def _resolve_bounds(bounds: Any, events: Events) -> tuple[Array, Array]:
             f"{events.rows[i]}, outside {quote_range(low[j], high[j])}. Widen the bounds or drop "
             "those events."
         )
-    return low, high
 
 
 def tames(estimator: Any, summary: bool = True) -> bool:

@@ -16,6 +16,7 @@ from .units import NO_UNIT, in_units
 
 SCALES = ("linear", "log", "periodic")
 SEARCHED_SCALES = ("auto", *SCALES)
+_LIKE_GAPS = 3.0  # the ratio of two gaps between random values seldom exceeds this, for the widest
 
 
 class Described(Protocol):
@@ -87,6 +88,14 @@ class Scales(Record):
             clusters = np.cumsum(is_new) - 1
             wrapped[:, j] = values[is_new][clusters[places]]
         return wrapped
+
+    def covered(self, y: Array) -> Array:
+        """Return the range (2, k) of events; a whole turn if the gap at the seam is like others."""
+        y = self.wrap(y)
+        widest_gap = np.diff(np.sort(y, axis=0), axis=0).max(0)
+        gap_at_seam = self.period - np.ptp(y, axis=0)
+        goes_round = (self.period > 0) & (gap_at_seam <= _LIKE_GAPS * widest_gap)
+        return np.where(goes_round, [self.start, self.end], [y.min(0), y.max(0)])
 
     def straight(self, y: Array) -> Array:
         """Return values (..., k), with the logarithms of the logarithmic ones."""

@@ -225,7 +225,7 @@ def resolve_prior(
             f"prior has {len(distributions)} distributions and y has {k} parameter(s). Pass one "
             "for each."
         )
-    first, last = events.simulated
+    first, last = scales.covered(events.y)
     for each in zip(distributions, events.names, events.units, last - first, strict=False):
         _check_unit(*each)
     result = Prior(tuple(distributions), low, high).wound(scales)

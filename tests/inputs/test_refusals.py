@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import joblib
 import numpy as np
@@ -19,7 +20,7 @@ from alphapde_sklearn import (
 )
 from alphapde_sklearn._fitting.sample import Sample
 
-from ..oracles import toy
+from ..oracles import direction, toy
 
 X, y = toy(100)
 REFUSED = (ValueError, TypeError)
@@ -220,3 +221,17 @@ for call in (
 def test_oversized_work_is_refused_under_a_cap_on_memory():
     result = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
     assert result.stdout.count("above the limit") == 8, result.stderr
+
+
+def test_only_an_arc_leaves_part_of_a_circular_prior_outside():
+    model = AlphaPDERegressor(
+        parameter_scale="periodic", bounds=(0, 360), prior=stats.uniform(0, 360)
+    )
+    grid = np.repeat(np.arange(0.0, 360, 30), 30)
+    seen = direction(grid, np.random.default_rng(0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ExtrapolationWarning)
+        model.fit(seen, grid)
+        model.fit(seen, grid - 720)
+    with pytest.warns(ExtrapolationWarning, match="50% of its mass"):
+        model.fit(seen[grid <= 180], grid[grid <= 180])
