@@ -1,7 +1,6 @@
 """The regressor that chooses its own options."""
 
-from copy import deepcopy
-from operator import itemgetter
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,19 +14,15 @@ from .._inputs.events import check_events, replace_fit, resolve_target
 from .._inputs.options import resolve_options, resolve_scales
 from .._inputs.pairing import check_order
 from .._inputs.parameters import SEARCHED_SCALES, read_scales
-from .._regressor import AlphaPDERegressor, fit_events
+from .._regressor import AlphaPDERegressor
 from .._runtime.parallel import single_threaded_blas
 from .._runtime.progress import track
 from .._runtime.seeds import draw_seed
 from .._typing import Array, Seed
 from .._warnings import ExtrapolationWarning, muted
-from .plan import Search
-from .scales import loosened, scales_to_try
+from .plan import survey_scales
+from .results import cv_results
 from .splits import make_splits
-from .trials import cv_results
-
-# In mean log posterior. Later stages make up about this much for the plain scale, which is faster.
-_RIVAL_MARGIN = 0.02
 
 
 class AlphaPDERegressorCV(PosteriorRegressor):
@@ -146,53 +141,29 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         routing, ``params`` are whatever else the splitter has requested.
         """
         metadata = self._for_splitter(params if groups is None else {**params, "groups": groups})
-        shared = self.get_params(deep=False)
-        del shared["cv"]
-        seed = shared["random_state"] = draw_seed(self.random_state)
-        estimator = AlphaPDERegressor(**shared)
         y = resolve_target(y, alpha)
         events = check_events(self, X, y, sample_weight)
         events = resolve_scales(self, events, SEARCHED_SCALES)[1]
         given = read_scales(self.parameter_scale, events.names, SEARCHED_SCALES)
-        estimator.set_params(parameter_scale=[kind.replace("auto", "linear") for kind in given])
+        seed = draw_seed(self.random_state)
+        estimator = self._plain_estimator(given, seed)
         with muted(ExtrapolationWarning):  # the final fit says it
             options = resolve_options(estimator, events)._replace(seed=draw_seed(seed))
         check_search_size(events)
         check_order(events.row_labels, metadata)
         rng = np.random.default_rng(seed)
         splits = make_splits(self.cv, events, X, y, metadata, rng)
-        searches: list[tuple[float, Any, Search]] = []  # the lead, the scale and its search
-        chosen: dict[str, Any] = {}
-
-        def survey(kinds: list[str]) -> None:
-            estimator.set_params(parameter_scale=kinds[0] if len(set(kinds)) == 1 else kinds)
-            own = options._replace(scales=resolve_scales(estimator, events)[0])
-            search = Search(loosened(events, own), *splits, own, deepcopy(rng))
-            lead = search.survey() - _RIVAL_MARGIN * len(searches)
-            searches.append((lead, estimator.parameter_scale, search))
-
-        def refit() -> None:
-            chosen.update(search.best.params(), parameter_scale=scale)
-            if search.best.n_kernels and options.weighs_draws:  # the likelihood sets their number
-                chosen.update(n_kernels="auto", bandwidth=1.0)
-            estimator.set_params(**chosen, verbose=0)
-            fit_events(estimator, events, search.features[search.best.view])
-
-        shown = options.runner.verbose
         with single_threaded_blas():
-            rivals = scales_to_try(events, given, options.low)
-            for kinds in track(rivals, len(rivals), "survey" if shown else None):
-                survey(kinds)
-            searches.sort(key=itemgetter(0))  # the winner comes last, also in the results
-            _, scale, search = searches[-1]
-            steps = [*search.steps(), refit]
-            for step in track(steps, len(steps), "search" if shown else None):
+            searches = survey_scales(events, given, splits, options, rng)
+            winner = searches[-1]
+            steps = [*winner.steps(), partial(winner.refit, estimator)]
+            for step in track(steps, len(steps), "search" if self.verbose else None):
                 step()
-        results = _results([(scale, each) for _, scale, each in searches])
+        results = cv_results(searches)
         best_index = int(results["rank_test_score"].argmin())
         fitted = {
             "best_estimator_": estimator.set_params(verbose=self.verbose),
-            "best_params_": chosen,
+            "best_params_": winner.best_params,
             "best_score_": float(results["mean_test_score"][best_index]),
             "best_index_": best_index,
             "cv_results_": results,
@@ -208,6 +179,13 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         mapping = MethodMapping().add(caller="fit", callee="split")
         return router.add(splitter=self.cv, method_mapping=mapping)
 
+    def _plain_estimator(self, scales: list[str], seed: int) -> AlphaPDERegressor:
+        """Return a regressor with the options that are not searched, and "auto" scales linear."""
+        shared = self.get_params(deep=False)
+        del shared["cv"]
+        plain = [scale.replace("auto", "linear") for scale in scales]
+        return AlphaPDERegressor(**shared).set_params(parameter_scale=plain, random_state=seed)
+
     def _for_splitter(self, params: dict[str, Any]) -> dict[str, Any]:
         if get_config()["enable_metadata_routing"] and hasattr(self.cv, "get_metadata_routing"):
             # The groups also serve the search itself, whether or not the splitter asks for them.
@@ -219,13 +197,3 @@ class AlphaPDERegressorCV(PosteriorRegressor):
                 "them by metadata routing can take them."
             )
         return params
-
-
-def _results(searches: list[tuple[Any, Search]]) -> dict[str, Any]:
-    """Return the `cv_results_` of the search on each scale. The last one holds the winner."""
-    results = cv_results([row for _, each in searches for row in each.log], searches[-1][1].best)
-    scales = [scale for scale, each in searches for _ in each.log]
-    for params, scale in zip(results["params"], scales, strict=True):
-        params["parameter_scale"] = scale
-    results["param_parameter_scale"] = np.ma.masked_array(np.fromiter(scales, object), False)
-    return results

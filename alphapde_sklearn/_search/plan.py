@@ -1,21 +1,26 @@
 """The stages of one search, in order."""
 
 from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._features.features import Features
-from .._fitting.boundaries import choose_boundary
 from .._fitting.recipe import features_of
 from .._fitting.sizes import shapes_fit
 from .._inputs.events import Events
 from .._inputs.options import Options
 from .._kernels.gaps import complete_rows
+from .._regressor import AlphaPDERegressor, fit_events
 from .._runtime.parallel import Runner
+from .._runtime.progress import track
 from .._statistics import distinct_rows
-from .._typing import Array, Index
+from .._typing import Array
 from . import stages
-from .splits import Split, held_out_parameters
+from .scales import loosened, scales_to_try
+from .splits import Splits, held_out_parameters
 from .trials import Candidate, Entry, Trials, View
 
 # Distinct events below which a scaling, or a summary, cannot be told from noise.
@@ -33,29 +38,48 @@ _HOPELESS = 0.4  # a summary this far behind is not worth more fitted kernels
 # For each parameter, a summary gains up to this by tracing the edges of the training distribution.
 # That only bends the likelihood, which under a prior of many parameters is what counts.
 _EDGES = 0.03
+# In mean log posterior. Later stages make up about this much for the plain scale, which is faster.
+_RIVAL_MARGIN = 0.02
+
+
+def survey_scales(
+    events: Events, given: list[str], splits: Splits, options: Options, rng: np.random.Generator
+) -> list["Search"]:
+    """Begin a search on the plain scale, and on any rival. The one to go on with comes last."""
+    rivals = scales_to_try(events, given, options.low)
+    searches = [Search(events, kinds, splits, options, deepcopy(rng)) for kinds in rivals]
+    label = "survey" if options.runner.verbose else None
+    scores = [search.survey() for search in track(searches, len(searches), label)]
+    plain_wins = scores[0] > scores[-1] - _RIVAL_MARGIN
+    return searches[::-1] if plain_wins else searches
 
 
 class Search:
-    """The stages of one search, which leave the `best` candidate."""
+    """The stages of the search on one scale of the parameters, which leave the `best` candidate."""
 
     best: Candidate
 
     def __init__(
         self,
         events: Events,
-        splits: list[Split],
-        groups: Index | None,
-        units: Index | None,
+        kinds: list[str],
+        splits: Splits,
         options: Options,
         rng: np.random.Generator,
     ) -> None:
-        self._runner, self._groups = Runner(options.runner.n_jobs), groups
-        self._events, self._options = events, options._replace(runner=self._runner)
-        targets = held_out_parameters(events, options, rng)
-        boundary = choose_boundary(options._replace(prior=None), events.X, events.y, events.weights)
-        self.features: dict[View, tuple[Features, Array]] = {}
+        self._scale = kinds[0] if len(set(kinds)) == 1 else kinds
+        scales = replace(options.scales, log=np.array(kinds) == "log")
+        self._options = options = options._replace(
+            scales=scales, runner=Runner(options.runner.n_jobs)
+        )
+        self._exact_events, self._groups = events, splits.groups
+        self._events = events = loosened(events, options)
+        self._features: dict[View, tuple[Features, Array]] = {}
         self._starts: dict[View, Candidate] = {}  # the first local kernels of each view
         self._fitted: dict[View, Candidate] = {}  # the best fitted kernels of each
+        self._unit = np.sqrt(events.y.shape[1])
+
+        # Which kinds of kernel take part.
         first = distinct_rows(events.X, events.y)[0]
         missing = np.isnan(events.X[first])
         self._complete = complete_rows(events.X[:, ~missing.all(0)])
@@ -67,17 +91,34 @@ class Search:
         )
         if incomplete > 0:  # then even global kernels have a shape each
             self._per_event &= shapes_fit(len(events), events.X.shape[1] + events.y.shape[1])
-        self._unit = np.sqrt(events.y.shape[1])
-        self._splits, how = splits, (units, boundary, self._runner, options.seed)
-        self._final = self._early = Trials(events, targets, splits, *how)
-        self._growth = max(len(splits[0][0]) / _EARLY_EVENTS, 1.0)
+
+        # On which events they are scored.
+        targets = held_out_parameters(events, options, rng)
+        self._final = self._early = Trials(events, targets, splits.pairs, splits.units, options)
+        self._growth = max(len(splits.pairs[0][0]) / _EARLY_EVENTS, 1.0)
         if self._growth > 1:
-            self._splits = [(np.sort(rng.permutation(a)[:_EARLY_EVENTS]), b) for a, b in splits]
-            self._early = Trials(events, targets, self._splits, *how)
+            fewer = [(np.sort(rng.permutation(a)[:_EARLY_EVENTS]), b) for a, b in splits.pairs]
+            self._early = Trials(events, targets, fewer, splits.units, options)
 
     @property
     def log(self) -> list[Entry]:
         return self._early.log + (self._final.log if self._final is not self._early else [])
+
+    def params(self, candidate: Candidate) -> dict[str, Any]:
+        """Return a candidate's arguments of `AlphaPDERegressor`."""
+        return {**candidate.params(), "parameter_scale": self._scale}
+
+    @property
+    def best_params(self) -> dict[str, Any]:
+        params = self.params(self.best)
+        if self.best.n_kernels and self._options.weighs_draws:  # the likelihood sets their number
+            params.update(n_kernels="auto", bandwidth=1.0)
+        return params
+
+    def refit(self, estimator: AlphaPDERegressor) -> None:
+        """Fit an estimator with the best options on all events."""
+        estimator.set_params(**self.best_params, verbose=0)
+        fit_events(estimator, self._exact_events, self._features[self.best.view])
 
     def survey(self) -> float:
         """Run the stages that come before the `steps`, and return the best score so far."""
@@ -95,15 +136,15 @@ class Search:
     def _summarise(self) -> None:
         stand_in = self._best_fitted(self._early, None)
         enough = all(
-            self._complete[a].sum() > 1 and self._complete[b].any() for a, b in self._splits
+            self._complete[a].sum() > 1 and self._complete[b].any() for a, b in self._early.splits
         )
         if enough and (stand_in or self._complete.all()):
             self._survey(View(self._early.best().view.scaling, "mlp"), "summary", stand_in)
 
     def _survey(self, view: View, stage: str, stand_in: Candidate | None = None) -> None:
         options = self._options._replace(rank=bool(view.scaling), summarised=bool(view.summary))
-        self.features[view] = features_of(self._events, options, self._groups)
-        self._early.add_view(view, self.features[view][1], stand_in)
+        self._features[view] = features_of(self._events, options, self._groups)
+        self._early.add_view(view, self._features[view][1], stand_in)
         if self._fits and (fitted := stages.survey_fitted(self._early, view, stage)):
             self._fitted[view] = fitted
         if not self._large and (start := stages.survey_local(self._early, view, stage, False)):
@@ -184,7 +225,7 @@ class Search:
             # Kernels without a summary gain the most from more events, and stand in for it.
             behind = self._early.scores[starts[0]] - self._early.scores[start]
             if behind < _CONTENDER * self._unit:
-                self._final.add_view(start.view, self.features[start.view][1], *found)
+                self._final.add_view(start.view, self._features[start.view][1], *found)
                 found.append(stages.tune_size(self._final, start))
         return found
 
@@ -193,7 +234,7 @@ class Search:
         if best.view not in self._final.folds:
             plain = [c for c in self._final.scores if not c.view.summary]
             stand_in = self._final.best(plain) if plain else None
-            self._final.add_view(best.view, self.features[best.view][1], stand_in)
+            self._final.add_view(best.view, self._features[best.view][1], stand_in)
         if best.n_neighbors:
             return best._replace(n_neighbors=round(best.n_neighbors * np.sqrt(self._growth)))
         ndim = self._early.folds[best.view][0].sample.shape[1]

@@ -1,8 +1,8 @@
 """Held-out events that say how a model will do on new ones."""
 
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.model_selection import PredefinedSplit, check_cv
@@ -27,50 +27,63 @@ _HELD_OUT = 4000
 _PATTERNS, _ENOUGH_EVENTS = 12, 300
 
 
+class Splits(NamedTuple):
+    """How events are held out. Labels are integers, one for each event."""
+
+    pairs: list[Split]  # (training, held-out) positions among the events
+    groups: Index | None  # the labels of the user's groups
+    # The labels of what was dealt into folds at random, if anything was. Only then does one fold
+    # say how the others will turn out.
+    units: Index | None
+
+
 def make_splits(
     cv: Any, events: Events, X: Any, y: Any, metadata: dict[str, Any], rng: np.random.Generator
-) -> tuple[list[Split], Index | None, Index | None]:
-    """Return (training, held-out) positions in `events`, and the labels of any groups.
-
-    Last come the labels of the units that were dealt into folds at random, if they were. Only then
-    does one fold say how the others will turn out. `metadata` is for the splitter.
-    """
-    splits: list[Split]
-    labels: Any = None
-    groups = None
+) -> Splits:
+    """Return the splits that `cv` stands for. `metadata` is for its splitter."""
+    groups, units = None, None
     X, y = for_pipeline(X), unpack(y, "y").values
     if metadata.get("groups") is not None:
         metadata = {**metadata, "groups": check_labels(metadata["groups"], len(y), "groups")}
-        labels = np.unique(metadata["groups"][events.rows], return_inverse=True)[1]
-    if not isinstance(cv, numbers.Integral):
-        splits = _on_rows(check_cv(cv).split(X, y, **metadata), events.rows, len(y))
-        if any(len(np.intersect1d(*split)) for split in splits):
+        groups = np.unique(metadata["groups"][events.rows], return_inverse=True)[1]
+    if isinstance(cv, numbers.Integral):
+        units = related_rows(events.X, events.y) if groups is None else groups
+        pairs = list(_dealt(events.X, units, check_count(cv, "cv", 2), rng))
+    else:
+        pairs = _on_rows(check_cv(cv).split(X, y, **metadata), events.rows, len(y))
+        if any(len(np.intersect1d(*pair)) for pair in pairs):
             warn(
                 "cv holds out events that it also trains on, which rewards ever narrower kernels. "
                 "Pass splits whose two parts share no row."
             )
         # A splitter that ignores groups says so itself.
-        ready_made = labels is not None and not hasattr(cv, "split")
-        if ready_made and any(np.isin(labels[a], labels[b]).any() for a, b in splits):
+        ready_made = not hasattr(cv, "split")
+        if (
+            ready_made
+            and groups is not None
+            and any(np.isin(groups[a], groups[b]).any() for a, b in pairs)
+        ):
             warn("The splits in cv ignore groups, and cut through some. Pass cv=5 or GroupKFold().")
-    else:
-        groups = related_rows(events.X, events.y) if labels is None else labels
-        folds = rng.permutation(groups.max() + 1)[groups] % check_count(cv, "cv", 2)
-        splits, held_out = [], 0
-        for fold in np.unique(folds):
-            if held_out < 0.95 * _HELD_OUT:
-                test = rng.permutation(np.flatnonzero(folds == fold))[:_HELD_OUT]
-                held_out += len(test)
-                enough = _ENOUGH_EVENTS * len(test) / min(len(events), _HELD_OUT)
-                test = test[_common_patterns(events.X[test], enough)]
-                splits.append((np.flatnonzero(folds != fold), np.sort(test)))
-    splits = [(train, test) for train, test in splits if len(train) > 1 and len(test)]
-    if not splits:
+    pairs = [(train, test) for train, test in pairs if len(train) > 1 and len(test)]
+    if not pairs:
         raise ValueError(
             f"cv leaves no split with two training events and a held-out one (n_samples="
             f"{len(events)}). Simulate more events, or use AlphaPDERegressor."
         )
-    return splits, labels, groups
+    return Splits(pairs, groups, units)
+
+
+def _dealt(X: Array, units: Index, n_folds: int, rng: np.random.Generator) -> Iterator[Split]:
+    """Deal the units into folds at random, and yield splits until enough events are held out."""
+    folds = rng.permutation(units.max() + 1)[units] % n_folds
+    held_out = 0
+    for fold in np.unique(folds):
+        if held_out < 0.95 * _HELD_OUT:
+            test = rng.permutation(np.flatnonzero(folds == fold))[:_HELD_OUT]
+            held_out += len(test)
+            enough = _ENOUGH_EVENTS * len(test) / min(len(X), _HELD_OUT)
+            test = test[_common_patterns(X[test], enough)]
+            yield np.flatnonzero(folds != fold), np.sort(test)
 
 
 def restrict_splits(model: Any, rows: Index, n_rows: int) -> None:

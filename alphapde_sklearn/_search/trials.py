@@ -7,18 +7,18 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import GridSearchCV
 
+from .._fitting.boundaries import choose_boundary
 from .._fitting.sample import TRIAL_RTOL, Sample
 from .._inputs.events import Events
+from .._inputs.options import Options
 from .._kernels.density import Density
 from .._kernels.gaps import Cloud, complete_rows
 from .._kernels.neighbourhoods import Neighbourhoods
 from .._kernels.pools import Pool
-from .._posterior.bounds.boundary import Boundary
-from .._runtime.parallel import Runner, joblib_defaults, retry_on_lost_worker
+from .._runtime.parallel import joblib_defaults, retry_on_lost_worker
 from .._sums.choice import Algorithm
 from .._sums.twins import job
 from .._typing import Array, Index, Mask
@@ -161,12 +161,12 @@ class Trials:
         targets: Array,
         splits: list[Split],
         units: Index | None,
-        boundary: Boundary,
-        runner: Runner,
-        seed: int,
+        options: Options,
     ) -> None:
-        self._events, self._targets, self._splits = events, targets, splits
-        self._boundary, self._runner, self._seed = boundary, runner, seed
+        self._events, self._targets, self.splits = events, targets, splits
+        self._runner, self._seed = options.runner, options.seed
+        without_prior = options._replace(prior=None)  # held-out events follow the training ones
+        self._boundary = choose_boundary(without_prior, events.X, events.y, events.weights)
         held_out = np.concatenate([test for _, test in splits])
         self.n_held_out = len(held_out)
         self._units = None if units is None else units[held_out]
@@ -180,7 +180,7 @@ class Trials:
         """Add a view's observables. A candidate may stand in for the rows that have none."""
         events, self.folds[view] = self._events, []
         usable = complete_rows(x) if view.summary else np.ones(len(x), bool)
-        for i, (train, test) in enumerate(self._splits):
+        for i, (train, test) in enumerate(self.splits):
             train, asked = train[usable[train]], test[usable[test]]
             weights = [events.weights[rows] / events.weights[rows].sum() for rows in (train, test)]
             sample = Sample.of(x[train], events.y[train], weights[0], self._boundary)
@@ -244,7 +244,7 @@ class Trials:
 
     def for_all_events(self, candidate: Candidate) -> Candidate:
         """Return fitted kernels with as many more as the final fit has more events than a fold."""
-        growth = min(len(self._events) / len(self._splits[0][0]), _MOST_GROWTH)
+        growth = min(len(self._events) / len(self.splits[0][0]), _MOST_GROWTH)
         size = int(candidate.n_kernels * growth)
         for fold in self._prepare(candidate):  # a fold scores it by the pool that suits its size
             fold.pools[size] = fold.pools[candidate.n_kernels]
@@ -258,7 +258,7 @@ class Trials:
 
     def _race(self, candidate: Candidate, batch: Sequence[Candidate]) -> None:
         """Score a candidate on more and more splits, until it is beaten or has run them all."""
-        own, count = self._each[candidate], len(self._splits)
+        own, count = self._each[candidate], len(self.splits)
         if self._units is not None and self.scores:
             leader = self.best()
             theirs = np.concatenate(self._finished(leader))
@@ -277,7 +277,7 @@ class Trials:
     def _finished(self, candidate: Candidate) -> list[Array]:
         """Return a candidate's scores on all splits, even if it had been dropped."""
         if self._margins.pop(candidate, None) is not None:
-            self._extend(candidate, len(self._splits), ())
+            self._extend(candidate, len(self.splits), ())
             row = self._means(candidate)
             self.scores[candidate] = score = float(row.mean())
             self.log = [
@@ -319,20 +319,3 @@ class Trials:
 
 def _scores(folds: Sequence[Fold], task: tuple[int, Candidate]) -> Array:
     return folds[task[0]].scores(task[1])
-
-
-def cv_results(log: list[Entry], best: Candidate) -> dict[str, Any]:
-    """Return the log in the layout of scikit-learn's `cv_results_`."""
-    params = [entry.candidate.params() for entry in log]
-    means, scores = np.array([e.score for e in log]), np.array([e.splits for e in log])
-    results: dict[str, Any] = {"stage": np.array([e.stage for e in log]), "params": params}
-    for name in dict.fromkeys(name for row in params for name in row):
-        values = np.array([row.get(name) for row in params], dtype=object)
-        results[f"param_{name}"] = np.ma.masked_array(values, [name not in row for row in params])
-    results.update({f"split{i}_test_score": column for i, column in enumerate(scores.T)})
-    results.update(mean_test_score=means, std_test_score=np.nanstd(scores, axis=1))
-    # The winner of the last stage ranks first, even if an earlier stage saw a luckier score.
-    order = -means
-    order[max(i for i, entry in enumerate(log) if entry.candidate == best)] = -np.inf
-    results["rank_test_score"] = rankdata(order, method="min").astype(int)
-    return results
