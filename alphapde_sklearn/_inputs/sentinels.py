@@ -17,12 +17,29 @@ _FEWEST_TOGETHER = 30  # events from which the covariance of two columns can be 
 _ATOM_SHARE, _ATOM_CONTRAST, _NEARBY = 0.1, 10, 3
 
 
-def _find_sentinels(X: Array, weights: Array) -> list[tuple[Index, int]]:
-    """Return the rows and the column of values that stand far apart from all the others."""
-    if len(X) < _FEWEST_EVENTS:
-        return []
-    found = [(np.flatnonzero(sentinels_in(column, weights)), j) for j, column in enumerate(X.T)]
-    return [(rows, j) for rows, j in found if len(rows)]
+def _label(j: int | np.integer, names: Any) -> str:
+    return f"{j}" if names is None else f"{j} ({names[j]!r})"
+
+
+def _warn_about_extremes(name: str, values: Array, weights: Array, rows: Index, names: Any) -> bool:
+    """Warn about values that stand far apart from all others, and return whether any do."""
+    if len(values) < _FEWEST_EVENTS:
+        return False
+    extremes = [np.flatnonzero(sentinels_in(column, np.abs(weights))) for column in values.T]
+    remedy = (
+        "Drop or correct those events"
+        if name == "y"
+        else "Replace codes by NaN, or pass scaling='rank'"
+    )
+    for j, found in enumerate(extremes):
+        if len(found):
+            warn(
+                f"{name} has {len(found)} extreme value(s) in column {_label(j, names)}; the first "
+                f"is {values[found[0], j]:g} in row {rows[found[0]]}. Such outliers, often codes "
+                f"for missing data, inflate the covariance and widen every kernel. {remedy}.",
+                OutlierWarning,
+            )
+    return any(map(len, extremes))
 
 
 def _warn_about_atoms(events: Events) -> None:
@@ -44,46 +61,24 @@ def warn_about_sentinels(
     events: Events, tamed: bool, backgrounds: Sequence[tuple[Array, Array]] = ()
 ) -> None:
     """Warn about extreme parameters, and about extreme observables unless they are `tamed`."""
-    columns = events.attributes.get("feature_names_in_")
-    drop, blank = (
-        "Drop or correct those events",
-        "Replace codes by NaN, or pass scaling='rank'",
-    )
-    checks: list[tuple[str, Array, Array, Index, Any, str]]
-    checks = [("y", events.y, events.weights, events.rows, events.names, drop)]
+    coded = _warn_about_extremes("y", events.y, events.weights, events.rows, events.names)
     if not tamed:
-        checks.append(("X", events.X, events.weights, events.rows, columns, blank))
-    for background in () if tamed else backgrounds:
-        kept = np.flatnonzero(background[1])
-        checks.append(
-            ("X_background", background[0][kept], background[1][kept], kept, columns, blank)
-        )
-    coded = False
-    for name, values, weights, numbers, labels, remedy in checks:
-        for rows, j in _find_sentinels(values, np.abs(weights)):
-            coded |= name == "y"
-            label = "" if labels is None else f" ({labels[j]!r})"
-            warn(
-                f"{name} has {len(rows)} extreme value(s) in column {j}{label}; the first is "
-                f"{values[rows[0], j]:g} in row {numbers[rows[0]]}. Such outliers, often codes "
-                f"for missing data, inflate the covariance and widen every kernel. {remedy}.",
-                OutlierWarning,
-            )
-    if not coded:
+        columns = events.attributes.get("feature_names_in_")
+        _warn_about_extremes("X", events.X, events.weights, events.rows, columns)
+        for X, weights in backgrounds:
+            kept = np.flatnonzero(weights)
+            _warn_about_extremes("X_background", X[kept], weights[kept], kept, columns)
+    if not coded:  # a frequent code is an atom too
         _warn_about_atoms(events)
 
 
 def warn_about_unobserved(events: Events) -> None:
     """Warn about observables that no event has, and pairs of them that hardly any has."""
     names, observed = events.attributes.get("feature_names_in_"), ~np.isnan(events.X)
-
-    def label(j: int | np.integer) -> str:
-        return f"{j}" if names is None else f"{j} ({names[j]!r})"
-
     for j in np.flatnonzero(~observed.any(0)):
         warn(
-            f"Column {label(j)} of X is missing in every training event, so it is ignored in "
-            "queries too. Drop it, or simulate it."
+            f"Column {_label(j, names)} of X is missing in every training event, so it is ignored "
+            "in queries too. Drop it, or simulate it."
         )
     partial = np.flatnonzero(observed.any(0) & ~observed.all(0))[:MOST_FITTED]
     seen = observed[:, partial].astype(np.float32)
@@ -93,7 +88,7 @@ def warn_about_unobserved(events: Events) -> None:
         pair = [np.diag(together).argmin()] if alone else divmod(together.argmin(), len(partial))
         warn(
             f"Only {together.min():.0f} training events have column "
-            f"{' and column '.join(label(partial[i]) for i in pair)} of X, so posteriors given "
-            f"{'it' if alone else 'both'} may be too narrow. Simulate more such events, or drop "
-            f"{'that column' if alone else 'one of the two'}."
+            f"{' and column '.join(_label(partial[i], names) for i in pair)} of X, so posteriors "
+            f"given {'it' if alone else 'both'} may be too narrow. Simulate more such events, or "
+            f"drop {'that column' if alone else 'one of the two'}."
         )

@@ -1,7 +1,7 @@
 """The further samples of an analysis: its backgrounds, and its systematic variations."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from .events import Events, check_weights
 from .limits import MOST_MEASURED, MOST_SOURCES
 from .pairing import check_order, index_of, judge_rows, lacks_weights, same_events
 from .parameters import Described, check_parameters
-from .priors import BACKGROUND, Prior, fraction_at
+from .priors import BACKGROUND, Prior
 
 # Takes the user's table of observables, and returns it checked, as the analysis sees it.
 Reader = Callable[[Any], Array]
@@ -211,48 +211,62 @@ def check_variation(
 def _check_signal(
     variation: Variation, about: Described, nominal: tuple[Array, Array, Array], read: Reader
 ) -> tuple[tuple[Array, Array, Array], bool]:
-    X, y = nominal[0] if variation.X is None else read(variation.X), nominal[1]
-    if not y.shape[1] and variation.y is not None:
+    """Return the varied X, y and weights, and whether they pair with the nominal rows."""
+    nominal_X, nominal_y, nominal_weights = nominal
+    X = nominal_X if variation.X is None else read(variation.X)
+    if nominal_y.shape[1]:
+        y = _varied_parameters(variation, about, X, nominal_y)
+        stands_alone = variation.X is not None and variation.y is not None
+        same = variation.X is None or _are_nominal_events(X, y, nominal_X, nominal_y)
+    elif variation.y is None:
+        y = X[:, :0]
+        same = same_events(X, nominal_X)
+        stands_alone = not same
+    else:
         raise ValueError("It has a y, and the nominal signal has none. Leave it out.")
-    if not y.shape[1] and not same_events(X, nominal[0]):  # with no y, another sample needs none
-        variation, y = replace(variation, y=(empty := X[:, :0])), empty
-    elif variation.y is not None:
-        y = check_parameters(variation.y, about, len(X))
-    elif len(X) != len(y):
-        raise ValueError(
-            f"X has {len(X)} rows and the nominal sample {len(y)}. Pass the same events row by "
-            "row, or pass y too if it is another sample."
-        )
-    same, shuffled = variation.X is None, False
-    if not y.shape[1]:
-        same = variation.y is None
-    elif not same and len(X) == len(nominal[0]):
-        same, shuffled = judge_rows(X, *nominal[:2])
-    if shuffled and np.array_equal(y, nominal[1]):
-        raise ValueError(
-            "The rows of X do not follow y as the nominal ones do, so they are in another order, "
-            "or belong to other values. Put them in the nominal order, or pass their own y."
-        )
     given = variation.sample_weight
-    stands_alone = variation.X is not None and variation.y is not None
     index = index_of(variation.X) if stands_alone else getattr(about, "row_labels", None)
     parts = {"X": variation.X, "y": variation.y, "sample_weight": given}
     check_order(index, {f"A variation's {key}": part for key, part in parts.items()})
-    if given is None and (same or variation.y is None):
-        given = nominal[2]
+    if given is None and (same or not stands_alone):
+        given = nominal_weights
     elif given is None:
-        _warn_if_weighted(nominal[2], "sample_weight")
-    weights = check_weights(given, len(X), "sample_weight", True)
-    low, high = (function(nominal[1][nominal[2] != 0], axis=0) for function in (np.min, np.max))
-    inside = ((y >= low) & (y <= high)).all(1)
-    if np.count_nonzero(weights * inside) < _FEWEST_EVENTS:
+        _warn_if_weighted(nominal_weights, "sample_weight")
+    simulated = nominal_y[nominal_weights != 0]
+    inside = ((y >= simulated.min(0)) & (y <= simulated.max(0))).all(1)
+    weights = check_weights(given, len(X), "sample_weight", True) * inside
+    if np.count_nonzero(weights) < _FEWEST_EVENTS:
         raise ValueError(
             f"Fewer than {_FEWEST_EVENTS} of its events have weight and lie in the simulated range "
             "of the parameters. Check y's units, or simulate more."
         )
-    weights = weights * inside
-    paired = np.array_equal(y, nominal[1]) and not weights[nominal[2] == 0].any()
+    paired = np.array_equal(y, nominal_y) and not weights[nominal_weights == 0].any()
     return (X, y, weights / weights.sum()), paired
+
+
+def _varied_parameters(variation: Variation, about: Described, X: Array, nominal_y: Array) -> Array:
+    """Return a variation's own y, or else the nominal one."""
+    if variation.y is not None:
+        return check_parameters(variation.y, about, len(X))
+    if len(X) != len(nominal_y):
+        raise ValueError(
+            f"X has {len(X)} rows and the nominal sample {len(nominal_y)}. Pass the same events "
+            "row by row, or pass y too if it is another sample."
+        )
+    return nominal_y
+
+
+def _are_nominal_events(X: Array, y: Array, nominal_X: Array, nominal_y: Array) -> bool:
+    """Return whether varied rows are the nominal events. Refuse shuffled ones at the nominal y."""
+    if len(X) != len(nominal_X):
+        return False
+    same, shuffled = judge_rows(X, nominal_X, nominal_y)
+    if shuffled and np.array_equal(y, nominal_y):
+        raise ValueError(
+            "The rows of X do not follow y as the nominal ones do, so they are in another order, "
+            "or belong to other values. Put them in the nominal order, or pass their own y."
+        )
+    return same
 
 
 def _differ(one: tuple[Array, ...], other: tuple[Array, ...]) -> bool:
@@ -269,13 +283,3 @@ class Simulation(NamedTuple):
     backgrounds: Backgrounds
     fractions: dict[str, float | Prior]  # of those backgrounds
     sources: dict[str, list[Varied]]
-
-    def fraction_at(self, level: float) -> float:
-        """Return the sum of the backgrounds' quantiles."""
-        return sum(fraction_at(fraction, level) for fraction in self.fractions.values())
-
-    @property
-    def shares(self) -> Array:
-        """Each background's nominal share of all of them."""
-        medians = np.array([fraction_at(fraction, 0.5) for fraction in self.fractions.values()])
-        return medians / (medians.sum() or 1.0)
