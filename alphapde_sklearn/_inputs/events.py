@@ -75,9 +75,19 @@ def check_events(
         raise ValueError(
             "Only 1 sample has a weight above zero. A kernel density needs at least two events."
         )
-    check_order(index := index_of(X), {"y": y, "sample_weight": sample_weight})
-    kept = array[rows], parameters[rows], weights[rows], rows
-    return Events(*kept, values.ndim == 1, *about, attributes, index)
+    row_labels = index_of(X)
+    check_order(row_labels, {"y": y, "sample_weight": sample_weight})
+    return Events(
+        X=array[rows],
+        y=parameters[rows],
+        weights=weights[rows],
+        rows=rows,
+        flat=values.ndim == 1,
+        names=about.names,
+        units=about.units,
+        attributes=attributes,
+        row_labels=row_labels,
+    )
 
 
 def check_weights(sample_weight: Any, n_rows: int, name: str, signed: bool = False) -> Array:

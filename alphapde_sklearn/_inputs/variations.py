@@ -144,7 +144,8 @@ def _by_name(given: Any, names: Sequence[str] | None, argument: str) -> Mapping[
 
 def check_sources(systematics: Any, taken: Sequence[str]) -> dict[str, tuple[Variation, ...]]:
     """Return each source's (down, up), or its one mirrored variation. Other names are `taken`."""
-    if not isinstance(systematics := {} if systematics is None else systematics, Mapping):
+    systematics = {} if systematics is None else systematics
+    if not isinstance(systematics, Mapping):
         raise TypeError("systematics must be a dict from each source's name to its variations.")
     names = [*_RESERVED, *taken, *systematics]
     if (
@@ -192,7 +193,8 @@ def check_variation(
     except (TypeError, ValueError) as error:
         raise type(error)(f"systematics[{name!r}]: {error}") from error
     others = {key: other for key, other in others.items() if _differ(other, backgrounds[key])}
-    if not (changes_shape := _differ(varied, signal) or bool(others)) and not counted:
+    changes_shape = _differ(varied, signal) or bool(others)
+    if not (changes_shape or counted):
         raise ValueError(
             f"systematics[{name!r}] has a variation that changes nothing, or only the sum of the "
             "weights. Pass the varied events or weights; for a one-sided source, only that side."

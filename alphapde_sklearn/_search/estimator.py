@@ -1,6 +1,5 @@
 """The regressor that chooses its own options."""
 
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -156,7 +155,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         with single_threaded_blas():
             searches = survey_scales(events, given, splits, options, rng)
             winner = searches[-1]
-            steps = [*winner.steps(), partial(winner.refit, estimator)]
+            steps = winner.steps(estimator)
             for step in track(steps, len(steps), "search" if self.verbose else None):
                 step()
         results = cv_results(searches)

@@ -115,11 +115,6 @@ class Search:
             params.update(n_kernels="auto", bandwidth=1.0)
         return params
 
-    def refit(self, estimator: AlphaPDERegressor) -> None:
-        """Fit an estimator with the best options on all events."""
-        estimator.set_params(**self.best_params, verbose=0)
-        fit_events(estimator, self._exact_events, self._features[self.best.view])
-
     def survey(self) -> float:
         """Run the stages that come before the `steps`, and return the best score so far."""
         self._survey(View(None, None), "kernel")
@@ -127,11 +122,12 @@ class Search:
             self._survey(View("rank", None), "scaling")
         return max(self._early.scores.values())
 
-    def steps(self) -> list[Callable[[], None]]:
+    def steps(self, estimator: AlphaPDERegressor) -> list[Callable[[], None]]:
+        """Return the other stages. The last fits the estimator, with the best options."""
         steps = [lambda: self._size(None)]
         if self._n_complete >= _FEWEST_TO_SUMMARISE:
             steps += [self._summarise, lambda: self._size("mlp")]
-        return [*steps, self._challenge, self._tune, self._settle]
+        return [*steps, self._challenge, self._tune, self._settle, lambda: self._refit(estimator)]
 
     def _summarise(self) -> None:
         stand_in = self._best_fitted(self._early, None)
@@ -186,19 +182,24 @@ class Search:
                 start = stages.survey_local(trials, start.view, "shape", False) or start
             stages.tune_shape(trials, start)
 
+    def _finalist(self) -> Candidate:
+        """Return the best global or local kernels, unless fitted ones do about as well."""
+        per_event = [c for c in self._early.scores if not c.n_kernels]
+        fitted = list(self._fitted.values())
+        rival = self._early.best(per_event) if per_event else None
+        if rival and fitted and self._ties(self._early, fitted, rival):
+            rival = None
+        if self._growth > 1:  # those that are left meet again, on all events
+            fitted = self._grown_fitted()
+            rival = self._grown(rival) if rival else None
+            if rival and fitted:
+                self._final.run("kernels", [rival])
+                rival = None if self._ties(self._final, fitted, rival) else rival
+        return rival or self._final.for_all_events(self._final.best(fitted))
+
     def _settle(self) -> None:
-        trials, fitted = self._early, list(self._fitted.values())
-        others = [c for c in trials.scores if not c.n_kernels]
-        best = trials.best(others) if others else None
-        if best and fitted and self._ties(trials, trials.best(fitted), best):
-            best = None
-        if self._growth > 1:
-            trials, fitted = self._final, self._grown_fitted()
-            best = best and self._grown(best)
-            if best and fitted:
-                trials.run("kernels", [best])
-                best = None if self._ties(trials, trials.best(fitted), best) else best
-        best = best or trials.for_all_events(trials.best(fitted))
+        """Choose the finalist's h on a fine grid."""
+        best = self._finalist()
         sample = self._early.folds[best.view][0].sample
         if best.n_neighbors >= sample.shape[0]:  # "all events" must stay all of them
             best = best._replace(n_neighbors=max(best.n_neighbors, len(self._events)))
@@ -207,8 +208,13 @@ class Search:
             bandwidths = sorted({max(h, sample.smooth_bandwidth()) for h in bandwidths})
         self.best = self._final.settle_bandwidth(best, bandwidths)
 
-    def _ties(self, trials: Trials, cheap: Candidate, dear: Candidate) -> bool:
+    def _refit(self, estimator: AlphaPDERegressor) -> None:
+        estimator.set_params(**self.best_params, verbose=0)
+        fit_events(estimator, self._exact_events, self._features[self.best.view])
+
+    def _ties(self, trials: Trials, fitted: list[Candidate], dear: Candidate) -> bool:
         """Return whether fitted kernels, which are cheaper to ask, do about as well as others."""
+        cheap = trials.best(fitted)
         lowest, highest = np.multiply(_TIE, self._unit)
         if not trials.exceeds(cheap, trials.scores[dear] - highest):
             return False
