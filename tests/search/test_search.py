@@ -6,6 +6,7 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold, cross_val_score
 
 from alphapde_sklearn import AlphaPDERegressor, AlphaPDERegressorCV, log_posterior_scorer
+from alphapde_sklearn._search import plan
 
 from ..oracles import toy
 
@@ -98,3 +99,10 @@ def test_prior_is_applied_only_in_the_final_fit(clean):
     model = search(*toy(), prior=stats.norm(5, 0.1))
     assert model.best_score_ == clean.best_score_
     assert model.predict_posterior([[7, 0]]).std()[0] == pytest.approx(0.1, rel=0.03)
+
+
+@pytest.mark.parametrize("n", [190, pytest.param(1200, marks=pytest.mark.slow)])
+def test_early_stages_on_fewer_events_lose_little(n, monkeypatch):
+    whole = log_posterior_scorer(search(*toy(n)), *TEST)
+    monkeypatch.setattr(plan, "_EARLY_EVENTS", n // 2)
+    assert log_posterior_scorer(search(*toy(n)), *TEST) > whole - 0.05
