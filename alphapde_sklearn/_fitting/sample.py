@@ -194,7 +194,7 @@ class Sample:
         kernels = density.kernels
         factors = np.empty_like(self._expected[1])
         for part in blocks(len(kernels), MEMORY_TILE / kernels.ndim**2):
-            roots = kernels.factors_of(np.arange(part.start, part.stop))
+            roots = kernels.factors_of(part)
             covariances = roots @ transposed(roots) + self._expected[1][part]
             covariances *= 1 + 1e-13 * np.eye(kernels.ndim)  # against rounding, at a tiny h
             factors[part] = np.linalg.cholesky(covariances)

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from .._runtime.storage import Record
 from .._sums.brute import Neighbours
 from .._sums.choice import KernelSum
-from .._sums.gaussians import LOG_2PI, Gaussians, transposed
+from .._sums.gaussians import EVERY, LOG_2PI, Gaussians, transposed
 from .._sums.tiles import MEMORY_TILE, blocks, exp_below_peak
 from .._typing import Array, Index, Mask
 from .gaps import patterns_of
@@ -101,7 +101,6 @@ class Density(Record, ABC):
         frame, rows = self.frame.given(observed)
         kernels = self.kernels.project(rows)
         if not len(frame.columns):  # u is a constant 0, whose density is to count as 1
-            kernels = kernels.padded()
             height = np.exp(-LOG_2PI / 2) / kernels.factors_of(np.arange(1))[0, :1, :1]
             frame = replace(frame, x_factor=height)
         return replace(self, frame=frame, kernels=kernels)
@@ -117,16 +116,13 @@ class Density(Record, ABC):
 
     def parameter_widths(self) -> Array:
         """Return each kernel's standard deviation along each parameter, (N or 1, k)."""
-        factors = self.kernels.factors_of(np.arange(len(self.kernels)))
-        return np.linalg.norm(self.frame.to_parameters @ factors, axis=2)
+        return np.linalg.norm(self.frame.to_parameters @ self.kernels.factors_of(EVERY), axis=2)
 
     def slice_widths(self) -> Array:
         """Return the same at a fixed x, (N or 1, k)."""
-        d1, factors = (
-            self.frame.n_observables,
-            self.kernels.factors_of(np.arange(len(self.kernels))),
-        )
-        return np.linalg.norm(self.frame.y_factor @ factors[:, d1:, d1:], axis=2)
+        d1 = self.frame.n_observables
+        factors = self.kernels.factors_of(EVERY)[:, d1:, d1:]
+        return np.linalg.norm(self.frame.y_factor @ factors, axis=2)
 
     def log_joint(self, u: Array, y: Array, load: int, floor: Array | None = None) -> Array:
         """Return log p(x, alpha), within rtol of itself or of exp(floor), (n,)."""
@@ -170,29 +166,30 @@ class Density(Record, ABC):
     def _neighbours(self, u: Array, tolerance: float, load: int) -> Neighbours:
         return self.observable_sum.direct(load).neighbours(u, tolerance)
 
-    def event_shares(self, u: Array) -> Iterator[tuple[Index, Array]]:
+    def event_shares(self, u: Array) -> Iterator[tuple[slice, Array]]:
         """Yield rows, and every training event's share of their mixtures, (q, N)."""
         for rows, shares in self._event_shares(u):
             if self.fallback is None:
                 yield rows, shares
             else:
-                padded = np.zeros((len(rows), len(self.fallback.complete)))
+                padded = np.zeros((len(shares), len(self.fallback.complete)))
                 padded[:, self.fallback.complete] = shares
                 yield rows, padded
 
-    def _event_shares(self, u: Array) -> Iterator[tuple[Index, Array]]:
-        for rows, index, weights in self.kernel_weights(u, 0.0, 0):
-            shares = np.zeros((len(rows), len(self.kernels)))
-            shares[:, index] = weights
-            yield rows, shares
+    def _event_shares(self, u: Array) -> Iterator[tuple[slice, Array]]:
+        for rows in blocks(len(u), MEMORY_TILE / len(self.kernels)):
+            yield rows, self._every_weight(u[rows])
+
+    def _every_weight(self, u: Array) -> Array:
+        """Return the weights w_i(x) of all kernels, (q, N)."""
+        return softmax(self.observable_sum.gaussians.exponents(u, EVERY), axis=1)
 
     def simulate(self, y: Array, size: int, rng: np.random.Generator) -> Array:
         """Return draws of u from p(x | alpha) at one value of the parameters, (size, d1)."""
         total, factor = self._parameter_sum
         target = solve_triangular(factor, y - self.frame.y_mean, lower=True)
-        weights = total.gaussians.exponents(target[None], slice(None))[0]
-        exp_below_peak(weights)
-        index = rng.choice(len(weights), size, p=weights / weights.sum())
+        weights = softmax(total.gaussians.exponents(target[None], EVERY)[0])
+        index = rng.choice(len(weights), size, p=weights)
         # Draw from each whole kernel, then remove the part of the noise that moved alpha.
         roots = self.kernels.factors_of(index)
         rows = solve_triangular(factor, self.frame.to_parameters, lower=True)

@@ -3,10 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import field
 
-import numpy as np
-
-from .._sums.tiles import MEMORY_TILE, blocks, exp_below_peak
-from .._typing import Array, Index
+from .._sums.tiles import MEMORY_TILE, blocks
+from .._typing import Array
 from .local_kernels import LocalDensity
 from .pools import Pool
 
@@ -16,12 +14,8 @@ class FittedDensity(LocalDensity):
 
     pool: Pool = field(kw_only=True)
 
-    def _event_shares(self, u: Array) -> Iterator[tuple[Index, Array]]:
+    def _event_shares(self, u: Array) -> Iterator[tuple[slice, Array]]:
         # A kernel's weight at x, times the event's share of that kernel.
-        for rows in blocks(
-            len(u), 8 * MEMORY_TILE / max(len(self.pool.weights), len(self.kernels))
-        ):
-            weights = self.observable_sum.gaussians.exponents(u[rows], slice(None))
-            exp_below_peak(weights)
-            weights /= weights.sum(1, keepdims=True)
-            yield np.arange(len(u))[rows], self.pool.spread_over_events(weights)
+        width = max(len(self.pool.weights), len(self.kernels))
+        for rows in blocks(len(u), 8 * MEMORY_TILE / width):
+            yield rows, self.pool.spread_over_events(self._every_weight(u[rows]))

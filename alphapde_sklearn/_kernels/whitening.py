@@ -105,7 +105,7 @@ class Frame(Record):
     def given(self, observed: Mask) -> tuple["Frame", Array]:
         """Return the frame of some columns of x, and the orthonormal rows that lead to it.
 
-        If they say nothing, there are rows for v alone.
+        If they say nothing, u is one column of zeros, and so the first row is zero.
         """
         lines, k = self.loadings(len(observed)), len(self.y_mean)
         columns = self.columns[observed[self.columns]]
@@ -118,7 +118,7 @@ class Frame(Record):
                 if root[-1, -1] ** 2 > _NEW_DIRECTION * (root[-1] @ root[-1]):
                     columns = np.append(columns, j)
         x_factor: Array = np.eye(0)
-        seen = np.zeros((0, self.n_observables))
+        seen = np.zeros((1, self.n_observables))
         if len(columns):
             x_factor = lower_root(lines[columns, 1:].T)
             seen = solve_triangular(x_factor, lines[columns, 1:], lower=True)
@@ -126,7 +126,6 @@ class Frame(Record):
         rest = np.hstack([self.slope - slope @ seen, self.y_factor])
         y_factor = lower_root(rest.T)
         rows = np.vstack([np.pad(seen, ((0, 0), (0, k))), np.linalg.solve(y_factor, rest)])
-        slope = slope if len(columns) else np.zeros((k, 1))
         return Frame(columns, lines[columns, 0], x_factor, self.y_mean, slope, y_factor), rows
 
     def regression(self, u: Array) -> Array:

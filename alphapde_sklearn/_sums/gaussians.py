@@ -10,6 +10,7 @@ from .._runtime.storage import Record
 from .._typing import Array, Index
 
 LOG_2PI = float(np.log(2 * np.pi))
+EVERY = slice(None)  # the index of all terms
 
 
 class Gaussians(Record, ABC):
@@ -28,7 +29,8 @@ class Gaussians(Record, ABC):
     @cached_property
     def log_heights(self) -> Array:
         """The log of each term at its own centre, (N,)."""
-        return self.log_weights - self.log_volumes() - self.ndim * LOG_2PI / 2
+        log_volumes = np.log(np.einsum("nii->ni", self.factors_of(EVERY))).sum(1)
+        return self.log_weights - log_volumes - self.ndim * LOG_2PI / 2
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
@@ -41,12 +43,8 @@ class Gaussians(Record, ABC):
         exponents = features @ coefficients
         rough = np.abs(features) @ magnitudes * np.finfo(float).eps > atol
         if rough.any():
-            exponents[rough] = self.exponents(points[rough], slice(None))
+            exponents[rough] = self.exponents(points[rough], EVERY)
         return exponents
-
-    @abstractmethod
-    def log_volumes(self) -> Array:
-        """Return half the log determinant of each covariance, (N,)."""
 
     @abstractmethod
     def widths(self) -> Array:
@@ -69,18 +67,17 @@ class Gaussians(Record, ABC):
 
     @abstractmethod
     def project(self, rows: Array) -> "Gaussians":
-        """Return the marginal along orthonormal directions, given as (d', d)."""
+        """Return the marginal along orthonormal directions, given as (d', d).
 
-    @abstractmethod
-    def padded(self) -> "Gaussians":
-        """Return the terms with a new first axis, on which they are all alike and centred at 0."""
+        A row of zeros gives an axis on which the terms are all alike, and centred at 0.
+        """
 
     @abstractmethod
     def widened(self, factor: float) -> "Gaussians":
         """Return the same terms with every standard deviation multiplied."""
 
     @abstractmethod
-    def factors_of(self, index: Index) -> Array:
+    def factors_of(self, index: Index | slice) -> Array:
         """Return Cholesky factors of the chosen covariances, broadcastable to (m, d, d)."""
 
 
@@ -88,9 +85,6 @@ class Spheres(Gaussians):
     """Terms that share one isotropic width."""
 
     width: float
-
-    def log_volumes(self) -> Array:
-        return np.full(len(self), self.ndim * np.log(self.width))
 
     def widths(self) -> Array:
         return np.full(len(self), self.width)
@@ -112,13 +106,10 @@ class Spheres(Gaussians):
     def project(self, rows: Array) -> "Spheres":
         return Spheres(self.centres @ rows.T, self.log_weights, self.width)
 
-    def padded(self) -> "Spheres":
-        return Spheres(np.pad(self.centres, ((0, 0), (1, 0))), self.log_weights, self.width)
-
     def widened(self, factor: float) -> "Spheres":
         return Spheres(self.centres, self.log_weights, self.width * factor)
 
-    def factors_of(self, index: Index) -> Array:
+    def factors_of(self, index: Index | slice) -> Array:
         return self.width * np.eye(self.ndim)[None]
 
 
@@ -134,9 +125,6 @@ class Ellipsoids(Gaussians):
     @cached_property
     def whiteners(self) -> Array:
         return invert_lower(self.factors)
-
-    def log_volumes(self) -> Array:
-        return np.log(np.einsum("nii->ni", self.factors)).sum(1)
 
     def widths(self) -> Array:
         # The Frobenius norm of a covariance bounds its largest eigenvalue.
@@ -174,18 +162,13 @@ class Ellipsoids(Gaussians):
             factors = self.factors[:, :size, :size]
         else:
             roots = rows @ self.factors
-            factors = np.linalg.cholesky(roots @ transposed(roots))
+            factors = np.linalg.cholesky(roots @ transposed(roots) + np.diag(~rows.any(1)))
         return Ellipsoids(self.centres @ rows.T, self.log_weights, factors)
-
-    def padded(self) -> "Ellipsoids":
-        factors = np.pad(self.factors, ((0, 0), (1, 0), (1, 0)))
-        factors[:, 0, 0] = 1.0
-        return Ellipsoids(np.pad(self.centres, ((0, 0), (1, 0))), self.log_weights, factors)
 
     def widened(self, factor: float) -> "Ellipsoids":
         return Ellipsoids(self.centres, self.log_weights, self.factors * factor)
 
-    def factors_of(self, index: Index) -> Array:
+    def factors_of(self, index: Index | slice) -> Array:
         return self.factors[index]
 
 
