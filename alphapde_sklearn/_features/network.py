@@ -59,7 +59,7 @@ def train_network(
     weights = (weights / weights.mean()).astype(np.float32)
 
     def loss(layers: list[Array]) -> float:
-        errors = _forward(u[held_out], layers[:3], layers[3:]) - residuals[held_out]
+        errors = _forward(u[held_out], *_weights_and_biases(layers)) - residuals[held_out]
         # The geometric mean rewards a better fit of each target alike, however good it is.
         return float(np.exp((np.log(weights[held_out] @ errors**2 + 1e-30) * varies).mean()))
 
@@ -68,23 +68,22 @@ def train_network(
     rng = np.random.default_rng(seed)
     if len(held_out) > _MOST_HELD_OUT:  # the events come sorted
         held_out = rng.choice(held_out, _MOST_HELD_OUT, replace=False)
-    best: list[Array] = []
-    average: list[Array] = []
-    lowest, rounds, history = np.inf, 0, []
+    # A network of zeros leaves the plain linear regression, which is the one to beat.
+    best = average = [np.zeros_like(layer) for layer in model.layers]
+    lowest = loss(best)
+    rounds, history = 0, [lowest]
     for batch, most in zip(_BATCHES, (_MOST_ROUNDS - _LAST_ROUNDS, _MOST_ROUNDS), strict=True):
         n_rows = min(_STEPS_A_ROUND * batch, 8 * len(train))
         waited = 0
         while waited < _PATIENCE and rounds < most:
             rows = np.resize(rng.permutation(train), n_rows)
             model.train(u[rows], residuals[rows], weights[rows], min(batch, len(train)))
-            layers = [a[:-1] for a in model.layers] + [a[-1] for a in model.layers]
-            if not best:  # the plain linear regression is the one to beat
-                best, average = [np.zeros_like(a) for a in layers], [a.copy() for a in layers]
-                lowest = loss(best)
-                history.append(lowest)
             # Averaging the weights of recent rounds removes most of the noise of the last steps.
             memory = min(rounds / (rounds + 3), 0.75)
-            average = [memory * a + (1 - memory) * b for a, b in zip(average, layers, strict=True)]
+            average = [
+                memory * old + (1 - memory) * new
+                for old, new in zip(average, model.layers, strict=True)
+            ]
             current, rounds = loss(average), rounds + 1
             waited = 0 if current < lowest * (1 - _WORTHWHILE) else waited + 1
             if current < lowest:
@@ -93,9 +92,11 @@ def train_network(
     cut_short = rounds == _MOST_ROUNDS and bool(
         _NEGLIGIBLE * history[0] < lowest < (1 - _STILL_FALLING) * history[-_LAST_ROUNDS // 2 :][0]
     )
-    return Network(
-        location, scale, frame, output_scale, tuple(best[:3]), tuple(best[3:]), cut_short
-    )
+    return Network(location, scale, frame, output_scale, *_weights_and_biases(best), cut_short)
+
+
+def _weights_and_biases(layers: list[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    return tuple(layer[:-1] for layer in layers), tuple(layer[-1] for layer in layers)
 
 
 def _tamed(X: Array, location: Array, scale: Array) -> Array:

@@ -7,12 +7,14 @@ from scipy.spatial.distance import cdist
 
 from .._runtime.storage import Record
 from .._statistics import mean_and_std
-from .._sums.tiles import MEMORY_TILE, blocks
 from .._typing import Array, Index
 
 FAR = 10.0  # training standard deviations from every event, with one or two observables
 # Each further one adds 2 to the squared distance between ordinary events, and some scatter.
 _SQUARE_PER_OBSERVABLE = 3.0
+# The pairs of a row and an event in one step, and its fewest events. Larger steps share their
+# overhead, and smaller ones stop sooner.
+_PAIRS, _FEWEST_EVENTS = 8192, 16
 
 
 class Territory(Record):
@@ -46,11 +48,9 @@ class Territory(Record):
         # Nearly every row is cleared by one of the first few events.
         start = 0
         while len(rows) and start < len(self.events):
-            events = self.events[start : start + max(8, min(4 * start, 65_536))]
-            near = np.zeros(len(rows), bool)
-            for part in blocks(len(rows), MEMORY_TILE / len(events)):
-                near[part] = _squared_distances(z[rows[part]], events).min(1) <= self.reach**2
-            rows, start = rows[~near], start + len(events)
+            stop = start + max(_FEWEST_EVENTS, _PAIRS // len(rows))
+            nearest = _squared_distances(z[rows], self.events[start:stop]).min(1)
+            rows, start = rows[nearest > self.reach**2], stop
         return np.union1d(rows, np.flatnonzero(outside))
 
 
