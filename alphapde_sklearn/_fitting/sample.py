@@ -164,9 +164,12 @@ class Sample:
             x = frame.x_mean + self.points[:, : frame.n_observables] @ frame.x_factor.T
         columns = np.hstack([x, self.z])
         ties = self._tie_covariance()
-        return find_neighbourhoods(
-            self.points, self.weights, columns, ties, settings, whitened, runner
-        )
+        return [
+            find_neighbourhoods(
+                self.points, self.weights, columns, ties, *setting, whitened, runner
+            )
+            for setting in settings
+        ]
 
     def _tie_covariance(self) -> Array:
         """Return the least covariance that bridges tied values, in the frame's coordinates."""

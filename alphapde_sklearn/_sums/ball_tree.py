@@ -47,8 +47,8 @@ class TreeSum(ProductSum):
         self, points: Array, features: Array, tolerance: float, floor: Array | None = None
     ) -> tuple[Index, Array, Array]:
         """Return the leaves to keep, a lower bound on each sum, and the largest leaf's bound."""
-        bounds, nearness = self._leaves.squared_gaps(points)
-        nearest = nearness.argmin(1)
+        bounds, distances = self._leaves.squared_gaps(points)
+        nearest = distances.argmin(1)
         bounds *= self._decay
         bounds += self._log_heights
         lower = log_sum_exp(np.einsum("qsf,qf->qs", self._coefficients[nearest], features))
