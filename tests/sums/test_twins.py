@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 from importlib.util import find_spec
 
 import numpy as np
@@ -83,6 +84,17 @@ def test_notable_terms_leave_out_no_more_than_they_may(rng, m, by_height):
     shares[rows, columns] = 0
     assert (shares @ peaks <= 1e-4 * units).all()
     assert m == 1 or len(rows) < 0.8 * shares.size
+
+
+def test_notable_terms_hold_no_memory_for_those_left_out(rng):
+    log_weights, peaks = rng.normal(0, 100, (20, 10_000)), np.ones(10_000)
+    notable_terms(log_weights.copy(), peaks, 1e-4, False)  # loads the loop
+    tracemalloc.start()
+    found = notable_terms(log_weights, peaks, 1e-4, False)
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert len(found[0]) < 100
+    assert held < log_weights.nbytes / 2
 
 
 @sizes

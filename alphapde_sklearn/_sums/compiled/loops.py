@@ -207,7 +207,8 @@ def notable_terms(
         for i in range(count):
             rows[n_kept], columns[n_kept], weights[n_kept] = row, found[i], own[i] * scale
             n_kept += sizes[i] >= cut
-    return rows[:n_kept], columns[:n_kept], weights[:n_kept], units
+    # Views would keep the room for all q * m terms alive, while the caller gathers many results.
+    return rows[:n_kept].copy(), columns[:n_kept].copy(), weights[:n_kept].copy(), units
 
 
 def parabola_sums(coefficients: Stack, rows: Rows, t: Vector) -> Array:
