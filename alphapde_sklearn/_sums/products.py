@@ -87,21 +87,13 @@ def leaf_sums(
     """
     _, size, n_features = coefficients.shape
     n_rows = len(features)
-    step = max(min(_TILE // max(n_rows, 8) // size, len(chosen)), 1)
-    exponents = np.empty((step * size, n_rows))
-    terms: Array = np.empty((step * size + _RUN, n_rows), kind)
-    ones: Array = np.ones(_RUN, kind)
     features = np.ascontiguousarray(features.T)
+    ones: Array = np.ones(_RUN, kind)
     total = np.zeros(n_rows)
-    for part in blocks(len(chosen), step):
-        leaves = chosen[part]
-        adjacent = leaves[-1] - leaves[0] < len(leaves)  # then no copy is needed
-        block = coefficients[slice(leaves[0], leaves[-1] + 1) if adjacent else leaves]
-        m = len(leaves) * size
-        np.matmul(block.reshape(m, n_features), features, out=exponents[:m])
-        np.exp(exponents[:m], out=terms[:m], dtype=kind, casting="same_kind")
-        padded = m + -m % _RUN
-        terms[m:padded] = 0
-        runs = ones @ terms[:padded].reshape(_RUN, -1)
-        total += np.ones(padded // _RUN) @ runs.reshape(-1, n_rows).astype(float)
+    for part in blocks(len(chosen), _TILE / max(n_rows, 8) / size):
+        exponents = coefficients[chosen[part]].reshape(-1, n_features) @ features
+        terms = np.exp(exponents, dtype=kind, casting="same_kind")
+        in_runs = len(terms) - len(terms) % _RUN
+        runs = ones @ terms[:in_runs].reshape(_RUN, -1)
+        total += runs.reshape(-1, n_rows).sum(0, dtype=float) + terms[in_runs:].sum(0, dtype=float)
     return total

@@ -36,23 +36,16 @@ class Terms:
         """
         single = rtol >= FLOAT32_RTOL and floor > -SAFE_EXPONENT
         arrays = self.rows, self.heights, self.means, self.sharpness
-        return window_sums(*arrays, floor, grid, n_rows, rtol, single)
+        return window_sums(*arrays, floor, grid, n_rows, single)
 
-    def add_to(self, sums: Array, points: Array, rtol: float, single: bool = False) -> None:
+    def add_to(self, sums: Array, points: Array, single: bool = False) -> None:
         """Add every term at every point of a short stretch to the sums (points, n_rows)."""
-        middle, half = (points[0] + points[-1]) / 2, (points[-1] - points[0]) / 2
-        t = points - middle
-        powers = np.column_stack([np.ones(len(t)), 2 * t, -t * t])
-        for part in blocks(len(self.rows), CACHE_TILE / len(t)):
-            rows, sharpness = self.rows[part], self.sharpness[part]
-            z = (self.means[part] - middle) * sharpness
-            if (half * sharpness.max()) ** 2 * np.finfo(float).eps < rtol / 100:
-                exponents = powers @ np.array(
-                    [self.heights[part] - z * z, z * sharpness, sharpness**2]
-                )
-            else:  # the expanded square would cancel
-                gaps = (points[:, None] - self.means[part]) * sharpness
-                exponents = self.heights[part] - gaps**2
+        for part in blocks(len(self.rows), CACHE_TILE / len(points)):
+            rows = self.rows[part]
+            z = points[:, None] - self.means[part]
+            z *= self.sharpness[part]
+            z *= z
+            exponents = np.subtract(self.heights[part], z, out=z)
             if single:
                 exponents = exponents.astype(np.float32)
             np.exp(raise_to(exponents, -80.0 if single else _LOWEST), out=exponents)
@@ -69,7 +62,6 @@ def window_sums(
     floor: float,
     grid: Array,
     n_rows: int,
-    rtol: float,
     single: bool,
 ) -> Array:
     """Return `Terms.sums_above`; if `single`, with exp in float32."""
@@ -78,7 +70,7 @@ def window_sums(
     result = np.zeros((len(grid), n_rows))
     for part in _stretches(len(grid)):
         near = np.flatnonzero((low <= grid[part.stop - 1]) & (high >= grid[part.start]))
-        terms[near].add_to(result[part], grid[part], rtol, single)
+        terms[near].add_to(result[part], grid[part], single)
     return result.T
 
 
@@ -109,7 +101,7 @@ def log_sums(heights: Array, means: Array, sharpness: Array, grid: Array, rtol: 
         terms = heights.take(flat) - level[rows], means.take(flat), sharpness[flat - m * rows]
         sums = np.zeros((part.stop - part.start, q))
         with np.errstate(over="ignore"):  # from 1e19 on, the level's own rounding is enough
-            Terms(rows, *terms).add_to(sums, grid[part], rtol)
+            Terms(rows, *terms).add_to(sums, grid[part])
         result[part] = np.log(np.where((sums > TRUSTED) & (sums < np.inf), sums, np.nan)) + level
     return result.T
 

@@ -53,7 +53,7 @@ def test_window_sums(rng, m, single, floor, rtol):
     heights, means, sharpness = -rng.exponential(3, 46), rng.normal(size=46), rng.uniform(1, 9, 46)
     grid = np.sort(rng.normal(0, 3, m))
     terms = np.exp(heights - ((grid[:, None] - means) * sharpness) ** 2)
-    found = window_sums(ROWS, heights, means, sharpness, floor, grid, 5, rtol, single)
+    found = window_sums(ROWS, heights, means, sharpness, floor, grid, 5, single)
     assert_allclose(found, (np.c_[:5] == ROWS) @ terms.T, rtol, 46 * np.exp(floor))
 
 

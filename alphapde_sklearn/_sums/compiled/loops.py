@@ -103,7 +103,6 @@ def window_sums(
     floor: float,
     grid: Vector,
     n_rows: int,
-    rtol: float,
     rough: bool,
 ) -> Array:
     """Lanes run over a stretch of the grid. Lists grow by writing each entry and counting some."""
