@@ -43,9 +43,7 @@ def fit_model(
         boundary = choose_boundary(options, x, y, weights)
         complete = complete_rows(x) if features.summary else np.ones(len(x), bool)
         used = events if complete.all() else events.subset(np.flatnonzero(complete))
-        sample = Sample.of(
-            x[complete], used.y, used.weights, boundary
-        )  # 3.3, 3.4: their covariance
+        sample = Sample.of(x[complete], used.y, used.weights, boundary)  # 3.3, 3.4: covariance
         h = _bandwidth(sample, options)  # 3.5: a kernel of width h on each of them
         density = sample.widened(_unit_density(sample, options), h)
         covariance = sample.covariance(used.y)

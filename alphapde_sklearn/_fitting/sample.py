@@ -13,7 +13,7 @@ from .._kernels.gaps import Cloud
 from .._kernels.global_kernels import GlobalDensity
 from .._kernels.local_kernels import LocalDensity
 from .._kernels.neighbourhoods import Neighbourhoods, find_neighbourhoods
-from .._kernels.pools import TRIAL_STARTS, Fitter, Pool, n_starts, sizes
+from .._kernels.pools import Fitter, Pool, n_starts, sizes
 from .._kernels.whitening import Frame
 from .._posterior.bounds.boundary import Boundary
 from .._posterior.bounds.chain import Chain
@@ -98,7 +98,7 @@ class Sample:
         """The mean and covariance of each event's place, given what was observed of it."""
         check_shapes(*self.shape)
         size = min(self.sizes[max(len(self.sizes) - 2, 0)], _GAP_KERNELS)
-        starts = min(TRIAL_STARTS, n_starts(size))
+        starts = n_starts(size, trial=True)
         kernels = self._fitter.kernels(size, starts, 0, Runner(), climb=False)
         return Members(kernels, starts).expected(self.cloud)
 
@@ -241,7 +241,7 @@ class Sample:
         trial = replace(fitter, cloud=fitter.cloud[train], counts=fitter.counts[train])
 
         def score(size: int) -> float:
-            starts = min(TRIAL_STARTS, n_starts(size))
+            starts = n_starts(size, trial=True)
             kernels = trial.kernels(size, starts, seed, quiet)
             pool = Pool(kernels, starts, trial.cloud, trial.counts, np.arange(len(train)))
             if likelihood:
@@ -264,7 +264,7 @@ class Sample:
         """Return mixtures of `size` fitted kernels; for a `trial`, only a few of them."""
         fitter = self._fitter
         size = min(size, len(fitter.cloud))
-        starts = min(TRIAL_STARTS, n_starts(size)) if trial else n_starts(size)
+        starts = n_starts(size, trial)
         check_pool(starts * size, self.shape[1])
         kernels = fitter.kernels(size, starts, seed, runner)
         return Pool(kernels, starts, fitter.cloud, self.weights, self._distinct[1])

@@ -35,11 +35,10 @@ class GlobalDensity(Density):
         for rows, tile in self._from_lattice(u, self.rtol, load):
             result[rows], rest[rows] = tile.offsets + tile.weights @ tile.means[0], False
         left = np.flatnonzero(rest)
-        for rows, index, weights in (
-            self.kernel_weights(u[left], self.rtol, load) if len(left) else ()
-        ):
-            shift = weights @ self._residuals[index] @ self.frame.y_factor.T
-            result[left[rows]] = self.frame.regression(u[left[rows]]) + shift
+        if len(left):  # or the tree would be built for nothing
+            for rows, index, weights in self.kernel_weights(u[left], self.rtol, load):
+                shift = weights @ self._residuals[index] @ self.frame.y_factor.T
+                result[left[rows]] = self.frame.regression(u[left[rows]]) + shift
         return result
 
     def mixtures(self, u: Array, tolerance: float, load: int) -> MixtureTiles:

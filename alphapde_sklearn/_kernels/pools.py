@@ -18,7 +18,7 @@ from .gaps import Cloud
 # A pool has as many starts as keep it within this many kernels, which is what a query costs.
 _POOL_KERNELS, _MOST_STARTS = 2048, 16
 _MOST_TRIED = 256  # in one mixture; more would leave a pool too few starts
-TRIAL_STARTS = 4  # the fewest; these are enough to foresee the score of more
+_TRIAL_STARTS = 4  # the fewest; these are enough to foresee the score of more
 _MOST_GAIN = 0.5  # that is credited to an event, or one outlier could promise any gain
 _EVENTS_PER_NUMBER = 1.5  # with fewer for each number that a mixture fits, it is not tried
 _ROUNDS, _ROUND_EVENTS, _EVENTS_PER_KERNEL = 20, 16_384, 100
@@ -31,9 +31,10 @@ _CONDITIONING, _RATE, _STEPS, _BATCH, _TYPICAL = 0.9, 0.035, 80, 1024, 10_000
 _TASK_PAIRS, _SMALL = 2e6, 2000  # events times kernels in a task; events that are not worth float32
 
 
-def n_starts(n_kernels: int) -> int:
-    """Return how many mixtures of this size make a pool."""
-    wanted = np.clip(_POOL_KERNELS // n_kernels, TRIAL_STARTS, _MOST_STARTS)
+def n_starts(n_kernels: int, trial: bool = False) -> int:
+    """Return how many mixtures of this size make a pool, or a trial of one."""
+    most = _TRIAL_STARTS if trial else _MOST_STARTS
+    wanted = np.clip(_POOL_KERNELS // n_kernels, _TRIAL_STARTS, most)
     return int(wanted) if n_kernels > 1 else 1
 
 

@@ -35,7 +35,12 @@ _EXACT_PAIRS = 4e5  # a problem up to this size is summed exactly, whatever else
 _TREE_BUILD, _TREE_QUERY, _TREE_LEAF = 45.0, 6e3, 6.0
 _PRODUCT_BUILD, _FEATURE_BUILD = 2e5, 20.0  # in all, and for each coefficient
 _PLAIN_PAIR, _COMPILED_PAIR = (1.0, 0.06), (0.12, 0.025)  # for the exp, and for each feature
-_LATTICE_CELL, _LATTICE_NODE, _LATTICE_PRODUCT = 1.2e5, 3.0, 0.05
+# A visit to a cell costs numpy's overhead, and a copy of each node around it. Alone those took
+# 3e4 and 2, so in a close call these values favour direct sums.
+_LATTICE_CELL, _LATTICE_NODE = 1.2e5, 3.0
+# A point's multiply-add with a node. With it `_lattice_point_cost` is within 25% of the measured
+# 210, 370, 3,000 and 55,000 for one to four dimensions.
+_LATTICE_PRODUCT = 0.05
 _ROUGH_RTOL = 1e-3  # from here not even a small problem is summed exactly, as in the search
 # Below this rtol a lattice needs windows so wide that it cannot pay.
 _LATTICE_RTOL = 1e-12
