@@ -113,7 +113,8 @@ class _Search:
             members = self.leaves.members_of(leaf[None])
             candidates = self._nearest(self.scores[members])
             for part in blocks(len(members), tile_rows):
-                found.append(self._refine(self.points[members[part]], candidates[part]))
+                queries = self.points[members[part]]
+                found.append(self._refine(queries, candidates[part]))
         return found
 
     def _nearest(self, queries: Array) -> Index:
