@@ -103,7 +103,6 @@ def window_sums(
     floor: float,
     grid: Vector,
     n_rows: int,
-    rtol: float,
     rough: bool,
 ) -> Array:
     """Lanes run over a stretch of the grid. Lists grow by writing each entry and counting some."""
@@ -207,7 +206,8 @@ def notable_terms(
         for i in range(count):
             rows[n_kept], columns[n_kept], weights[n_kept] = row, found[i], own[i] * scale
             n_kept += sizes[i] >= cut
-    return rows[:n_kept], columns[:n_kept], weights[:n_kept], units
+    # Views would keep the room for all q * m terms alive, while the caller gathers many results.
+    return rows[:n_kept].copy(), columns[:n_kept].copy(), weights[:n_kept].copy(), units
 
 
 def parabola_sums(coefficients: Stack, rows: Rows, t: Vector) -> Array:
