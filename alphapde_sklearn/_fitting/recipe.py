@@ -98,7 +98,9 @@ def _unit_density(sample: Sample, options: Options) -> Density:
         return sample.fitted_density(pool, options.algorithm, options.rtol)
     if not (local := options.local):
         return sample.global_density(options.algorithm, options.rtol)
-    (shapes,) = sample.neighbourhoods([local[:2]], local.whitened, options.runner)
+    shapes = sample.neighbourhoods(
+        local.n_neighbors, local.n_refinements, local.whitened, options.runner
+    )
     return sample.local_density(shapes, local.center_shift, options.algorithm, options.rtol)
 
 

@@ -1,6 +1,6 @@
 """The steps from checked events to a kernel density, shared by the estimator and its search."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -154,9 +154,9 @@ class Sample:
         return GlobalDensity(self.frame, kernels, algorithm, rtol)
 
     def neighbourhoods(
-        self, settings: Sequence[tuple[int, int]], whitened: bool, runner: Runner
-    ) -> list[Neighbourhoods]:
-        """Return the local shapes for each (n_neighbors, n_refinements)."""
+        self, size: int, rounds: int, whitened: bool, runner: Runner
+    ) -> Neighbourhoods:
+        """Return the local shapes of `size` neighbours, after `rounds` of re-selection."""
         check_shapes(*self.shape)
         frame = self.frame
         x = self.x[:, frame.columns]
@@ -164,12 +164,9 @@ class Sample:
             x = frame.x_mean + self.points[:, : frame.n_observables] @ frame.x_factor.T
         columns = np.hstack([x, self.z])
         ties = self._tie_covariance()
-        return [
-            find_neighbourhoods(
-                self.points, self.weights, columns, ties, *setting, whitened, runner
-            )
-            for setting in settings
-        ]
+        return find_neighbourhoods(
+            self.points, self.weights, columns, ties, size, rounds, whitened, runner
+        )
 
     def _tie_covariance(self) -> Array:
         """Return the least covariance that bridges tied values, in the frame's coordinates."""

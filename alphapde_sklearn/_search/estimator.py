@@ -63,6 +63,8 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     cv_results_ : dict of arrays
         Every candidate of every stage, in order: ``stage``, ``params``, ``param_<name>``,
         ``split<i>_test_score``, ``mean_test_score``, ``std_test_score``, ``rank_test_score``.
+        The stages are "kernel", "scaling", "summary", "kernels" (their number), "shape" and
+        "neighbours" (of local kernels), and "bandwidth".
         A candidate that was dropped as beaten has NaN for the splits that it did not run; its
         mean is the leader's, less their gap on the others. The last stage's winner ranks first.
     bandwidth_, training_array_, covariance_, n_features_in_, feature_names_in_

@@ -1,6 +1,7 @@
 """Score candidates on held-out events, sharing summaries and neighbour searches among them."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -18,7 +19,7 @@ from .._kernels.density import Density
 from .._kernels.gaps import Cloud, complete_rows
 from .._kernels.neighbourhoods import Neighbourhoods
 from .._kernels.pools import Pool
-from .._runtime.parallel import joblib_defaults, retry_on_lost_worker
+from .._runtime.parallel import Runner, joblib_defaults, retry_on_lost_worker
 from .._sums.choice import Algorithm
 from .._sums.twins import job
 from .._typing import Array, Index, Mask
@@ -79,6 +80,15 @@ class Fold:
     weights: Array
     shapes: dict[tuple[int, int, str], Neighbourhoods] = field(default_factory=dict)
     pools: dict[int, Pool] = field(default_factory=dict)
+
+    def fit(self, candidate: Candidate, seed: int, runner: Runner) -> None:
+        """Find the shapes or the pool that a candidate needs, unless an earlier one has."""
+        if candidate.n_neighbors and candidate.shape not in self.shapes:
+            size, rounds, metric = candidate.shape
+            shapes = self.sample.neighbourhoods(size, rounds, metric == "whitened", runner)
+            self.shapes[candidate.shape] = shapes
+        if (size := candidate.n_kernels) and size not in self.pools:
+            self.pools[size] = self.sample.pool(size, seed, runner, trial=True)
 
     def scores(self, candidate: Candidate) -> Array:
         """Return the log posterior of each held-out event."""
@@ -173,8 +183,14 @@ class Trials:
         self._margins: dict[Candidate, float] = {}  # of the scores of dropped candidates
         self.folds: dict[View, list[Fold]] = {}
         self.scores: dict[Candidate, float] = {}
-        self._each: dict[Candidate, list[Array]] = {}  # of every held-out event, by split
-        self.log: list[Entry] = []
+        self._each: dict[Candidate, list[Array]] = defaultdict(list)  # of every event, by split
+        self._tried: list[tuple[str, Candidate]] = []  # with the stage
+        self._settled: list[Entry] = []  # the last stage, which has only each split's mean
+
+    @property
+    def log(self) -> list[Entry]:
+        raced = [Entry(stage, c, self.scores[c], self._means(c)) for stage, c in self._tried]
+        return raced + self._settled
 
     def add_view(self, view: View, x: Array, stand_in: Candidate | None = None) -> None:
         """Add a view's observables. A candidate may stand in for the rows that have none."""
@@ -190,8 +206,7 @@ class Trials:
 
     def noise(self, first: Candidate, second: Candidate) -> float:
         """Return the standard error of the difference between two scores."""
-        weights = np.concatenate([fold.weights for fold in self.folds[first.view]])
-        weights /= weights.sum()
+        weights = self._weights(first.view)
         gaps = np.concatenate(self._finished(first)) - np.concatenate(self._finished(second))
         deviations = weights * (gaps - weights @ gaps)
         if self._units is not None:  # copies of an event err together
@@ -211,21 +226,19 @@ class Trials:
         """Score the candidates, which share a view, and return the best of them."""
         new = [c for c in dict.fromkeys(candidates) if c not in self.scores]
         for candidate in new:
-            self._each[candidate] = []
-            self._extend(candidate, 1, new)
+            self._extend(candidate, 1)
         # The most promising goes first, so that the others have it to lose to.
         for candidate in sorted(new, key=lambda c: -self._means(c)[0]):
-            self._race(candidate, new)
-        for candidate in new:
-            self._record(stage, candidate, self.scores[candidate], self._means(candidate))
+            self._race(candidate)
+        self._tried += [(stage, candidate) for candidate in new]
         return self.best(candidates)
 
-    def settle_bandwidth(self, candidate: Candidate, bandwidths: list[float]) -> Candidate:
+    def settle_bandwidth(self, start: Candidate, bandwidths: list[float]) -> Candidate:
         """Return the candidate with the h that `GridSearchCV` finds best."""
-        folds = _Folds(self._prepare(candidate))
-        options = {
-            k: v for k, v in candidate.params().items() if k not in ("bandwidth", "covariance")
-        }
+        folds = self.folds[start.view]
+        for fold in folds:
+            fold.fit(start, self._seed, self._runner)
+        options = {k: v for k, v in start.params().items() if k not in ("bandwidth", "covariance")}
         search = GridSearchCV(
             _Bandwidth(options),
             {"bandwidth": bandwidths},
@@ -235,18 +248,20 @@ class Trials:
             error_score="raise",
         )
         with joblib_defaults():
-            retry_on_lost_worker(lambda: search.fit(folds))
+            retry_on_lost_worker(lambda: search.fit(_Folds(folds)))
         scores = [search.cv_results_[f"split{i}_test_score"] for i in range(len(folds))]
-        candidates = [candidate._replace(bandwidth=h) for h in bandwidths]
+        candidates = [start._replace(bandwidth=h) for h in bandwidths]
         for tried, row in zip(candidates, np.transpose(scores), strict=True):
-            self._record("bandwidth", tried, row.mean(), row)
+            self.scores[tried] = float(row.mean())
+            self._settled.append(Entry("bandwidth", tried, self.scores[tried], row))
         return candidates[search.best_index_]
 
     def for_all_events(self, candidate: Candidate) -> Candidate:
         """Return fitted kernels with as many more as the final fit has more events than a fold."""
         growth = min(len(self._events) / len(self.splits[0][0]), _MOST_GROWTH)
         size = int(candidate.n_kernels * growth)
-        for fold in self._prepare(candidate):  # a fold scores it by the pool that suits its size
+        for fold in self.folds[candidate.view]:  # it is scored by the pool that suits a fold
+            fold.fit(candidate, self._seed, self._runner)
             fold.pools[size] = fold.pools[candidate.n_kernels]
         return candidate._replace(n_kernels=size)
 
@@ -256,13 +271,13 @@ class Trials:
             for shape in set(fold.shapes) - {keep.shape}:
                 del fold.shapes[shape]
 
-    def _race(self, candidate: Candidate, batch: Sequence[Candidate]) -> None:
+    def _race(self, candidate: Candidate) -> None:
         """Score a candidate on more and more splits, until it is beaten or has run them all."""
         own, count = self._each[candidate], len(self.splits)
         if self._units is not None and self.scores:
             leader = self.best()
             theirs = np.concatenate(self._finished(leader))
-            weights = np.concatenate([fold.weights for fold in self.folds[leader.view]]) / count
+            weights = self._weights(leader.view)
             while (stop := len(own)) < count:
                 margin = margin_of_defeat(np.concatenate(own), theirs, weights, self._units)
                 if margin is not None:
@@ -270,51 +285,32 @@ class Trials:
                     gap = np.mean((self._means(candidate) - self._means(leader))[:stop])
                     self.scores[candidate] = float(self.scores[leader] + gap)
                     return
-                self._extend(candidate, stop + max(stop // 2, 1), batch)
-        self._extend(candidate, count, batch)
-        self.scores[candidate] = float(self._means(candidate).mean())
+                self._extend(candidate, stop + max(stop // 2, 1))
+        self._finished(candidate)
 
     def _finished(self, candidate: Candidate) -> list[Array]:
         """Return a candidate's scores on all splits, even if it had been dropped."""
-        if self._margins.pop(candidate, None) is not None:
-            self._extend(candidate, len(self.splits), ())
-            row = self._means(candidate)
-            self.scores[candidate] = score = float(row.mean())
-            self.log = [
-                e._replace(score=score, splits=row) if e.candidate == candidate else e
-                for e in self.log
-            ]
+        self._extend(candidate, len(self.splits))
         return self._each[candidate]
 
-    def _extend(self, candidate: Candidate, stop: int, batch: Sequence[Candidate]) -> None:
-        folds, own = self._prepare(candidate, stop, batch), self._each[candidate]
+    def _extend(self, candidate: Candidate, stop: int) -> None:
+        """Run a candidate up to a split. Once it has run them all, it gets its score."""
+        folds, own = self.folds[candidate.view][:stop], self._each[candidate]
+        for fold in folds[len(own) :]:
+            fold.fit(candidate, self._seed, self._runner)
         tasks = [(i, candidate) for i in range(len(own), len(folds))]
         own += self._runner.map(partial(_scores, folds), tasks, "held-out scores")
+        if len(own) == len(self.splits):
+            self._margins.pop(candidate, None)
+            self.scores[candidate] = float(self._means(candidate).mean())
+
+    def _weights(self, view: View) -> Array:
+        """Return each held-out event's weight in a score. They sum to one."""
+        return np.concatenate([fold.weights for fold in self.folds[view]]) / len(self.splits)
 
     def _means(self, candidate: Candidate) -> Array:
         pairs = itertools.zip_longest(self.folds[candidate.view], self._each[candidate])
         return np.array([np.nan if own is None else fold.weights @ own for fold, own in pairs])
-
-    def _prepare(
-        self, candidate: Candidate, stop: int | None = None, batch: Sequence[Candidate] = ()
-    ) -> list[Fold]:
-        """Fit a candidate on the first folds, and keep the shapes for its batch that come free."""
-        folds, size = self.folds[candidate.view][:stop], candidate.n_kernels
-        count, rounds, metric = candidate.shape
-        shapes = {(count, r, metric) for r in (rounds, *(c.n_refinements for c in batch))}
-        for fold in folds:
-            if count and candidate.shape not in fold.shapes:
-                missing = sorted(s for s in shapes - set(fold.shapes) if s[1] <= rounds)
-                settings = [shape[:2] for shape in missing]
-                found = fold.sample.neighbourhoods(settings, metric == "whitened", self._runner)
-                fold.shapes.update(zip(missing, found, strict=True))
-            if size and size not in fold.pools:
-                fold.pools[size] = fold.sample.pool(size, self._seed, self._runner, trial=True)
-        return folds
-
-    def _record(self, stage: str, candidate: Candidate, score: float, splits: Array) -> None:
-        self.scores[candidate] = float(score)
-        self.log.append(Entry(stage, candidate, float(score), splits))
 
 
 def _scores(folds: Sequence[Fold], task: tuple[int, Candidate]) -> Array:
