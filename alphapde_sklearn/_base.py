@@ -133,7 +133,8 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
     def leading_events(self, X: ArrayLike, n_events: int = 10) -> LeadingEvents:
         """Return which training events made each answer.
 
-        The weights are the w_i(x) of the mixture, before any ``prior`` reweights it.
+        The weights are the w_i(x) of the mixture, before any ``prior`` reweights it. A fitted
+        kernel's weight is divided among the events, by their shares of that kernel.
 
         Parameters
         ----------

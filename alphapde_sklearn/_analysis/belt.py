@@ -118,7 +118,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
         events = check_events(self, X, y, sample_weight, piped=is_piped(model))
         scales, events = resolve_scales(innermost(model)[0], events, SEARCHED_SCALES)
         grid = check_grid(self.grid, events, 1, _MOST_POINTS)
-        check_grid_overlap(scales.wrap(grid), events.simulated, events.names)
+        check_grid_overlap(scales.wrap(grid), scales.covered(events.y), events.names)
         rng = np.random.default_rng(seed)
         first, second = _halves(events, level, rng) if self.calibrate else (None, None)
         training = events if first is None else events.subset(first)

@@ -66,7 +66,8 @@ def fit_model(
             source = PriorSource(density, prior, events.simulated, shown, boundary=boundary)
         _check_thinness(source, prior, events)
     territory, array = Territory.of(events.X, weights), np.hstack([x, y])
-    about = events.simulated, events.rows, events.flat, events.names, events.units, options.scales
+    covered = options.scales.covered(y)
+    about = covered, events.rows, events.flat, events.names, events.units, options.scales
     attributes = {"bandwidth_": h, "training_array_": standardize(array, weights)}
     return Model(territory, features, source, *about), {**attributes, "covariance_": covariance}
 

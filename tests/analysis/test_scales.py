@@ -11,6 +11,7 @@ from alphapde_sklearn import (
     AlphaPDERegressor,
     ConfidenceBelt,
     EnsembleAnalysis,
+    ExtrapolationWarning,
     Variation,
     pseudo_experiments,
 )
@@ -185,3 +186,13 @@ def test_a_belt_over_eight_decades_has_the_exact_intervals(calibrate):
     belt.fit(rng.normal(np.log(y), 0.3)[:, None], y)
     x = np.array([[-7.0], [0], [7]])
     assert_allclose(np.log(np.vstack(belt.intervals(x))) - x, [[-0.3, 0.3]] * 3, atol=0.05)
+
+
+def test_a_grid_may_reach_the_seam_only_if_the_simulation_goes_round():
+    rng, grid = np.random.default_rng(0), [0.0, 355.0]
+    y = np.repeat(np.arange(0, 360, 30.0), 30)
+    X = direction(y, rng)
+    AlphaPDERegressor(**CIRCLE).fit(X, y).log_likelihood(X[:1], grid)  # a warning would raise
+    ConfidenceBelt(AlphaPDERegressor(**CIRCLE), grid, calibrate=False).fit(X, y)
+    with pytest.warns(ExtrapolationWarning, match="grid point"):
+        AlphaPDERegressor(**CIRCLE).fit(X[y < 180], y[y < 180]).log_likelihood(X[:1], grid)
