@@ -15,6 +15,7 @@ from .._runtime.reports import Block, Report
 from .._runtime.seeds import draw_seed
 from .._runtime.storage import Stored
 from .._typing import Array, Seed
+from .._warnings import warn
 from .batch import TILE_EFFORT, Batch
 from .circles import MEAN, OPPOSITE, QUANTILES, STD
 from .source import Source
@@ -136,7 +137,7 @@ class Posterior(Stored, Report):
         as the sine of its distance from the mean is.
         """
         k, circles = len(self._names), self._scales.circles
-        result = self._batch.ask(self._source.cov, (k, k))
+        result = self._linear_cov()
         for rows, _ in self._batch.parts(_CORRELATION_DRAWS * k) if circles else ():
             some = self[rows]
             offsets = some.sample(_CORRELATION_DRAWS, random_state=0) - some.mean()
@@ -152,8 +153,8 @@ class Posterior(Stored, Report):
         """Return the standard deviations, like y."""
         k = len(self._names)
         result = np.empty((len(self), k))
-        for rows, part in self._batch.parts(k**2):
-            result[rows] = np.sqrt(np.einsum("nii->ni", part.ask(self._source.cov, (k, k))))
+        for rows, _ in self._batch.parts(k**2):
+            result[rows] = np.sqrt(np.einsum("nii->ni", self[rows]._linear_cov()))
         return self._circular(self._like_y(result), STD)
 
     def median(self) -> Array:
@@ -216,6 +217,12 @@ class Posterior(Stored, Report):
                 f"hpd needs one parameter, and this posterior has {len(self._names)}. Use "
                 "marginal(j).hpd(level), or credibility(y) for joint regions."
             )
+        if 1 - level < self._source.smallest_tail:
+            warn(
+                f"The level leaves out {1 - level:.1g}, but this posterior resolves no probability "
+                f"below {self._source.smallest_tail:.1g}, so the regions may be too small. Pass a "
+                "lower level."
+            )
         regions = self._batch.empty(self._source.hpd, (), object)
         return list(self._batch.run(self._source.hpd, (), (level,), 5 * TILE_EFFORT, regions))
 
@@ -246,6 +253,17 @@ class Posterior(Stored, Report):
             self._batch.run(self._source.sample, (own,), (size,), TILE_EFFORT, draws[:, part])
         draws = np.swapaxes(draws, 0, 1)
         return draws[..., 0] if self._flat else draws
+
+    def _linear_cov(self) -> Array:
+        """Return the covariances (n, k, k) as if no parameter were periodic."""
+        k = len(self._names)
+        result = self._batch.ask(self._source.cov, (k, k))
+        if (np.einsum("nii->ni", result) < np.finfo(float).tiny).any():
+            warn(
+                "A posterior is narrower than 1e-154, so its variance underflows, and std and cov "
+                "are too small. Multiply y by a large factor, or fit its logarithm."
+            )
+        return result
 
     def _like_y(self, values: Array) -> Array:
         return values[:, 0] if self._flat else values

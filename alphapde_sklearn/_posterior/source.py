@@ -18,7 +18,9 @@ from .bounds.folding import NOWHERE
 from .circles import circular_crps, circular_summary
 from .curves import Curves
 
-_REGION_TAIL = 10.0  # a region is good to 1e-3, so its tiles may drop this many times rtol
+# A region is good to 1e-3, so at a level of 0.68 its tiles may drop ten times rtol. At other levels
+# that goes with the mass outside.
+_REGION_TAIL = 30.0
 
 
 class Tile(Protocol):
@@ -31,7 +33,7 @@ class Tile(Protocol):
     def ppf(self, levels: Array) -> Array: ...  # (q, k, Q)
     def sample(self, size: int, rng: np.random.Generator) -> Array: ...  # (q, size, k)
     def credibility(self, y: Array) -> Array: ...  # (q,)
-    def curves(self) -> Curves: ...  # one parameter only
+    def curves(self, tail: float = 1.0) -> Curves: ...  # of one parameter, down to a tail
 
 
 class Source(Record, ABC):
@@ -41,6 +43,11 @@ class Source(Record, ABC):
     @abstractmethod
     def support(self) -> tuple[Array, Array]:
         """The lowest and highest value of each parameter."""
+
+    @property
+    def smallest_tail(self) -> float:
+        """The least probability that tiles resolve. A table ends where about this much is left."""
+        return 1e-10
 
     @abstractmethod
     def cost(self, load: int) -> float:
@@ -80,16 +87,13 @@ class Source(Record, ABC):
     def mean(self, u: Array, load: int) -> Array:
         return self.collect(u, load, lambda _, tile: tile.mean())
 
-    def cov(self, u: Array, load: int) -> Array:
-        return self.collect(u, load, lambda _, tile: tile.cov())
+    def cov(self, u: Array, load: int, tail: float = 1.0) -> Array:
+        return self.collect(u, load, lambda _, tile: tile.cov(), tail)
 
     def mode(self, u: Array, load: int) -> Array:
         return self.collect(u, load, lambda _, tile: tile.mode())
 
-    def cdf(self, u: Array, y: Array, load: int) -> Array:
-        return self._cdf(u, y, load, 1.0)
-
-    def _cdf(self, u: Array, y: Array, load: int, tail: float) -> Array:
+    def cdf(self, u: Array, y: Array, load: int, tail: float = 1.0) -> Array:
         return self.collect(u, load, lambda rows, tile: tile.cdf(y[rows]), tail)
 
     def ppf(self, u: Array, levels: Array, load: int) -> Array:
@@ -119,9 +123,9 @@ class Source(Record, ABC):
         """Return an object array of each row's pieces."""
 
         def regions(rows: Index, tile: Tile) -> Array:
-            return np.fromiter(tile.curves().hpd(level), object, len(rows))
+            return np.fromiter(tile.curves(1 - level).hpd(level), object, len(rows))
 
-        return self.collect(u, load, regions, _REGION_TAIL)
+        return self.collect(u, load, regions, _REGION_TAIL * (1 - level))
 
 
 class DensitySource(Source):

@@ -81,8 +81,8 @@ class _TurnedTile:
     def credibility(self, y: Array) -> Array:
         return self.tile.credibility(self.chart.wrap(y))
 
-    def curves(self) -> Curves:
-        curves, (start,), (end,) = self.tile.curves(), self.scales.start, self.scales.end
+    def curves(self, tail: float = 1.0) -> Curves:
+        curves, (start,), (end,) = self.tile.curves(tail), self.scales.start, self.scales.end
         knots, heights = curves.knots[0], curves.heights[0]
         # Curves that span only an arc fall to zero at its ends.
         if not np.isclose(np.ptp(knots), end - start, rtol=1e-9, atol=0):

@@ -64,6 +64,10 @@ class WeightedSource(DensitySource):
     def support(self) -> tuple[Array, Array]:
         return self.limits[0, list(self.shown)], self.limits[1, list(self.shown)]
 
+    @property
+    def smallest_tail(self) -> float:
+        return 1 / self._wanted  # the mass of one effective draw
+
     @cached_property
     def lean(self) -> tuple[Array, Array]:
         """The centre and the root precisions of a normal factor that is about the ratio r.

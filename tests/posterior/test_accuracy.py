@@ -263,3 +263,56 @@ def test_a_parameter_without_noise_has_a_millionth_of_its_spread():
 def test_a_flat_posterior_has_a_region_of_the_right_size():
     model = AlphaPDERegressor(prior=stats.uniform(2, 5)).fit(0 * X, y)
     assert np.diff(model.predict_posterior([[0.0]]).hpd(0.4)[0]).sum() == pytest.approx(2, abs=5e-3)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-5])
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_a_light_but_distant_peak_counts_in_the_std(rtol, scale):
+    rng = np.random.default_rng(0)
+    far = np.arange(2000) % 2
+    X, y = rng.normal(5 * far)[:, None], rng.normal(1 + 100 * far, 0.1)
+    options = {"covariance": "local", "parameter_scale": scale}
+    exact = AlphaPDERegressor(rtol=1e-12, **options).fit(X, y).predict_posterior([[1.0]])
+    grid = np.linspace(0.01, 110, 20_001)
+    density = exact.pdf_grid(grid)[0]
+    posterior = AlphaPDERegressor(rtol=rtol, **options).fit(X, y).predict_posterior([[1.0]])
+    assert posterior.std()[0] == pytest.approx(moments(grid, density / density.sum())[1], rel=1e-2)
+
+
+@pytest.mark.parametrize("question", ["std", "cov"])
+@pytest.mark.filterwarnings("ignore:Some parameters are tied")
+def test_a_variance_that_underflows_is_named(question):
+    model = AlphaPDERegressor(parameter_scale="log").fit(X, 1e-170 * y)
+    with pytest.warns(AlphaPDEWarning, match="underflows"):
+        getattr(model.predict_posterior([[5.0]]), question)()
+
+
+@pytest.mark.parametrize("sigmas", [4.5, 5, 6])
+@pytest.mark.parametrize("prior", [None, stats.norm(5, 0.1)])
+def test_a_region_of_a_normal_posterior_reaches_far_into_its_tails(sigmas, prior):
+    options = {"covariance": "local", "n_neighbors": 300, "n_refinements": 0, "center_shift": 1}
+    posterior = AlphaPDERegressor(prior=prior, **options).fit(X, y).predict_posterior([[5.0]])
+    region = posterior.hpd(1 - 2 * stats.norm.sf(sigmas))[0]
+    assert_allclose((region - posterior.mean()) / posterior.std(), [[-sigmas, sigmas]], atol=5e-3)
+
+
+def test_a_high_region_of_many_kernels_leaves_out_the_right_mass():
+    posterior = AlphaPDERegressor(H).fit(X, y).predict_posterior([[5.0]])
+    ((low, high),) = posterior.hpd(1 - 1e-8)[0]
+    exact = AlphaPDERegressor(H, rtol=1e-12).fit(X, y).predict_posterior([[5.0]])
+    assert 1 - exact.cdf(high)[0] + exact.cdf(low)[0] == pytest.approx(1e-8, rel=0.02)
+
+
+def test_a_region_beyond_what_can_be_resolved_is_named():
+    with pytest.warns(AlphaPDEWarning, match="too small"):
+        AlphaPDERegressor().fit(X, y).predict_posterior([[5.0]]).hpd(1 - 1e-14)
+    X4, y4 = toy(200, 4)
+    drawn = AlphaPDERegressor(prior=stats.uniform(0, 10)).fit(X4, y4).predict_posterior(X4[:1])
+    with pytest.warns(AlphaPDEWarning, match="too small"):
+        drawn.marginal(0).hpd(1 - 1e-6)
+
+
+def test_global_kernels_under_a_prior_of_four_parameters_answer_a_batch_like_its_rows():
+    X, y = toy(200, 4)
+    posterior = AlphaPDERegressor(prior=stats.uniform(0, 10)).fit(X, y).predict_posterior(X[:2])
+    assert_allclose(posterior.mean(), [posterior[i].mean()[0] for i in range(2)], atol=0.1)

@@ -212,6 +212,6 @@ def joined(pieces: list[Mixtures]) -> Mixtures:
     return Mixtures(
         np.hstack([piece.weights for piece in pieces]),
         pieces[0].offsets,
-        np.hstack([piece.means for piece in pieces]),
+        np.hstack([np.broadcast_to(p.means, (*p.weights.shape, k)) for p in pieces]),
         np.hstack([np.broadcast_to(p.factors, (*p.weights.shape, k, k)) for p in pieces]),
     )

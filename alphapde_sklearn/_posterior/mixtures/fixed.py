@@ -91,7 +91,7 @@ class MixtureSource(Source):
         return self.keep((j,))
 
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
-        tile = MixtureTile(self._mixtures, self.boundary, _TOLERANCE)
+        tile = MixtureTile(self._mixtures, self.boundary, _TOLERANCE * tail)
         return ((np.array([row]), tile) for row in range(len(u)))
 
     def mode(self, u: Array, load: int) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from .tile import MixtureTile
 _CANCELLING = 1e9
 # Smaller probabilities are computed again, with a tolerance in proportion to them.
 _SMALL_TAIL = 0.05
+# The share of a variance that dropped kernels may hold at the very worst: 1% of the deviation.
+# Less would make most posteriors take a second pass.
+_VARIANCE_ERROR = 0.02
 _TILE_ROWS = 1024
 
 
@@ -48,13 +52,32 @@ class KernelSource(DensitySource):
     def mean(self, u: Array, load: int) -> Array:
         return super().mean(u, load) if self.boundary.bounded.any() else self.density.mean(u, load)
 
-    def cdf(self, u: Array, y: Array, load: int) -> Array:
-        result = self._cdf(u, y, load, 1.0)
+    def cov(self, u: Array, load: int, tail: float = 1.0) -> Array:
+        # Dropped kernels have a mass of rtol at most, but at a distance D they add rtol D^2 to a
+        # variance. Rows where that could matter are computed again, with as much less dropped.
+        result = super().cov(u, load, tail)
+        shares = (np.sqrt(np.einsum("nii->ni", result)) / self._extent) ** 2
+        tails = _VARIANCE_ERROR * shares.min(1) / self.density.rtol
+        again = tails < 1
+        if again.any():
+            result[again] = super().cov(u[again], load, tails.min())
+        return result
+
+    @cached_property
+    def _extent(self) -> Array:
+        """The range of each parameter that the kernels cover with two of their widths, (k,)."""
+        frame, reach = self.density.frame, 2 * self.density.parameter_widths()
+        centres = frame.y_mean + self.density.kernels.centres @ frame.to_parameters.T
+        ends = self.boundary.outer(np.vstack([centres - reach, centres, centres + reach]))
+        return np.maximum(np.ptp(ends, axis=0), np.finfo(float).tiny)
+
+    def cdf(self, u: Array, y: Array, load: int, tail: float = 1.0) -> Array:
+        result = super().cdf(u, y, load, tail)
         smallest = np.min(result, axis=1, where=y > self.boundary.low, initial=1.0)
-        for above, tail in ((_SMALL_TAIL, 1e-4), (1e-4, 0.0)):
-            rows = np.flatnonzero((smallest < above) & (smallest >= tail))
+        for above, least in ((_SMALL_TAIL, 1e-4), (1e-4, 0.0)):
+            rows = np.flatnonzero((smallest < above) & (smallest >= least))
             if len(rows):
-                result[rows] = self._cdf(u[rows], y[rows], load if tail else len(rows), tail)
+                result[rows] = super().cdf(u[rows], y[rows], load if least else len(rows), least)
         return result
 
     def logpdf(self, u: Array, y: Array, load: int) -> Array:

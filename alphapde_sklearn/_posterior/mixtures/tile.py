@@ -103,14 +103,14 @@ class MixtureTile:
         own = self._logpdf(self.boundary.inner(y[:, None]))
         if y.shape[1] == 1:
             height = np.exp(np.minimum(own[:, 0], 300.0))
-            return np.where(inside, self.curves(height).mass_above(height), 1.0)
+            return np.where(inside, self.curves(heights=height).mass_above(height), 1.0)
         cube = _quasi_random(y.shape[1] + 1)
         draws = self.boundary.inner(self._draws(cube[:, 0], ndtri(cube[:, 1:])))
         return np.where(inside, (self._logpdf(draws) > own).mean(1), 1.0)
 
-    def curves(self, heights: Array | None = None) -> Curves:
+    def curves(self, tail: float = 1.0, heights: Array | None = None) -> Curves:
         total = self.mixtures.weights.sum(1)
-        return trace(self._mirrored, self.boundary, total, self.tolerance / 100, heights)
+        return trace(self._mirrored, self.boundary, total, self.tolerance / 100, tail, heights)
 
     @cached_property
     def _weights(self) -> Array:

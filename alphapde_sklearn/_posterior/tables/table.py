@@ -117,7 +117,7 @@ class Table(Record):
             reach = reach / (16 if k == 1 else 2)
         return points
 
-    def curves(self) -> Curves:
+    def curves(self, tail: float = 1.0) -> Curves:
         (axis,) = self.axes
         # With n parts, a change c in log density misplaces (c / n)^2 / 12 of an interval's mass.
         masses = self._masses.reshape(len(self.values), -1, self._order).sum(2)
