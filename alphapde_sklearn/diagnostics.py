@@ -18,7 +18,6 @@ from ._posterior.posterior import (
     central_level_of,
     crps_of,
     scales_of,
-    squared_norm_of,
     truth_of,
 )
 from ._scoring import PosteriorScorer
@@ -108,8 +107,7 @@ def coverage(
     levels = as_numbers(np.arange(1, 20) / 20 if levels is None else levels, "levels").ravel()
     for level in levels.tolist():
         check_number(level, "level", 0, 1)
-    if not (n := len(_checked(posterior))):
-        raise ValueError("The posterior has no rows. Pass at least one held-out event.")
+    n = len(_with_rows(posterior))
     needed = posterior.credibility(y) if region == "hpd" else central_level_of(posterior, y)
     hits = np.array([(needed <= level).sum(0) for level in levels])
     low = np.where(hits > 0, stats.beta.ppf(tail, np.maximum(hits, 1), n - hits + 1), 0.0)
@@ -132,10 +130,11 @@ def cde_loss(posterior: Posterior, y: ArrayLike) -> Array:
     parameters the integral is a seeded Monte Carlo estimate.
     """
     at_truth = _checked(posterior).pdf(y)
+    batch = batch_of(posterior)
     if len(posterior.parameter_names) == 1:
-        return squared_norm_of(posterior) - 2 * at_truth
+        return batch.ask(batch.source.squared_norm, ()) - 2 * at_truth
     norms = np.empty(len(posterior))
-    for rows, part in batch_of(posterior).parts(_NORM_DRAWS * batch_of(posterior).u.shape[1]):
+    for rows, part in batch.parts(_NORM_DRAWS * batch.u.shape[1]):
         draws = posterior[rows].sample(_NORM_DRAWS, random_state=rows.start)
         repeated = posterior[rows][np.tile(np.arange(len(part.u)), _NORM_DRAWS)]
         norms[rows] = repeated.pdf(np.concatenate(draws)).reshape(_NORM_DRAWS, -1).mean(0)
@@ -185,9 +184,7 @@ def point_metrics(
     check_choice(estimate, "estimate", ("mode", "mean", "median"))
     check_choice(redshift, "redshift", (True, False))
     limit = None if outlier is None else check_number(outlier, "outlier", 0, np.inf)
-    if not len(_checked(posterior)):
-        raise ValueError("The posterior has no rows. Pass at least one held-out event.")
-    truth = truth_of(posterior, y)
+    truth = truth_of(_with_rows(posterior), y)
     if redshift and (truth <= -1).any():
         raise ValueError(
             f"y reaches {truth.min():g}, so 1 + y is not positive. Drop codes for unknown "
@@ -205,6 +202,12 @@ def _checked(posterior: Posterior) -> Posterior:
         raise TypeError(
             f"posterior is a {type(posterior).__name__}. Pass predict_posterior(model, X)."
         )
+    return posterior
+
+
+def _with_rows(posterior: Posterior) -> Posterior:
+    if not len(_checked(posterior)):
+        raise ValueError("The posterior has no rows. Pass at least one held-out event.")
     return posterior
 
 

@@ -38,10 +38,16 @@ class Batch:
     runner: Runner
 
     def ask(
-        self, question: Callable[[Array, int], Array], shape: Shape, effort: float = TILE_EFFORT
+        self,
+        question: Callable[..., Array],
+        shape: Shape,
+        effort: float = TILE_EFFORT,
+        per_row: tuple = (),
+        shared: tuple = (),
+        dtype: type = float,
     ) -> Array:
-        """Return `question(u, load)`."""
-        return self.run(question, (), (), effort, self.empty(question, shape))
+        """Return `question(u, *per_row, *shared, load)`."""
+        return self.run(question, per_row, shared, effort, self.empty(question, shape, dtype))
 
     def ask_at(
         self,
@@ -51,13 +57,13 @@ class Batch:
         effort: float = 1.0,
     ) -> Array:
         """Return `question(u, values, load)`, where each row has its own values."""
-        return self.run(question, (values,), (), effort, self.empty(question, shape))
+        return self.ask(question, shape, effort, per_row=(values,))
 
     def ask_given(
         self, question: Callable[[Array, T, int], Array], shared: T, shape: Shape, effort: float
     ) -> Array:
         """Return `question(u, shared, load)`."""
-        return self.run(question, (), (shared,), effort, self.empty(question, shape))
+        return self.ask(question, shape, effort, shared=(shared,))
 
     def ask_on_grid(self, question: Callable[..., Array], grid: Array, *shared: float) -> Array:
         """Return `question(u, grid, *shared, load)`, a table (n, G)."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._sums.twins import Twin
 from .._typing import Array
+from .tables.interpolation import quadrature
 
 _PRECISION, _ARCH = 1e-10, 1e-5
 _LOWEST_THRESHOLD = 1e-120  # of the peak; a prior over many decades is bisected in its logarithm
@@ -97,22 +98,13 @@ class Curves:
     def mass_above(self, thresholds: Array) -> Array:
         """Return the mass where the density exceeds each row's threshold, (q,)."""
         masses = _mass_above(*self._segments, thresholds[:, None])
-        return np.clip(masses.sum(1) / self.areas, 0, 1)
+        return np.where(thresholds > 0, np.clip(masses.sum(1) / self.areas, 0, 1), 1.0)
 
     def crps(self, points: Array) -> Array:
         """Return the integral of (F(t) - [t >= point])^2 for each row's point, (q,)."""
-        widths, heights = np.diff(self.knots), self.heights / self.areas[:, None]
-        start, rise = self._cumulative[:, :-1] / self.areas[:, None], np.diff(heights)
-        below = np.clip(points[:, None] - self.knots[:, :-1], 0, widths)
-        split = below / np.where(widths > 0, widths, np.inf)
-        total = np.zeros(widths.shape)
-        # Split each segment at the point, and give either part two Gauss-Legendre nodes.
-        for node in 0.5 + np.array([-1, 1]) / np.sqrt(12):
-            for step, first, share in ((0, 0.0, split), (1, split, 1 - split)):
-                t = first + node * share
-                cdf = start + widths * t * (heights[:, :-1] + rise * t / 2)
-                total += share * widths / 2 * (cdf - step) ** 2
-        return total.sum(1) + np.abs(points - np.clip(points, self.knots[:, 0], self.knots[:, -1]))
+        # The integrand is smooth between the knots and the point.
+        t, weights = quadrature(np.sort(np.column_stack([self.knots, points])), 2)
+        return (weights * (self.cdf(t) - (t >= points[:, None])) ** 2).sum(1)
 
     def squared_norm(self) -> Array:
         """Return the integral of the squared density, (q,)."""

@@ -1,13 +1,12 @@
 """The public face of a batch of distributions: shapes, checks and documentation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._inputs.arguments import check_count, check_number, check_probabilities
-from .._inputs.limits import check_size
 from .._inputs.parameters import LINEAR, Parameters, Scales, check_grid, check_parameters
 from .._runtime.parallel import Runner
 from .._runtime.quoting import quote
@@ -21,6 +20,7 @@ from .circles import MEAN, OPPOSITE, QUANTILES, STD
 from .source import Source
 
 _ROWS_SHOWN = 3
+_CURVE_EFFORT = 5 * TILE_EFFORT  # a rough cost of tracing a density, which only sizes the tasks
 _CORRELATION_DRAWS = 4096  # for those of a periodic parameter, which are then good to 0.02
 
 
@@ -127,8 +127,7 @@ class Posterior(Stored, Report):
 
     def mean(self) -> Array:
         """Return the means, like y."""
-        means = self._batch.ask(self._source.mean, (len(self._names),))
-        return self._circular(self._like_y(means), MEAN)
+        return self._summary(self._linear_mean, MEAN)
 
     def cov(self) -> Array:
         """Return the covariance matrices, shape (n, k, k).
@@ -137,7 +136,7 @@ class Posterior(Stored, Report):
         as the sine of its distance from the mean is.
         """
         k, circles = len(self._names), self._scales.circles
-        result = self._linear_cov()
+        result = self._linear_cov() if len(circles) < k else np.empty((len(self), k, k))
         for rows, _ in self._batch.parts(_CORRELATION_DRAWS * k) if circles else ():
             some = self[rows]
             offsets = some.sample(_CORRELATION_DRAWS, random_state=0) - some.mean()
@@ -151,15 +150,11 @@ class Posterior(Stored, Report):
 
     def std(self) -> Array:
         """Return the standard deviations, like y."""
-        k = len(self._names)
-        result = np.empty((len(self), k))
-        for rows, _ in self._batch.parts(k**2):
-            result[rows] = np.sqrt(np.einsum("nii->ni", self[rows]._linear_cov()))
-        return self._circular(self._like_y(result), STD)
+        return self._summary(self._linear_std, STD)
 
     def median(self) -> Array:
         """Return the marginal medians, like y."""
-        return self._circular(self.ppf(0.5), QUANTILES, 0.5)
+        return self._summary(lambda: self.ppf(0.5), QUANTILES, 0.5)
 
     def mode(self) -> Array:
         """Return the highest point of each joint density, like y."""
@@ -182,14 +177,9 @@ class Posterior(Stored, Report):
         """
         levels = check_probabilities(q, "q")
         flat, k = levels.ravel(), len(self._names)
-        check_size(len(self) * k * len(flat), "The quantiles", "Use fewer rows at a time")
         low, high = self._source.support
-        inner = (flat > 0) & (flat < 1)
-        if inner.any():
-            asked, effort = np.where(inner, flat, 0.5), TILE_EFFORT + 3 * len(flat)
-            result = self._batch.ask_given(self._source.ppf, asked, (k, len(flat)), effort)
-        else:
-            result = np.empty((len(self), k, len(flat)))
+        asked, effort = np.where((flat > 0) & (flat < 1), flat, 0.5), TILE_EFFORT + 3 * len(flat)
+        result = self._batch.ask_given(self._source.ppf, asked, (k, len(flat)), effort)
         result[..., flat == 0], result[..., flat == 1] = low[:, None], high[:, None]
         return self._like_y(result if levels.ndim else result[..., 0])
 
@@ -201,7 +191,7 @@ class Posterior(Stored, Report):
         """
         level = check_number(level, "level", 0, 1)
         levels = (1 - level) / 2, (1 + level) / 2
-        return self._circular(self.ppf(levels), slice(QUANTILES, None), *levels)
+        return self._summary(lambda: self.ppf(levels), [QUANTILES, QUANTILES + 1], *levels)
 
     def hpd(self, level: float) -> list[Array]:
         """Return the smallest regions that hold ``level``, for one parameter.
@@ -223,8 +213,10 @@ class Posterior(Stored, Report):
                 f"below {self._source.smallest_tail:.1g}, so the regions may be too small. Pass a "
                 "lower level."
             )
-        regions = self._batch.empty(self._source.hpd, (), object)
-        return list(self._batch.run(self._source.hpd, (), (level,), 5 * TILE_EFFORT, regions))
+        regions = self._batch.ask(
+            self._source.hpd, (), _CURVE_EFFORT, shared=(level,), dtype=object
+        )
+        return list(regions)
 
     def credibility(self, y: ArrayLike) -> Array:
         """Return the level of the smallest joint highest-density region that holds ``y[i]``.
@@ -254,8 +246,31 @@ class Posterior(Stored, Report):
         draws = np.swapaxes(draws, 0, 1)
         return draws[..., 0] if self._flat else draws
 
+    def _summary(
+        self, linear: Callable[[], Array], entries: int | list[int], *levels: float
+    ) -> Array:
+        """Return `linear()`, like y, but entries of `circular_summary` for periodic parameters."""
+        k, circles = len(self._names), self._scales.circles
+        shape = (len(self), k, *np.shape(entries))
+        values = linear() if len(circles) < k else self._like_y(np.empty(shape))
+        for j in circles:
+            batch, shared = self.marginal(j)._batch, (self._scales.marginal(j), np.array(levels))
+            question, width = batch.source.circular_summary, QUANTILES + len(levels)
+            found = batch.ask(question, (width,), _CURVE_EFFORT, shared=shared)
+            (values if self._flat else values[:, j])[...] = found[:, entries]
+        return values
+
+    def _linear_mean(self) -> Array:
+        return self._like_y(self._batch.ask(self._source.mean, (len(self._names),)))
+
+    def _linear_std(self) -> Array:
+        k = len(self._names)
+        result = np.empty((len(self), k))
+        for rows, _ in self._batch.parts(k**2):
+            result[rows] = np.sqrt(np.einsum("nii->ni", self[rows]._linear_cov()))
+        return self._like_y(result)
+
     def _linear_cov(self) -> Array:
-        """Return the covariances (n, k, k) as if no parameter were periodic."""
         k = len(self._names)
         result = self._batch.ask(self._source.cov, (k, k))
         if (np.einsum("nii->ni", result) < np.finfo(float).tiny).any():
@@ -267,16 +282,6 @@ class Posterior(Stored, Report):
 
     def _like_y(self, values: Array) -> Array:
         return values[:, 0] if self._flat else values
-
-    def _circular(self, values: Array, entries: int | slice, *levels: float) -> Array:
-        """Return values like y, with entries of `circular_summary` for the periodic parameters."""
-        for j in self._scales.circles:
-            batch, shared = self.marginal(j)._batch, (self._scales.marginal(j), np.array(levels))
-            question = batch.source.circular_summary
-            found = batch.empty(question, (QUANTILES + len(levels),))
-            batch.run(question, (), shared, 5 * TILE_EFFORT, found)
-            (values if self._flat else values[:, j])[...] = found[:, entries]
-        return values
 
     def _truth(self, y: ArrayLike, infinite: bool = False) -> Array:
         return self._scales.wrap(check_parameters(y, parameters_of(self), len(self), infinite))
@@ -299,7 +304,7 @@ def scales_of(posterior: Posterior) -> Scales:
 def central_level_of(posterior: Posterior, y: ArrayLike) -> Array:
     """Return the level of the smallest central interval that holds the truth, like y."""
     below = posterior.cdf(y)
-    below -= posterior._circular(np.zeros(below.shape), OPPOSITE)
+    below -= posterior._summary(lambda: np.zeros(below.shape), OPPOSITE)
     return np.abs(2 * (below % 1) - 1)
 
 
@@ -313,15 +318,8 @@ def crps_of(posterior: Posterior, y: ArrayLike) -> Array:
     scores = []
     for j, truth in enumerate(posterior._truth(y).T):
         batch, scale = posterior.marginal(j)._batch, posterior._scales.marginal(j)
-        question = batch.source.circular_crps if scale.circles else batch.source.crps
-        shared, found = (scale,) * len(scale.circles), batch.empty(question, ())
-        scores.append(batch.run(question, (truth[:, None],), shared, TILE_EFFORT, found))
+        scores.append(batch.ask(batch.source.crps, (), per_row=(truth[:, None],), shared=(scale,)))
     return posterior._like_y(np.column_stack(scores))
-
-
-def squared_norm_of(posterior: Posterior) -> Array:
-    """Return the integral of each squared density of one parameter, (n,)."""
-    return posterior._batch.ask(posterior._source.squared_norm, ())
 
 
 def batch_of(posterior: Posterior) -> Batch:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import field, replace
 from functools import reduce
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import softmax
@@ -26,6 +26,7 @@ _REGION_TAIL = 30.0
 class Tile(Protocol):
     """A few distributions of k parameters, spelled out."""
 
+    def logpdf(self, points: Array) -> Array: ...  # (q, S), at points (q or 1, S, k)
     def mean(self) -> Array: ...  # (q, k)
     def cov(self) -> Array: ...  # (q, k, k)
     def mode(self) -> Array: ...  # (q, k)
@@ -49,9 +50,9 @@ class Source(Record, ABC):
         """The least probability that tiles resolve. A table ends where about this much is left."""
         return 1e-10
 
-    @abstractmethod
     def cost(self, load: int) -> float:
         """Return roughly how many nanoseconds one density takes, to size tasks by."""
+        return 1e5
 
     @abstractmethod
     def marginal(self, j: int) -> "Source":
@@ -61,13 +62,13 @@ class Source(Record, ABC):
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
         """Yield rows and their distributions, accurate down to a tail probability."""
 
-    @abstractmethod
     def logpdf(self, u: Array, y: Array, load: int) -> Array:
         """Return the log density of row i at y[i], (n,)."""
+        return self.collect(u, load, lambda rows, tile: tile.logpdf(y[rows, None])[:, 0])
 
-    @abstractmethod
     def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
         """Return the log density of every row at every point, (n, G)."""
+        return self.collect(u, load, lambda _, tile: tile.logpdf(grid[None]))
 
     def pdf_grid(self, u: Array, grid: Array, atol: float, load: int) -> Array:
         """Return the densities (n, G), which may also err by `atol` of each row's peak."""
@@ -78,7 +79,7 @@ class Source(Record, ABC):
         yield np.arange(len(queries)), self, queries
 
     def collect(
-        self, u: Array, load: int, ask: Callable[[Index, Tile], Array], tail: float = 1.0
+        self, u: Array, load: int, ask: Callable[[Index, Any], Array], tail: float = 1.0
     ) -> Array:
         """Ask each tile, and return the answers in the order of the rows."""
         rows, answers = zip(*((i, ask(i, t)) for i, t in self.tiles(u, load, tail)), strict=True)
@@ -107,14 +108,13 @@ class Source(Record, ABC):
         rng = np.random.default_rng(seeds[0])
         return self.collect(u, load, lambda _, tile: tile.sample(size, rng))
 
-    def crps(self, u: Array, y: Array, load: int) -> Array:
+    def crps(self, u: Array, y: Array, scale: Scales, load: int) -> Array:
+        if scale.circles:
+            return self.collect(u, load, lambda rows, t: circular_crps(t.curves(), scale, y[rows]))
         return self.collect(u, load, lambda rows, tile: tile.curves().crps(y[rows, 0]))
 
     def circular_summary(self, u: Array, circle: Scales, levels: Array, load: int) -> Array:
         return self.collect(u, load, lambda _, t: circular_summary(t.curves(), circle, levels))
-
-    def circular_crps(self, u: Array, y: Array, circle: Scales, load: int) -> Array:
-        return self.collect(u, load, lambda rows, t: circular_crps(t.curves(), circle, y[rows]))
 
     def squared_norm(self, u: Array, load: int) -> Array:
         return self.collect(u, load, lambda _, tile: tile.curves().squared_norm())
@@ -167,8 +167,6 @@ class DensitySource(Source):
     def simulate(self, y: Array, size: int, rng: np.random.Generator) -> Array:
         """Return draws of u from p(x | alpha) at one value of the parameters, (size, d1)."""
         turns = np.array(self.boundary.turns(self.inner(y)))
-        if len(turns) == 1:
-            return self.density.simulate(turns[0], size, rng)
         counts = rng.multinomial(size, softmax(self.density.log_training_prior(turns, len(turns))))
         each = zip(turns, counts, strict=True)
         return np.vstack([self.density.simulate(z, count, rng) for z, count in each if count])

@@ -24,9 +24,6 @@ class TurnedSource(Source):
         low, high = np.where(scales.period > 0, [scales.start, scales.end], self.source.support)
         return low, high
 
-    def cost(self, load: int) -> float:
-        return self.source.cost(load)
-
     def marginal(self, j: int) -> Source:
         source, scales = self.source.marginal(j), self.scales.marginal(j)
         return TurnedSource(source, scales, self.chart.marginal(j)) if scales.circles else source
@@ -38,12 +35,6 @@ class TurnedSource(Source):
     def mode(self, u: Array, load: int) -> Array:
         return self.scales.wrap(self.source.mode(u, load))
 
-    def logpdf(self, u: Array, y: Array, load: int) -> Array:
-        return self.source.logpdf(u, self.chart.wrap(y), load)
-
-    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
-        return self.source.logpdf_grid(u, self.chart.wrap(grid), load)
-
 
 @dataclass(frozen=True, eq=False)
 class _TurnedTile:
@@ -52,6 +43,9 @@ class _TurnedTile:
     tile: Tile
     scales: Scales
     chart: Scales
+
+    def logpdf(self, points: Array) -> Array:
+        return self.tile.logpdf(self.chart.wrap(points))
 
     def mean(self) -> Array:
         return self.tile.mean()

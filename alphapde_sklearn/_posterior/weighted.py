@@ -1,13 +1,13 @@
 """Posteriors that are the kernels' own times a ratio, where only draws can integrate that."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import logsumexp, ndtr, ndtri, softmax
 from scipy.stats import qmc
 
 from .._inputs.priors import Prior
@@ -18,10 +18,10 @@ from .._sums.tiles import MEMORY_TILE, blocks
 from .._typing import Array, Index
 from .._warnings import ExtrapolationWarning, warn
 from .bounds.boundary import Boundary
-from .bounds.chain import Chain
 from .bounds.folding import joined
 from .curves import Curves
 from .mixtures.source import KernelSource
+from .mixtures.tile import MixtureTile, draws_from
 from .source import DensitySource
 from .tables.table import Table
 
@@ -96,12 +96,12 @@ class WeightedSource(DensitySource):
 
     def logpdf(self, u: Array, y: Array, load: int) -> Array:
         if len(self.shown) == 1:
-            return self._ask(u, load, lambda rows, table: table.logpdf(y[rows, None])[:, 0])
+            return super().logpdf(u, y, load)
         return self._kernels.logpdf(u, y, load) + self.log_ratio(y) - self._log_norms(u, load)
 
     def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
         if len(self.shown) == 1:
-            return self._ask(u, load, lambda _, table: table.logpdf(grid[None]))
+            return super().logpdf_grid(u, grid, load)
         table = self._kernels.logpdf_grid(u, grid, load)
         return table + self.log_ratio(grid) - self._log_norms(u, load)[:, None]
 
@@ -109,7 +109,9 @@ class WeightedSource(DensitySource):
         return self.density.log_evidence(u, load) + (self._log_norms(u, load) if self.prior else 0)
 
     def log_joint(self, u: Array, y: Array, load: int) -> Array:
-        return self.logpdf(u, y, load) + self.log_evidence(u, load)
+        joint = self._kernels.log_joint(u, y, load) + self.log_ratio(y)
+        # A prior changes p(x) by the mean of r. Bounds alone leave p(x) as it is.
+        return joint if self.prior else joint - self._log_norms(u, load)
 
     def log_ratio(self, y: Array) -> Array:
         """Return log r at points (..., k)."""
@@ -129,11 +131,8 @@ class WeightedSource(DensitySource):
     def _wanted(self) -> float:
         return float(np.clip(self.density.rtol**-_DRAWS_POWER, *_DRAWS))
 
-    def _ask(self, u: Array, load: int, ask: Callable[[Index, Any], Array]) -> Array:
-        return self.collect(u, load, ask)
-
     def _log_norms(self, u: Array, load: int) -> Array:
-        return self._ask(u, load, lambda _, tile: tile.log_norms)
+        return self.collect(u, load, lambda _, tile: tile.log_norms)
 
     def _weighted(self, u: Array, load: int) -> Iterator[tuple[Index, "WeightedTile"]]:
         """Yield rows and their draws. A row with too few effective ones starts again with more."""
@@ -144,7 +143,8 @@ class WeightedSource(DensitySource):
                 mixtures = whole.mixtures  # type: ignore[attr-defined]
                 size = MEMORY_TILE / k**2 / max(count, mixtures.weights.shape[1])
                 for part in blocks(len(rows), size):
-                    tile = WeightedTile.of(self, mixtures[part], count)
+                    some = mixtures[part]
+                    tile = WeightedTile(self, some, *_propose(self, some, *_quasi_random(count, k)))
                     sizes = 1 / (tile.weights**2).sum(1)
                     done = (sizes >= self._wanted / 2) | (attempt == _ATTEMPTS[-1])
                     again += left[rows[part][~done]].tolist()
@@ -183,30 +183,28 @@ def _leaning(mixtures: Mixtures, centre: Array, roots: Array) -> tuple[Mixtures,
     return Mixtures(np.exp(logs - totals), mixtures.offsets, means, factors), totals
 
 
-def _propose(source: WeightedSource, mixtures: Mixtures, levels: Array, noise: Array) -> Array:
-    """Return draws of the parameters and, in one more column, their log weights, (q, S, k + 1).
+def _propose(
+    source: WeightedSource, mixtures: Mixtures, levels: Array, noise: Array
+) -> tuple[Array, Array]:
+    """Return draws of the parameters (q, S, k), and their log weights (q, S).
 
     Under a prior, most draws lean towards it (Hesterberg's defensive importance sampling).
     """
-    proposal, found = mixtures, []
+    proposal = mixtures
     if source.prior:
         leaning, log_means = _leaning(mixtures, *source.lean)
         parts = ((_DEFENSIVE, mixtures), (1 - _DEFENSIVE, leaning))
         proposal = joined([replace(m, weights=share * m.weights) for share, m in parts])
-    for part in blocks(len(noise), MEMORY_TILE / noise.shape[1] ** 2):
-        chosen = proposal.components(pick_components(proposal.weights, levels[0, part]))
-        found.append(chosen.centres + np.einsum("qsij,sj->qsi", chosen.factors, noise[part]))
-    z = np.hstack(found)
-    counts: Array = np.ones(1)
-    if isinstance(source.boundary, Chain) and source.boundary.cuts:
-        z, counts = source.boundary.bounce(z, levels[1])
+    runs = blocks(len(noise), MEMORY_TILE / noise.shape[1] ** 2)
+    z = np.hstack([draws_from(proposal, levels[0, run], noise[run]) for run in runs])
+    z, counts = source.boundary.bounce(z, levels[1])
     y = source.boundary.outer(z)
     logs = source.log_ratio(y) + np.log(counts)
     if source.prior:
         lean = -((source.lean[1] * (z - source.lean[0])) ** 2).sum(2) / 2 - log_means
         logs -= np.logaddexp(np.log(_DEFENSIVE), np.log1p(-_DEFENSIVE) + lean)
     logs[np.isneginf(logs).all(1), 0] = 0.0  # one clipped draw then stands in, with a warning
-    return np.dstack([np.clip(y, *source.limits), logs])
+    return np.clip(y, *source.limits), logs
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,28 +213,22 @@ class WeightedTile:
 
     source: WeightedSource
     mixtures: Mixtures
-    table: Array  # (q, S, k + 1), as `_propose` returns it
-
-    @classmethod
-    def of(cls, source: WeightedSource, mixtures: Mixtures, count: int) -> "WeightedTile":
-        cube = _quasi_random(count, mixtures.offsets.shape[1])
-        return cls(source, mixtures, _propose(source, mixtures, *cube))
+    draws: Array  # (q, S, k)
+    log_weights: Array  # (q, S)
 
     def __getitem__(self, rows: Any) -> "WeightedTile":
-        return WeightedTile(self.source, self.mixtures[rows], self.table[rows])
+        return WeightedTile(
+            self.source, self.mixtures[rows], self.draws[rows], self.log_weights[rows]
+        )
 
     @property
-    def draws(self) -> Array:
-        return self.table[..., :-1]
-
-    @cached_property
     def log_norms(self) -> Array:
         """The log of the mean of r under each row's kernel posterior, (q,)."""
-        return logsumexp(self.table[..., -1], axis=1) - np.log(self.table.shape[1])
+        return logsumexp(self.log_weights, axis=1) - np.log(self.draws.shape[1])
 
     @cached_property
     def weights(self) -> Array:
-        return np.exp(self.table[..., -1] - self.log_norms[:, None]) / self.table.shape[1]
+        return softmax(self.log_weights, axis=1)
 
     def mean(self) -> Array:
         return (self.weights[:, None] @ self.draws)[:, 0]
@@ -246,15 +238,16 @@ class WeightedTile:
         return transposed(centred * self.weights[..., None]) @ centred
 
     def cdf(self, y: Array) -> Array:
-        return np.transpose(
-            [
-                [curves.cdf(at[None, None])[0, 0] for curves, at in zip(each, column, strict=True)]
-                for each, column in zip(self._curves(), y.T, strict=True)
-            ]
-        )
+        result = np.empty(y.shape)
+        for i, j, curves in self._curves():
+            result[i, j] = curves.cdf(y[i, j, None, None]).item()
+        return result
 
     def ppf(self, levels: Array) -> Array:
-        return np.stack([np.vstack([c.ppf(levels) for c in each]) for each in self._curves()], 1)
+        result = np.empty((*self.draws[:, 0].shape, len(levels)))
+        for i, j, curves in self._curves():
+            result[i, j] = curves.ppf(levels)[0]
+        return result
 
     def credibility(self, y: Array) -> Array:
         own = self._log_density(y[:, None])
@@ -269,10 +262,9 @@ class WeightedTile:
         for part in blocks(size, max(1 / heavy, count / _ATTEMPTS[-1])):
             for i in range(q):
                 levels, noise = rng.random((2, count)), rng.standard_normal((count, k))
-                table = _propose(self.source, self.mixtures[i : i + 1], levels, noise)[0]
-                weights = np.exp(table[:, -1] - table[:, -1].max())
-                rows = systematic_draws(weights, part.stop - part.start, rng)
-                result[i, part] = table[rng.permutation(rows), :-1]
+                draws, logs = _propose(self.source, self.mixtures[i : i + 1], levels, noise)
+                rows = systematic_draws(softmax(logs[0]), part.stop - part.start, rng)
+                result[i, part] = draws[0, rng.permutation(rows)]
         return result
 
     def mode(self) -> Array:
@@ -319,14 +311,13 @@ class WeightedTile:
             values += boundary.log_jacobian(knots)
             yield Table((boundary.outer(knots)[:, 0],), values[None])
 
-    def _curves(self) -> Iterator[list[Curves]]:
+    def _curves(self) -> Iterator[tuple[int, int, Curves]]:
+        """Yield row, parameter, and that marginal density."""
         for j in range(self.draws.shape[2]):
-            yield [Curves(t.axes[0][None], np.exp(t.values)) for t in self.marginals(j)]
+            for i, table in enumerate(self.marginals(j)):
+                yield i, j, Curves(table.axes[0][None], np.exp(table.values))
 
     def _log_density(self, y: Array) -> Array:
         """Return the log density at each row's points (q, S, k), up to the row's constant."""
-        boundary = self.source.boundary
-        z = boundary.inner(np.clip(y, boundary.low, boundary.high))
-        mirrored = boundary.mirrored(self.mixtures, self.source.density.rtol)
-        kernels = reduce(np.logaddexp, map(mirrored.logpdf, [z, *boundary.bounces(z)]))
-        return kernels + boundary.log_jacobian(z) + self.source.log_ratio(y)
+        kernels = MixtureTile(self.mixtures, self.source.boundary, self.source.density.rtol)
+        return kernels.logpdf(y) + self.source.log_ratio(y)

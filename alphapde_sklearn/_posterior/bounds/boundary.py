@@ -45,7 +45,7 @@ class Boundary(Record, ABC):
     @property
     def folds(self) -> bool:
         """Whether `pull` may move a posterior."""
-        return False
+        return bool(np.isfinite(self.inner_range()).any())
 
     @property
     def periodic(self) -> Mask:
@@ -84,11 +84,17 @@ class Boundary(Record, ABC):
 
     def turns(self, z: Array) -> list[Array]:
         """Return points, and the same a period either side of them if there is one."""
-        return [z]
+        periods = np.where(self.periodic, self.high - self.low, 0.0)
+        steps = [(0, -period, period) if period else (0,) for period in periods]
+        return [z + shift for shift in itertools.product(*steps)]
 
     def bounces(self, z: Array) -> list[Array]:
         """Return the images of points in the bounds that cut a ridge, if there are any."""
         return []
+
+    def bounce(self, z: Array, choices: Array) -> tuple[Array, Array]:
+        """Return draws (..., k) after their bounce at such a bound, and their weights."""
+        return z, np.ones(1)
 
     def log_jacobian(self, z: Array) -> Array:
         """Return log |dz / d alpha|, (...)."""

@@ -65,9 +65,6 @@ class Chain(Boundary):
         inside = np.where(self.periodic, y, np.clip(y, self.low, self.high))
         return self.folding.place(self.inner(inside))
 
-    def turns(self, z: Array) -> list[Array]:
-        return self.folding.turns(z)
-
     def log_jacobian(self, z: Array) -> Array:
         return self.mapping.log_jacobian(z)
 

@@ -32,10 +32,6 @@ class Folding(Boundary):
         return cls(np.full(k, -np.inf), np.full(k, np.inf))
 
     @property
-    def folds(self) -> bool:
-        return bool(self.bounded.any())
-
-    @property
     def periodic(self) -> Mask:
         return np.isin(np.arange(len(self.low)), list(self.circles))
 
@@ -49,13 +45,6 @@ class Folding(Boundary):
             period = self.high[j] - self.low[j]
             z[..., j] = y[..., j] - period * np.round((y[..., j] - middle) / period)
         return z
-
-    def turns(self, z: Array) -> list[Array]:
-        steps = [
-            (0, low - high, high - low) if j in self.circles else (0,)
-            for j, (low, high) in enumerate(zip(self.low, self.high, strict=True))
-        ]
-        return [z + shift for shift in itertools.product(*steps)]
 
     def inner(self, y: Array) -> Array:
         return y

@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import qmc
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
@@ -14,7 +12,7 @@ from ..._statistics import effective_size, systematic_draws
 from ..._typing import Array, Index
 from ..bounds.mapping import Mapping
 from ..source import Source, Tile
-from .tile import MixtureTile
+from .tile import MixtureTile, draws_from, quasi_random
 
 _MOST_COMPONENTS, _MOST_DRAWS = 32, 12_000  # the cost of a fit grows with both
 _ROUGH_DRAWS = 2500  # enough for a proposal, whose faults the next weights make good
@@ -66,16 +64,11 @@ class MixtureSource(Source):
 
     def inner_draws(self, count: int, seed: int) -> Array:
         """Return quasi-random draws of z; `count` is a power of two."""
-        levels = qmc.Sobol(1 + self.means.shape[1], seed=seed).random(count).clip(1e-12, 1 - 1e-12)
-        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], levels[:, 0])
-        return self.means[chosen] + (self.factors[chosen] @ ndtri(levels[:, 1:, None]))[..., 0]
+        return draws_from(self._mixtures, *quasi_random(count, self.means.shape[1], seed))[0]
 
     @property
     def support(self) -> tuple[Array, Array]:
         return self.boundary.low, self.boundary.high
-
-    def cost(self, load: int) -> float:
-        return 1e5
 
     def keep(self, kept: tuple[int, ...]) -> "MixtureSource":
         """Return the distribution with the other parameters integrated out."""
@@ -96,11 +89,3 @@ class MixtureSource(Source):
 
     def mode(self, u: Array, load: int) -> Array:
         return super().mode(u, load) if self.peak is None else np.tile(self.peak, (len(u), 1))
-
-    def logpdf(self, u: Array, y: Array, load: int) -> Array:
-        z = self.boundary.inner(np.clip(y, *self.support))
-        found = self.inner_logpdf(z) + self.boundary.log_jacobian(z)
-        return np.where(self.boundary.contains(y), found, -np.inf)
-
-    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
-        return np.tile(self.logpdf(u, grid, load), (len(u), 1))

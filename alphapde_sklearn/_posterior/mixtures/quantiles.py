@@ -7,7 +7,6 @@ from ..._sums.twins import Twin
 from ..._typing import Array, Index
 
 _MOST_STEPS = 200
-_MANY, _ROUGH_STEPS = 16, 5  # components from which cheap steps come first, and how many
 # In kernel widths: a bracket this narrow ends the search, and so does a step of Newton's method
 # that leaves an error of its own square.
 _BRACKET, _LAST_STEP = 1e-7, 1e-4
@@ -44,9 +43,6 @@ def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Arr
     mean = np.einsum("qm,qm->q", weights, means) / total
     variance = sum(np.einsum("qm,qm,qm->q", weights, a, a) for a in (means - mean[:, None], stds))
     points = np.clip(mean + np.sqrt(variance / total) * target, low, high)
-    if weights.shape[1] > _MANY and not normal_sums.compiled:
-        shares = weights / total[:, None]
-        points = _approached(shares, means, stds, masses / total, points, low, high)
     narrowest = stds.min(1)
     tolerance = np.maximum(_BRACKET * narrowest, 4 * np.spacing(np.abs(points)))
     rows = np.arange(len(points))
@@ -68,27 +64,3 @@ def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Arr
         if not len(rows):
             break
     return points
-
-
-def _approached(
-    weights: Array, means: Array, stds: Array, levels: Array, points: Array, low: Array, high: Array
-) -> Array:
-    """Return starts near the quantiles, by a float32 tanh that is within 2e-4 of the normal CDF."""
-    with np.errstate(all="ignore"):
-        origin, unit = points, stds.min(1)
-        slopes = (unit[:, None] / stds).astype(np.float32)
-        offsets, weights = (
-            ((origin[:, None] - means) / stds).astype(np.float32),
-            weights.astype(np.float32),
-        )
-        heights, target = weights * slopes, ndtri(levels)
-        t, below, above = np.zeros(len(points)), (low - origin) / unit, (high - origin) / unit
-        for _ in range(_ROUGH_STEPS):
-            z = slopes * t.astype(np.float32)[:, None] + offsets
-            steps = np.tanh(z * (0.7978846 + 0.0356774 * z * z))
-            probit = ndtri(0.5 + np.einsum("qm,qm->q", weights, steps).astype(float) / 2)
-            density = np.einsum("qm,qm->q", heights, np.exp(-0.5 * np.minimum(z * z, 100)))
-            below, above = np.where(probit < target, t, below), np.where(probit < target, above, t)
-            t = t + (target - probit) * np.exp(-0.5 * probit**2) / density
-            t = np.where((below <= t) & (t <= above), t, (below + above) / 2)
-    return np.where(levels > 1e-3, np.clip(origin + t * unit, low, high), points)

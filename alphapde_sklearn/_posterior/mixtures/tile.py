@@ -1,9 +1,8 @@
 """Moments, quantiles, modes and draws of Gaussian mixtures seen through a boundary."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,10 +22,16 @@ from .tracing import trace
 _CREDIBILITY_DRAWS = 2048  # quasi-random; the error is under 0.01
 
 
-@functools.cache
-def _quasi_random(ndim: int) -> Array:
-    points = qmc.Halton(ndim, scramble=False).random(_CREDIBILITY_DRAWS + 1)
-    return points[1:]  # the first lies on the edge of the cube
+def quasi_random(count: int, k: int, seed: int = 0) -> tuple[Array, Array]:
+    """Return levels (S,) that choose a component, and normal noise (S, k); S is a power of two."""
+    cube = qmc.Sobol(1 + k, seed=seed).random(count).clip(1e-12, 1 - 1e-12)
+    return cube[:, 0], ndtri(cube[:, 1:])
+
+
+def draws_from(mixtures: Mixtures, levels: Array, noise: Array) -> Array:
+    """Return draws (q, S, k), for levels (q, S) and normal noise (q, S, k) that rows may share."""
+    chosen = mixtures.components(pick_components(mixtures.weights, levels))
+    return chosen.centres + np.einsum("...ij,...j->...i", chosen.factors, noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,13 @@ class MixtureTile:
     @cached_property
     def _mirrored(self) -> Mixtures:
         return self.boundary.mirrored(self.mixtures, self.tolerance)
+
+    def logpdf(self, points: Array) -> Array:
+        boundary = self.boundary
+        z = boundary.inner(np.clip(points, boundary.low, boundary.high))
+        z = np.broadcast_to(z, (len(self.mixtures), *z.shape[1:]))
+        inner = reduce(np.logaddexp, map(self._mirrored.logpdf, [z, *boundary.bounces(z)]))
+        return np.where(boundary.contains(points), inner + boundary.log_jacobian(z), -np.inf)
 
     def mean(self) -> Array:
         first = np.stack([next(terms) for terms in self._hermite_series()], axis=-1)
@@ -94,19 +106,17 @@ class MixtureTile:
         result = np.empty((q, size, k))
         for part in blocks(size, MEMORY_TILE / (q * k * k)):
             shape = (q, part.stop - part.start)
-            result[:, part] = self._draws(rng.random(shape), rng.standard_normal((*shape, k)))
+            z = draws_from(self.mixtures, rng.random(shape), rng.standard_normal((*shape, k)))
+            result[:, part] = self.boundary.outer(z)
         return result
 
     def credibility(self, y: Array) -> Array:
-        inside = self.boundary.contains(y)
-        y = np.clip(y, self.boundary.low, self.boundary.high)
-        own = self._logpdf(self.boundary.inner(y[:, None]))
+        own = self.logpdf(y[:, None])
         if y.shape[1] == 1:
             height = np.exp(np.minimum(own[:, 0], 300.0))
-            return np.where(inside, self.curves(heights=height).mass_above(height), 1.0)
-        cube = _quasi_random(y.shape[1] + 1)
-        draws = self.boundary.inner(self._draws(cube[:, 0], ndtri(cube[:, 1:])))
-        return np.where(inside, (self._logpdf(draws) > own).mean(1), 1.0)
+            return self.curves(heights=height).mass_above(height)
+        z = draws_from(self.mixtures, *quasi_random(_CREDIBILITY_DRAWS, y.shape[1]))
+        return (self.logpdf(self.boundary.outer(z)) > own).mean(1)
 
     def curves(self, tail: float = 1.0, heights: Array | None = None) -> Curves:
         total = self.mixtures.weights.sum(1)
@@ -132,10 +142,3 @@ class MixtureTile:
         start, end = boundary.inner_range()
         terms = mirrored.weights, mirrored.centres[..., 0], mirrored.stds[..., 0]
         return terms, (start[0], end[0])
-
-    def _draws(self, levels: Array, noise: Array) -> Array:
-        chosen = self.mixtures.components(pick_components(self.mixtures.weights, levels))
-        return self.boundary.outer(chosen.centres + (chosen.factors @ noise[..., None])[..., 0])
-
-    def _logpdf(self, z: Array) -> Array:
-        return self._mirrored.logpdf(z) + self.boundary.log_jacobian(z)

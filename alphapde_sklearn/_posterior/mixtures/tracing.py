@@ -1,7 +1,7 @@
 """Trace one-dimensional mixtures by straight lines, halving each until it is straight enough."""
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ..._kernels.mixtures import Mixtures
 from ..._typing import Array, Index, Mask
@@ -17,7 +17,7 @@ _UNSEEN = 1e-4  # the weight of all components that get no first knots of their 
 _RELATIVE, _ABSOLUTE = 2e-4, 1e-6
 _CROSSING = 5e-5  # mass whose side of a given height may stay unclear, in each segment
 _TOO_COARSE = 1e-3
-_BEYOND = 2.9e-7  # a component's mass beyond either end of a curve, which is five widths away
+_BEYOND = ndtr(-5.0)  # a component's mass beyond either end of a curve, which is five widths away
 # The masses above serve for tails down to this probability, and shrink with smaller ones.
 _USUAL_TAIL = 1e-3
 

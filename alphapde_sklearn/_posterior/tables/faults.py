@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ..._sums.grid import along
 from ..._typing import Array, Mask
@@ -80,19 +81,13 @@ def _cell_widths(knots: Array) -> Array:
 
 def _crests(values: Array, j: int) -> Mask:
     """Return the knots that are no lower than their neighbours along an axis."""
-    result = np.ones(values.shape, bool)
-    (left, right), (first, second) = neighbours(values, j), neighbours(result, j)
-    first &= left >= right
-    second &= right >= left
-    return result
+    return values >= maximum_filter1d(values, 3, axis=j, mode="nearest")
 
 
 def _at_knots(rise: Array, j: int) -> Array:
     """Return the larger value of the intervals on either side of each knot."""
-    result = np.concatenate([rise, rise.take([-1], j)], axis=j)
-    later = neighbours(result, j)[1]
-    np.maximum(later, rise, out=later)
-    return result
+    padded = np.concatenate([rise.take([0], j), rise, rise.take([-1], j)], axis=j)
+    return np.maximum(*neighbours(padded, j))
 
 
 def _leverage(knots: Array, masses: Array) -> Array:

@@ -6,6 +6,7 @@ Two knots with next to nothing between them mark a step. No stencil reaches acro
 import functools
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..._typing import Array, Index, Mask
 
@@ -55,13 +56,11 @@ def stencils(knots: Array, points: Array, size: int = CUBIC, spare: int = 0) -> 
 
 def combine(values: Array, axis: int, index: Index, weights: Array) -> Array:
     """Apply stencils along one axis of an array."""
-    n_knots = values.shape[axis]
-    if n_knots > 200 or values.size < 8 * n_knots:  # a dense product would mostly multiply zeros
-        moved = np.moveaxis(values, axis, -1)
-        return np.moveaxis(np.einsum("...si,si->...s", moved[..., index], weights), -1, axis)
-    places = (index + n_knots * np.arange(len(index))[:, None]).ravel()
-    matrix = np.bincount(places, weights.ravel(), len(index) * n_knots).reshape(-1, n_knots)
-    return np.moveaxis(np.tensordot(values, matrix, (axis, 1)), -1, axis)
+    starts = np.arange(0, index.size + 1, index.shape[1])
+    matrix = csr_array((weights.ravel(), index.ravel(), starts), (len(index), values.shape[axis]))
+    moved = np.moveaxis(values, axis, 0)
+    result = matrix @ moved.reshape(len(moved), -1)
+    return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis)
 
 
 def resample(values: Array, axis: int, knots: Array, points: Array) -> Array:
@@ -87,7 +86,8 @@ _legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def quadrature(knots: Array, order: int) -> tuple[Array, Array]:
-    """Return nodes and weights with `order` nodes between neighbouring knots."""
+    """Return nodes and weights with `order` nodes between neighbours on the knots' last axis."""
     nodes, weights = _legendre(order)
-    halves = np.diff(knots)[:, None] / 2
-    return (knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
+    halves, shape = np.diff(knots)[..., None] / 2, (*knots.shape[:-1], -1)
+    points = knots[..., :-1, None] + halves * (nodes + 1)
+    return points.reshape(shape), (halves * weights).reshape(shape)

@@ -1,9 +1,8 @@
 """Posteriors that are not mixtures: under a prior of the user's, or of a whole ensemble."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import cast
 
 import numpy as np
 
@@ -71,17 +70,17 @@ class PriorSource(DensitySource):
 
     def logpdf(self, u: Array, y: Array, load: int) -> Array:
         if len(self.shown) < self.density.n_parameters:
-            return self._from_tables(u, load, lambda rows, t: t.logpdf(y[rows, None])[:, 0])
+            return super().logpdf(u, y, load)
         return self.log_joint(u, y, load) - self.log_evidence(u, load)
 
     def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
         if len(self.shown) < self.density.n_parameters:
-            return self._from_tables(u, load, lambda _, table: table.logpdf(grid[None]))
+            return super().logpdf_grid(u, grid, load)
         joint = self.log_likelihood_grid(u, grid, load) + self._log_prior(grid)
         return joint - self.log_evidence(u, load)[:, None]
 
     def log_evidence(self, u: Array, load: int) -> Array:
-        return self._from_tables(u, load, lambda _, table: table.log_norms) - self.prior.log_mass
+        return self.collect(u, load, lambda _, table: table.log_norms) - self.prior.log_mass
 
     def log_joint(self, u: Array, y: Array, load: int) -> Array:
         joint = self.log_likelihood(u, y, load) + self._log_prior(y)
@@ -89,9 +88,6 @@ class PriorSource(DensitySource):
 
     def _log_prior(self, y: Array) -> Array:
         return self.prior.logpdf(y) - self.prior.log_mass
-
-    def _from_tables(self, u: Array, load: int, ask: Callable[[Index, Table], Array]) -> Array:
-        return self.collect(u, load, cast("Callable[[Index, Tile], Array]", ask))
 
     def _on_axes(self, u: Array, load: int, rows: Index, axes: list[Array]) -> Array:
         values = self.log_likelihood_grid(u[rows], grid_points(axes), load)
@@ -105,11 +101,7 @@ class TableSource(Source):
 
     @property
     def support(self) -> tuple[Array, Array]:
-        low, high = (np.array([axis[end] for axis in self.table.axes]) for end in (0, -1))
-        return low, high
-
-    def cost(self, load: int) -> float:
-        return 1e5
+        return self.table.support
 
     def keep(self, kept: tuple[int, ...]) -> "TableSource":
         """Return the distribution with the other parameters integrated out."""
@@ -120,9 +112,3 @@ class TableSource(Source):
 
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
         return ((np.array([row]), self.table) for row in range(len(u)))
-
-    def logpdf(self, u: Array, y: Array, load: int) -> Array:
-        return self.table.logpdf(y[None])[0]
-
-    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
-        return np.repeat(self.table.logpdf(grid[None]), len(u), axis=0)

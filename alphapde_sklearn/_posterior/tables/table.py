@@ -28,6 +28,11 @@ class Table(Record):
     axes: tuple[Array, ...]
     values: Array  # (q, G_1, ..., G_k), finite
 
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The first and the last knot of each axis."""
+        return np.array([axis[0] for axis in self.axes]), np.array([axis[-1] for axis in self.axes])
+
     def rows(self, rows: Index | slice) -> "Table":
         return Table(self.axes, self.values[rows])
 
@@ -71,7 +76,7 @@ class Table(Record):
     def logpdf(self, points: Array) -> Array:
         """Return the normalised log density at points (q or 1, S, k), (q, S)."""
         shape, flat = points.shape[:2], points.reshape(-1, len(self.axes))
-        low, high = (np.array([axis[end] for axis in self.axes]) for end in (0, -1))
+        low, high = self.support
         around = [
             stencils(*pair) for pair in zip(self.axes, np.clip(flat, low, high).T, strict=True)
         ]
@@ -109,10 +114,9 @@ class Table(Record):
         reach = np.column_stack(
             [np.diff(axis)[i // self._order] for axis, i in zip(self.axes, peak, strict=True)]
         )
-        low, high = ([axis[end] for axis in self.axes] for end in (0, -1))
         pattern = grid_points([np.linspace(-1, 1, {1: 33, 2: 9}.get(k, 5))] * k)
         for _ in range(4 if k == 1 else _ZOOMS):
-            trials = np.clip(points[:, None] + reach[:, None] * pattern, low, high)
+            trials = np.clip(points[:, None] + reach[:, None] * pattern, *self.support)
             points = trials[np.arange(q), self.logpdf(trials).argmax(1)]
             reach = reach / (16 if k == 1 else 2)
         return points
