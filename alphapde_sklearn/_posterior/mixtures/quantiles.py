@@ -7,9 +7,7 @@ from ..._sums.twins import Twin
 from ..._typing import Array, Index
 
 _MOST_STEPS = 200
-# In kernel widths: a bracket this narrow ends the search, and so does a step of Newton's method
-# that leaves an error of its own square.
-_BRACKET, _LAST_STEP = 1e-7, 1e-4
+_BRACKET = 1e-7  # in kernel widths; a bracket this narrow ends the search
 
 
 def mixture_cdf(weights: Array, means: Array, stds: Array, points: Array) -> Array:
@@ -32,8 +30,11 @@ def normal_sums(weights: Array, means: Array, scales: Array, rows: Index, points
     return np.array([np.einsum("qm,qm->q", weights, term) for term in terms])
 
 
-def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Array:
-    """Return where each row's CDF reaches its mass, (q,). Most accurate for the lower tail."""
+def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array, error: float) -> Array:
+    """Return where each row's CDF reaches its mass, to within `error` kernel widths, (q,).
+
+    It is most accurate for the lower tail.
+    """
     scales, total = np.ones(means.shape[1]) / stds, weights.sum(1)
     stds = np.broadcast_to(stds, means.shape)
     target = ndtri(masses / total)
@@ -45,6 +46,8 @@ def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Arr
     points = np.clip(mean + np.sqrt(variance / total) * target, low, high)
     narrowest = stds.min(1)
     tolerance = np.maximum(_BRACKET * narrowest, 4 * np.spacing(np.abs(points)))
+    # A step of Newton's method leaves an error of its own square.
+    last_step = np.maximum(np.sqrt(error) * narrowest, tolerance)
     rows = np.arange(len(points))
     for step in range(_MOST_STEPS):
         at = points[rows]
@@ -58,7 +61,7 @@ def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Arr
         # An occasional bisection breaks Newton's cycles on the flats between peaks.
         usable = (low[rows] <= newton) & (newton <= high[rows]) & (step % 6 != 5)
         points[rows] = np.where(usable, newton, (low[rows] + high[rows]) / 2)
-        settled = np.abs(newton - at) <= np.maximum(_LAST_STEP * narrowest[rows], tolerance[rows])
+        settled = np.abs(newton - at) <= last_step[rows]
         points[rows[settled]] = newton[settled]
         rows = rows[~settled & (high[rows] - low[rows] > tolerance[rows])]
         if not len(rows):

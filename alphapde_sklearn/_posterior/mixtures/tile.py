@@ -98,7 +98,7 @@ class MixtureTile:
                 sign, tail, edge = (1, level, start) if level <= 0.5 else (-1, 1 - level, -end)
                 terms = weights, sign * means, stds
                 outside = mixture_cdf(*terms, np.full(q, edge)) if edge > -np.inf else 0.0
-                z[:, i, j] = sign * mixture_ppf(*terms, np.full(q, tail) + outside)
+                z[:, i, j] = sign * mixture_ppf(*terms, np.full(q, tail) + outside, self.tolerance)
         return transposed(self.boundary.outer(np.clip(z, *self.boundary.inner_range())))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
