@@ -76,15 +76,15 @@ class _TurnedTile:
         return self.tile.credibility(self.chart.wrap(y))
 
     def curves(self, tail: float = 1.0) -> Curves:
-        curves, (start,), (end,) = self.tile.curves(tail), self.scales.start, self.scales.end
+        curves = self.tile.curves(tail)
         knots, heights = curves.knots[0], curves.heights[0]
+        start, end = self.scales.start[0], self.scales.end[0]
         # Curves that span only an arc fall to zero at its ends.
         if not np.isclose(np.ptp(knots), end - start, rtol=1e-9, atol=0):
             knots, heights = np.pad(knots, 1, "edge"), np.pad(heights, 1)
-        knots, heights = (
-            np.maximum.accumulate([*knots, *knots + (end - start)]),
-            np.tile(heights, 2),
-        )
+        # Lay two turns end to end, and cut out the user's one.
+        knots = np.maximum.accumulate(np.append(knots, knots + (end - start)))
+        heights = np.tile(heights, 2)
         inside = (knots > start) & (knots < end)
         at_seam = np.interp(start, knots, heights, left=0)
         return Curves(

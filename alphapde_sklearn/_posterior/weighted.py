@@ -26,7 +26,9 @@ from .source import DensitySource
 from .tables.table import Table
 
 # A row gets rtol ** -_DRAWS_POWER effective draws, within limits: 1,800 at the default of 1e-5.
-# That leaves an error of about 0.01 in a probability.
+# The power trades time against noise. At that default, the CDF of a posterior with one or two peaks
+# or an edge is off by 0.003 to 0.012. A power of 0.55 leaves 1.5 to 1.9 times that error, and one
+# of 0.75, with three times the draws, about half.
 _DRAWS_POWER, _DRAWS = 0.65, (64, 30_000)
 _ATTEMPTS = (2, 8, 32)  # draws, in units of the effective ones that are wanted
 _TOO_FEW = 0.1  # of those wanted; then errors are three times the usual
@@ -34,7 +36,10 @@ _PRIOR_TAIL = 1e-4  # a prior may favour kernels that have this little weight wi
 _DEFENSIVE = 0.15  # the share of draws that ignore the prior, in case it is far from normal
 _REPEATED = 0.02  # the mass of the draws that are heavy enough to be taken twice
 _TRIALS = 128  # in each round of the search for a mode
-_SMOOTHING, _MOST_BINS = 1.5, 20_000  # of a marginal: its bandwidth over Scott's, and its bins
+# A marginal's bandwidth over Scott's, which trades noise against blur. The density of one peak errs
+# least from 1 to 1.5. With two peaks the CDF is off by 0.004 at 1, 0.010 at 1.5 and 0.020 at 2.
+_SMOOTHING = 1.5
+_MOST_BINS = 20_000  # of a marginal
 
 
 def prior_normal(prior: Prior, boundary: Boundary) -> tuple[Array, Array]:

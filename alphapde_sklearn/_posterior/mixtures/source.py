@@ -107,14 +107,12 @@ class KernelSource(DensitySource):
     def pdf_grid(self, u: Array, grid: Array, atol: float, load: int) -> Array:
         density, boundary = self.density, self.boundary
         plain = density.n_parameters == 1 and isinstance(boundary, Folding)
-        if not (atol and plain and isinstance(density, LocalDensity)):
-            return super().pdf_grid(u, grid, atol, load)
         inside, origin = np.flatnonzero(boundary.contains(grid)), density.frame.y_mean
+        if not (atol and plain and len(inside) and isinstance(density, LocalDensity)):
+            return super().pdf_grid(u, grid, atol, load)
         order = inside[np.argsort(grid[inside, 0])]
         result, again = np.zeros((len(u), len(grid))), np.ones(len(u), bool)
-        for rows, terms, units in (
-            density.terms(u, min(atol, density.rtol) / 2) if len(order) else ()
-        ):
+        for rows, terms, units in density.terms(u, min(atol, density.rtol) / 2):
             floor = np.log(atol / 8 / np.bincount(terms.rows).max())
             sums = terms.sums_above(floor, grid[order, 0] - origin, len(rows), density.rtol)
             for images in boundary.rings(grid[order]):

@@ -66,7 +66,8 @@ class MixtureTile:
         result = transposed(centres * weights[..., None]) @ centres
         k = centres.shape[2]
         power = 1 - np.eye(k)  # the diagonal comes from `variances`
-        for _ in range(0 if k == 1 else HERMITE_TERMS if self.boundary.bounded.any() else 1):
+        n_terms = HERMITE_TERMS if self.boundary.bounded.any() else 1  # a straight line has one
+        for _ in range(n_terms if k > 1 else 0):
             term, power = next(terms), power * correlation
             result += np.einsum("qmi,qmj,qmij->qij", term * weights[..., None], term, power)
         inner = self.mixtures.centres

@@ -6,7 +6,6 @@ Two knots with next to nothing between them mark a step. No stencil reaches acro
 import functools
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..._typing import Array, Index, Mask
 
@@ -56,11 +55,13 @@ def stencils(knots: Array, points: Array, size: int = CUBIC, spare: int = 0) -> 
 
 def combine(values: Array, axis: int, index: Index, weights: Array) -> Array:
     """Apply stencils along one axis of an array."""
-    starts = np.arange(0, index.size + 1, index.shape[1])
-    matrix = csr_array((weights.ravel(), index.ravel(), starts), (len(index), values.shape[axis]))
-    moved = np.moveaxis(values, axis, 0)
-    result = matrix @ moved.reshape(len(moved), -1)
-    return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis)
+    n_knots = values.shape[axis]
+    if n_knots > 200 or values.size < 8 * n_knots:  # a dense product would mostly multiply zeros
+        moved = np.moveaxis(values, axis, -1)
+        return np.moveaxis(np.einsum("...si,si->...s", moved[..., index], weights), -1, axis)
+    places = (index + n_knots * np.arange(len(index))[:, None]).ravel()
+    matrix = np.bincount(places, weights.ravel(), len(index) * n_knots).reshape(-1, n_knots)
+    return np.moveaxis(np.tensordot(values, matrix, (axis, 1)), -1, axis)
 
 
 def resample(values: Array, axis: int, knots: Array, points: Array) -> Array:

@@ -45,9 +45,8 @@ def _axis(prior: Prior, j: int, low: float, high: float, count: int) -> tuple[Ar
             masses, misses = _masses(distribution, knots)
             starts, ends, wide = knots[:-1], knots[1:], ~steps_among(knots)
             steps = _find_steps(distribution, starts[fresh & wide], ends[fresh & wide])
-            unseen = (misses > 0.05 * masses) & (
-                masses > _NEGLIGIBLE * total
-            )  # an island between nodes
+            # An island between nodes is missed by a large share of its own mass.
+            unseen = (misses > 0.05 * masses) & (masses > _NEGLIGIBLE * total)
             unclear = wide & (unseen | (misses > _RELATIVE * masses + _ABSOLUTE * total))
             unclear[np.searchsorted(knots, steps[0], "right") - 1] = False
             new = np.append(steps, _middles(starts[unclear], ends[unclear]))

@@ -24,6 +24,7 @@ Refinement = Generator[list[Array] | Table, Array, None]
 _TOLERANCE = {1: 1e-5, 2: 1e-3, 3: 4e-3, 4: 1e-2}
 _TOO_COARSE = {1: 1e-4, 2: 1e-2, 3: 3e-2, 4: 5e-2}
 _MOST_ENTRIES = {1: 100_000, 2: 1_000_000, 3: 2_000_000, 4: 2_000_000}
+_FAR_FROM_DONE = 1e-2  # the error of one interval that halving would not cure
 _MOST_ROUNDS = 400  # enough to halve down through a hundred decades
 _NOTHING = 1000.0  # log 0 is stored as this much below the peak
 _TRIM_ABOVE = 1000  # entries of one table, beyond which its empty margins are cut off
@@ -86,6 +87,11 @@ def _refine(first: Sequence[Array]) -> Refinement:
         before = _size(axes)
         for j in range(k):
             middles = _middles(axes[j], splits[j])
+            if k == 1:  # a round costs more than its knots, so what is far from done is quartered
+                worst = splits[0] & (faults[0].errors > _FAR_FROM_DONE).any(0)
+                ends = [axes[0][:-1][worst], axes[0][1:][worst]]
+                quarters = (np.vstack(ends) + np.mean(ends, axis=0)) / 2
+                middles = np.setdiff1d(np.append(middles, quarters), axes[0])
             wanted = [middles if i == j else axis for i, axis in enumerate(axes)]
             if len(middles) and _size(axes) + _size(wanted) <= _MOST_ENTRIES[k]:
                 found = yield wanted
