@@ -47,8 +47,8 @@ class Source(Record, ABC):
 
     @property
     def smallest_tail(self) -> float:
-        """The least probability that tiles resolve. A table ends where about this much is left."""
-        return 1e-10
+        """The least probability that tiles resolve. At 2e-10, a table's may be off by 15%."""
+        return 1e-9
 
     def cost(self, load: int) -> float:
         """Return roughly how many nanoseconds one density takes, to size tasks by."""
