@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
@@ -12,7 +14,7 @@ from ..._statistics import effective_size, systematic_draws
 from ..._typing import Array, Index
 from ..bounds.mapping import Mapping
 from ..source import Source, Tile
-from .tile import MixtureTile, draws_from, quasi_random
+from .tile import MixtureTile, draws_from
 
 _MOST_COMPONENTS, _MOST_DRAWS = 32, 12_000  # the cost of a fit grows with both
 _ROUGH_DRAWS = 2500  # enough for a proposal, whose faults the next weights make good
@@ -64,7 +66,8 @@ class MixtureSource(Source):
 
     def inner_draws(self, count: int, seed: int) -> Array:
         """Return quasi-random draws of z; `count` is a power of two."""
-        return draws_from(self._mixtures, *quasi_random(count, self.means.shape[1], seed))[0]
+        cube = qmc.Sobol(1 + self.means.shape[1], seed=seed).random(count).clip(1e-12, 1 - 1e-12)
+        return draws_from(self._mixtures, cube[:, 0], ndtri(cube[:, 1:]))[0]
 
     @property
     def support(self) -> tuple[Array, Array]:

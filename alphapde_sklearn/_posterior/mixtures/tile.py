@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 from scipy.special import ndtri
@@ -22,10 +22,12 @@ from .tracing import trace
 _CREDIBILITY_DRAWS = 2048  # quasi-random; the error is under 0.01
 
 
-def quasi_random(count: int, k: int, seed: int = 0) -> tuple[Array, Array]:
-    """Return levels (S,) that choose a component, and normal noise (S, k); S is a power of two."""
-    cube = qmc.Sobol(1 + k, seed=seed).random(count).clip(1e-12, 1 - 1e-12)
-    return cube[:, 0], ndtri(cube[:, 1:])
+@cache
+def _quasi_random(k: int) -> tuple[Array, Array]:
+    """Return levels (S,) that choose a component, and normal noise (S, k)."""
+    points = qmc.Halton(1 + k, scramble=False).random(_CREDIBILITY_DRAWS + 1)
+    points = points[1:]  # the first lies on the edge of the cube
+    return points[:, 0], ndtri(points[:, 1:])
 
 
 def draws_from(mixtures: Mixtures, levels: Array, noise: Array) -> Array:
@@ -116,7 +118,7 @@ class MixtureTile:
         if y.shape[1] == 1:
             height = np.exp(np.minimum(own[:, 0], 300.0))
             return self.curves(heights=height).mass_above(height)
-        z = draws_from(self.mixtures, *quasi_random(_CREDIBILITY_DRAWS, y.shape[1]))
+        z = draws_from(self.mixtures, *_quasi_random(y.shape[1]))
         return (self.logpdf(self.boundary.outer(z)) > own).mean(1)
 
     def curves(self, tail: float = 1.0, heights: Array | None = None) -> Curves:
