@@ -24,9 +24,6 @@ class TurnedSource(Source):
         low, high = np.where(scales.period > 0, [scales.start, scales.end], self.source.support)
         return low, high
 
-    def cost(self, load: int) -> float:
-        return self.source.cost(load)
-
     def marginal(self, j: int) -> Source:
         source, scales = self.source.marginal(j), self.scales.marginal(j)
         return TurnedSource(source, scales, self.chart.marginal(j)) if scales.circles else source
@@ -38,12 +35,6 @@ class TurnedSource(Source):
     def mode(self, u: Array, load: int) -> Array:
         return self.scales.wrap(self.source.mode(u, load))
 
-    def logpdf(self, u: Array, y: Array, load: int) -> Array:
-        return self.source.logpdf(u, self.chart.wrap(y), load)
-
-    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
-        return self.source.logpdf_grid(u, self.chart.wrap(grid), load)
-
 
 @dataclass(frozen=True, eq=False)
 class _TurnedTile:
@@ -52,6 +43,9 @@ class _TurnedTile:
     tile: Tile
     scales: Scales
     chart: Scales
+
+    def logpdf(self, points: Array) -> Array:
+        return self.tile.logpdf(self.chart.wrap(points))
 
     def mean(self) -> Array:
         return self.tile.mean()
@@ -81,16 +75,16 @@ class _TurnedTile:
     def credibility(self, y: Array) -> Array:
         return self.tile.credibility(self.chart.wrap(y))
 
-    def curves(self) -> Curves:
-        curves, (start,), (end,) = self.tile.curves(), self.scales.start, self.scales.end
+    def curves(self, tail: float = 1.0) -> Curves:
+        curves = self.tile.curves(tail)
         knots, heights = curves.knots[0], curves.heights[0]
+        start, end = self.scales.start[0], self.scales.end[0]
         # Curves that span only an arc fall to zero at its ends.
         if not np.isclose(np.ptp(knots), end - start, rtol=1e-9, atol=0):
             knots, heights = np.pad(knots, 1, "edge"), np.pad(heights, 1)
-        knots, heights = (
-            np.maximum.accumulate([*knots, *knots + (end - start)]),
-            np.tile(heights, 2),
-        )
+        # Lay two turns end to end, and cut out the user's one.
+        knots = np.maximum.accumulate(np.append(knots, knots + (end - start)))
+        heights = np.tile(heights, 2)
         inside = (knots > start) & (knots < end)
         at_seam = np.interp(start, knots, heights, left=0)
         return Curves(

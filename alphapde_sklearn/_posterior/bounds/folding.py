@@ -32,10 +32,6 @@ class Folding(Boundary):
         return cls(np.full(k, -np.inf), np.full(k, np.inf))
 
     @property
-    def folds(self) -> bool:
-        return bool(self.bounded.any())
-
-    @property
     def periodic(self) -> Mask:
         return np.isin(np.arange(len(self.low)), list(self.circles))
 
@@ -49,13 +45,6 @@ class Folding(Boundary):
             period = self.high[j] - self.low[j]
             z[..., j] = y[..., j] - period * np.round((y[..., j] - middle) / period)
         return z
-
-    def turns(self, z: Array) -> list[Array]:
-        steps = [
-            (0, low - high, high - low) if j in self.circles else (0,)
-            for j, (low, high) in enumerate(zip(self.low, self.high, strict=True))
-        ]
-        return [z + shift for shift in itertools.product(*steps)]
 
     def inner(self, y: Array) -> Array:
         return y
@@ -212,6 +201,6 @@ def joined(pieces: list[Mixtures]) -> Mixtures:
     return Mixtures(
         np.hstack([piece.weights for piece in pieces]),
         pieces[0].offsets,
-        np.hstack([piece.means for piece in pieces]),
+        np.hstack([np.broadcast_to(p.means, (*p.weights.shape, k)) for p in pieces]),
         np.hstack([np.broadcast_to(p.factors, (*p.weights.shape, k, k)) for p in pieces]),
     )

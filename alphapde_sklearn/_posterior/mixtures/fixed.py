@@ -14,7 +14,7 @@ from ..._statistics import effective_size, systematic_draws
 from ..._typing import Array, Index
 from ..bounds.mapping import Mapping
 from ..source import Source, Tile
-from .tile import MixtureTile
+from .tile import MixtureTile, draws_from
 
 _MOST_COMPONENTS, _MOST_DRAWS = 32, 12_000  # the cost of a fit grows with both
 _ROUGH_DRAWS = 2500  # enough for a proposal, whose faults the next weights make good
@@ -66,16 +66,12 @@ class MixtureSource(Source):
 
     def inner_draws(self, count: int, seed: int) -> Array:
         """Return quasi-random draws of z; `count` is a power of two."""
-        levels = qmc.Sobol(1 + self.means.shape[1], seed=seed).random(count).clip(1e-12, 1 - 1e-12)
-        chosen = np.searchsorted(np.cumsum(self.weights)[:-1], levels[:, 0])
-        return self.means[chosen] + (self.factors[chosen] @ ndtri(levels[:, 1:, None]))[..., 0]
+        cube = qmc.Sobol(1 + self.means.shape[1], seed=seed).random(count).clip(1e-12, 1 - 1e-12)
+        return draws_from(self._mixtures, cube[:, 0], ndtri(cube[:, 1:]))[0]
 
     @property
     def support(self) -> tuple[Array, Array]:
         return self.boundary.low, self.boundary.high
-
-    def cost(self, load: int) -> float:
-        return 1e5
 
     def keep(self, kept: tuple[int, ...]) -> "MixtureSource":
         """Return the distribution with the other parameters integrated out."""
@@ -91,16 +87,8 @@ class MixtureSource(Source):
         return self.keep((j,))
 
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
-        tile = MixtureTile(self._mixtures, self.boundary, _TOLERANCE)
+        tile = MixtureTile(self._mixtures, self.boundary, _TOLERANCE * tail)
         return ((np.array([row]), tile) for row in range(len(u)))
 
     def mode(self, u: Array, load: int) -> Array:
         return super().mode(u, load) if self.peak is None else np.tile(self.peak, (len(u), 1))
-
-    def logpdf(self, u: Array, y: Array, load: int) -> Array:
-        z = self.boundary.inner(np.clip(y, *self.support))
-        found = self.inner_logpdf(z) + self.boundary.log_jacobian(z)
-        return np.where(self.boundary.contains(y), found, -np.inf)
-
-    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
-        return np.tile(self.logpdf(u, grid, load), (len(u), 1))

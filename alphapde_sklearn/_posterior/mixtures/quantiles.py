@@ -7,10 +7,7 @@ from ..._sums.twins import Twin
 from ..._typing import Array, Index
 
 _MOST_STEPS = 200
-_MANY, _ROUGH_STEPS = 16, 5  # components from which cheap steps come first, and how many
-# In kernel widths: a bracket this narrow ends the search, and so does a step of Newton's method
-# that leaves an error of its own square.
-_BRACKET, _LAST_STEP = 1e-7, 1e-4
+_BRACKET = 1e-7  # in kernel widths; a bracket this narrow ends the search
 
 
 def mixture_cdf(weights: Array, means: Array, stds: Array, points: Array) -> Array:
@@ -33,8 +30,11 @@ def normal_sums(weights: Array, means: Array, scales: Array, rows: Index, points
     return np.array([np.einsum("qm,qm->q", weights, term) for term in terms])
 
 
-def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Array:
-    """Return where each row's CDF reaches its mass, (q,). Most accurate for the lower tail."""
+def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array, error: float) -> Array:
+    """Return where each row's CDF reaches its mass, to within `error` kernel widths, (q,).
+
+    It is most accurate for the lower tail.
+    """
     scales, total = np.ones(means.shape[1]) / stds, weights.sum(1)
     stds = np.broadcast_to(stds, means.shape)
     target = ndtri(masses / total)
@@ -44,11 +44,10 @@ def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Arr
     mean = np.einsum("qm,qm->q", weights, means) / total
     variance = sum(np.einsum("qm,qm,qm->q", weights, a, a) for a in (means - mean[:, None], stds))
     points = np.clip(mean + np.sqrt(variance / total) * target, low, high)
-    if weights.shape[1] > _MANY and not normal_sums.compiled:
-        shares = weights / total[:, None]
-        points = _approached(shares, means, stds, masses / total, points, low, high)
     narrowest = stds.min(1)
     tolerance = np.maximum(_BRACKET * narrowest, 4 * np.spacing(np.abs(points)))
+    # A step of Newton's method leaves an error of its own square.
+    last_step = np.maximum(np.sqrt(error) * narrowest, tolerance)
     rows = np.arange(len(points))
     for step in range(_MOST_STEPS):
         at = points[rows]
@@ -62,33 +61,9 @@ def mixture_ppf(weights: Array, means: Array, stds: Array, masses: Array) -> Arr
         # An occasional bisection breaks Newton's cycles on the flats between peaks.
         usable = (low[rows] <= newton) & (newton <= high[rows]) & (step % 6 != 5)
         points[rows] = np.where(usable, newton, (low[rows] + high[rows]) / 2)
-        settled = np.abs(newton - at) <= np.maximum(_LAST_STEP * narrowest[rows], tolerance[rows])
+        settled = np.abs(newton - at) <= last_step[rows]
         points[rows[settled]] = newton[settled]
         rows = rows[~settled & (high[rows] - low[rows] > tolerance[rows])]
         if not len(rows):
             break
     return points
-
-
-def _approached(
-    weights: Array, means: Array, stds: Array, levels: Array, points: Array, low: Array, high: Array
-) -> Array:
-    """Return starts near the quantiles, by a float32 tanh that is within 2e-4 of the normal CDF."""
-    with np.errstate(all="ignore"):
-        origin, unit = points, stds.min(1)
-        slopes = (unit[:, None] / stds).astype(np.float32)
-        offsets, weights = (
-            ((origin[:, None] - means) / stds).astype(np.float32),
-            weights.astype(np.float32),
-        )
-        heights, target = weights * slopes, ndtri(levels)
-        t, below, above = np.zeros(len(points)), (low - origin) / unit, (high - origin) / unit
-        for _ in range(_ROUGH_STEPS):
-            z = slopes * t.astype(np.float32)[:, None] + offsets
-            steps = np.tanh(z * (0.7978846 + 0.0356774 * z * z))
-            probit = ndtri(0.5 + np.einsum("qm,qm->q", weights, steps).astype(float) / 2)
-            density = np.einsum("qm,qm->q", heights, np.exp(-0.5 * np.minimum(z * z, 100)))
-            below, above = np.where(probit < target, t, below), np.where(probit < target, above, t)
-            t = t + (target - probit) * np.exp(-0.5 * probit**2) / density
-            t = np.where((below <= t) & (t <= above), t, (below + above) / 2)
-    return np.where(levels > 1e-3, np.clip(origin + t * unit, low, high), points)

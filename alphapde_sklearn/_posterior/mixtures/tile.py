@@ -1,9 +1,8 @@
 """Moments, quantiles, modes and draws of Gaussian mixtures seen through a boundary."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, reduce
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,10 +22,18 @@ from .tracing import trace
 _CREDIBILITY_DRAWS = 2048  # quasi-random; the error is under 0.01
 
 
-@functools.cache
-def _quasi_random(ndim: int) -> Array:
-    points = qmc.Halton(ndim, scramble=False).random(_CREDIBILITY_DRAWS + 1)
-    return points[1:]  # the first lies on the edge of the cube
+@cache
+def _quasi_random(k: int) -> tuple[Array, Array]:
+    """Return levels (S,) that choose a component, and normal noise (S, k)."""
+    points = qmc.Halton(1 + k, scramble=False).random(_CREDIBILITY_DRAWS + 1)
+    points = points[1:]  # the first lies on the edge of the cube
+    return points[:, 0], ndtri(points[:, 1:])
+
+
+def draws_from(mixtures: Mixtures, levels: Array, noise: Array) -> Array:
+    """Return draws (q, S, k), for levels (q, S) and normal noise (q, S, k) that rows may share."""
+    chosen = mixtures.components(pick_components(mixtures.weights, levels))
+    return chosen.centres + np.einsum("...ij,...j->...i", chosen.factors, noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +48,13 @@ class MixtureTile:
     def _mirrored(self) -> Mixtures:
         return self.boundary.mirrored(self.mixtures, self.tolerance)
 
+    def logpdf(self, points: Array) -> Array:
+        boundary = self.boundary
+        z = boundary.inner(np.clip(points, boundary.low, boundary.high))
+        z = np.broadcast_to(z, (len(self.mixtures), *z.shape[1:]))
+        inner = reduce(np.logaddexp, map(self._mirrored.logpdf, [z, *boundary.bounces(z)]))
+        return np.where(boundary.contains(points), inner + boundary.log_jacobian(z), -np.inf)
+
     def mean(self) -> Array:
         first = np.stack([next(terms) for terms in self._hermite_series()], axis=-1)
         return np.einsum("qm,qmk->qk", self._weights, first)
@@ -54,7 +68,8 @@ class MixtureTile:
         result = transposed(centres * weights[..., None]) @ centres
         k = centres.shape[2]
         power = 1 - np.eye(k)  # the diagonal comes from `variances`
-        for _ in range(0 if k == 1 else HERMITE_TERMS if self.boundary.bounded.any() else 1):
+        n_terms = HERMITE_TERMS if self.boundary.bounded.any() else 1  # a straight line has one
+        for _ in range(n_terms if k > 1 else 0):
             term, power = next(terms), power * correlation
             result += np.einsum("qmi,qmj,qmij->qij", term * weights[..., None], term, power)
         inner = self.mixtures.centres
@@ -86,7 +101,7 @@ class MixtureTile:
                 sign, tail, edge = (1, level, start) if level <= 0.5 else (-1, 1 - level, -end)
                 terms = weights, sign * means, stds
                 outside = mixture_cdf(*terms, np.full(q, edge)) if edge > -np.inf else 0.0
-                z[:, i, j] = sign * mixture_ppf(*terms, np.full(q, tail) + outside)
+                z[:, i, j] = sign * mixture_ppf(*terms, np.full(q, tail) + outside, self.tolerance)
         return transposed(self.boundary.outer(np.clip(z, *self.boundary.inner_range())))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
@@ -94,23 +109,21 @@ class MixtureTile:
         result = np.empty((q, size, k))
         for part in blocks(size, MEMORY_TILE / (q * k * k)):
             shape = (q, part.stop - part.start)
-            result[:, part] = self._draws(rng.random(shape), rng.standard_normal((*shape, k)))
+            z = draws_from(self.mixtures, rng.random(shape), rng.standard_normal((*shape, k)))
+            result[:, part] = self.boundary.outer(z)
         return result
 
     def credibility(self, y: Array) -> Array:
-        inside = self.boundary.contains(y)
-        y = np.clip(y, self.boundary.low, self.boundary.high)
-        own = self._logpdf(self.boundary.inner(y[:, None]))
+        own = self.logpdf(y[:, None])
         if y.shape[1] == 1:
             height = np.exp(np.minimum(own[:, 0], 300.0))
-            return np.where(inside, self.curves(height).mass_above(height), 1.0)
-        cube = _quasi_random(y.shape[1] + 1)
-        draws = self.boundary.inner(self._draws(cube[:, 0], ndtri(cube[:, 1:])))
-        return np.where(inside, (self._logpdf(draws) > own).mean(1), 1.0)
+            return self.curves(heights=height).mass_above(height)
+        z = draws_from(self.mixtures, *_quasi_random(y.shape[1]))
+        return (self.logpdf(self.boundary.outer(z)) > own).mean(1)
 
-    def curves(self, heights: Array | None = None) -> Curves:
+    def curves(self, tail: float = 1.0, heights: Array | None = None) -> Curves:
         total = self.mixtures.weights.sum(1)
-        return trace(self._mirrored, self.boundary, total, self.tolerance / 100, heights)
+        return trace(self._mirrored, self.boundary, total, self.tolerance / 100, tail, heights)
 
     @cached_property
     def _weights(self) -> Array:
@@ -132,10 +145,3 @@ class MixtureTile:
         start, end = boundary.inner_range()
         terms = mirrored.weights, mirrored.centres[..., 0], mirrored.stds[..., 0]
         return terms, (start[0], end[0])
-
-    def _draws(self, levels: Array, noise: Array) -> Array:
-        chosen = self.mixtures.components(pick_components(self.mixtures.weights, levels))
-        return self.boundary.outer(chosen.centres + (chosen.factors @ noise[..., None])[..., 0])
-
-    def _logpdf(self, z: Array) -> Array:
-        return self._mirrored.logpdf(z) + self.boundary.log_jacobian(z)

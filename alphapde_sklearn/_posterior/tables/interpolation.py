@@ -87,7 +87,8 @@ _legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def quadrature(knots: Array, order: int) -> tuple[Array, Array]:
-    """Return nodes and weights with `order` nodes between neighbouring knots."""
+    """Return nodes and weights with `order` nodes between neighbours on the knots' last axis."""
     nodes, weights = _legendre(order)
-    halves = np.diff(knots)[:, None] / 2
-    return (knots[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
+    halves, shape = np.diff(knots)[..., None] / 2, (*knots.shape[:-1], -1)
+    points = knots[..., :-1, None] + halves * (nodes + 1)
+    return points.reshape(shape), (halves * weights).reshape(shape)
