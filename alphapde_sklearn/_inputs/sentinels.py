@@ -15,6 +15,7 @@ _FEWEST_EVENTS = 20  # with fewer, any value may stand apart by chance
 _FEWEST_TOGETHER = 30  # events from which the covariance of two columns can be learnt
 # An atom has over this share of the weight, and this many times the events of the values nearby.
 _ATOM_SHARE, _ATOM_CONTRAST, _NEARBY = 0.1, 10, 3
+_LEAST_RANGE = np.sqrt(np.finfo(float).tiny)  # the square of anything smaller underflows
 
 
 def _label(j: int | np.integer, names: Any) -> str:
@@ -57,13 +58,23 @@ def _warn_about_atoms(events: Events) -> None:
                 )
 
 
+def _warn_about_underflow(X: Array, names: Any) -> None:
+    ranges = np.fmax.reduce(X) - np.fmin.reduce(X)
+    for j in np.flatnonzero((ranges > 0) & (ranges < _LEAST_RANGE)):
+        warn(
+            f"Column {_label(j, names)} of X spans only {ranges[j]:.1g}, so its variance "
+            "underflows and it may be ignored. Multiply it by a large factor, or drop it."
+        )
+
+
 def warn_about_sentinels(
     events: Events, tamed: bool, backgrounds: Sequence[tuple[Array, Array]] = ()
 ) -> None:
     """Warn about extreme parameters, and about extreme observables unless they are `tamed`."""
     coded = _warn_about_extremes("y", events.y, events.weights, events.rows, events.names)
+    columns = events.attributes.get("feature_names_in_")
+    _warn_about_underflow(events.X, columns)
     if not tamed:
-        columns = events.attributes.get("feature_names_in_")
         _warn_about_extremes("X", events.X, events.weights, events.rows, columns)
         for X, weights in backgrounds:
             kept = np.flatnonzero(weights)

@@ -13,6 +13,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from alphapde_sklearn import (
     AlphaPDERegressor,
     AlphaPDERegressorCV,
+    AlphaPDEWarning,
     ConfidenceBelt,
     EnsembleAnalysis,
     ExtrapolationWarning,
@@ -235,3 +236,9 @@ def test_only_an_arc_leaves_part_of_a_circular_prior_outside():
         model.fit(seen, grid - 720)
     with pytest.warns(ExtrapolationWarning, match="50% of its mass"):
         model.fit(seen[grid <= 180], grid[grid <= 180])
+
+
+def test_an_observable_whose_variance_underflows_is_named():
+    AlphaPDERegressor().fit(1e-150 * X, y)  # a warning would raise
+    with pytest.warns(AlphaPDEWarning, match="Column 0 of X spans only"):
+        AlphaPDERegressor().fit(np.c_[1e-170 * X[:, 0], X[:, 1]], y)
