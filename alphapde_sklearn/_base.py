@@ -18,7 +18,7 @@ from ._inputs.options import resolve_runner
 from ._inputs.pairing import check_order, index_of
 from ._inputs.parameters import check_grid, check_grid_overlap, check_parameters, check_truths
 from ._inputs.tables import check_observables
-from ._posterior.batch import TILE_EFFORT, Batch
+from ._posterior.batch import Batch
 from ._posterior.posterior import Posterior, batch_of
 from ._runtime.storage import Stored
 from ._typing import Array, Index
@@ -124,7 +124,7 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         batch, model = self._batch(X), model_of(self)
         check_order(index_of(X), {"y": y})
         points = model.scales.wrap(check_parameters(y, model, len(batch.u)))
-        return batch.ask_at(model.source.log_joint, points)
+        return batch.ask(model.source.log_joint, (), effort=1, per_row=(points,))
 
     def score_samples(self, X: ArrayLike) -> Array:
         """Return log p(x), shape (n,)."""
@@ -152,7 +152,7 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         check_size(2 * n * count, "The leading events", "Use fewer rows or events at a time")
         found = LeadingEvents(np.empty((n, count), np.intp), np.empty((n, count)), np.empty(n))
         for rows, part in batch.parts(3 * count):
-            table = part.ask_given(model.source.leading_events, count, (3, count), TILE_EFFORT)
+            table = part.ask(model.source.leading_events, (3, count), shared=(count,))
             found.indices[rows] = model.rows[table[:, 0].astype(np.intp)]
             found.weights[rows], found.effective_size[rows] = table[:, 1], table[:, 2, 0]
         return found

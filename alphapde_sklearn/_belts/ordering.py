@@ -54,7 +54,8 @@ class Ordering:
         return np.maximum(best, self._table(u, scan).max(1))
 
     def _pointwise(self, u: Array, y: Array) -> Array:
-        return Batch(self.model.source, u, self.runner).ask_at(self.model.source.log_likelihood, y)
+        source = self.model.source
+        return Batch(source, u, self.runner).ask(source.log_likelihood, (), effort=1, per_row=(y,))
 
     def _table(self, u: Array, grid: Array) -> Array:
         source = self.model.source

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +21,6 @@ _MOST_ROWS, _MOST_VALUES = 16_384, 2e6
 _PART_VALUES = 8e6  # of an intermediate result: enough tasks for several workers, in 64 MB
 # Spelling a distribution out costs about this many evaluations of its density.
 TILE_EFFORT = 10.0
-T = TypeVar("T")
 Shape = tuple[int, ...]
 
 
@@ -42,28 +41,13 @@ class Batch:
         question: Callable[..., Array],
         shape: Shape,
         effort: float = TILE_EFFORT,
+        *,
         per_row: tuple = (),
         shared: tuple = (),
         dtype: type = float,
     ) -> Array:
         """Return `question(u, *per_row, *shared, load)`."""
         return self.run(question, per_row, shared, effort, self.empty(question, shape, dtype))
-
-    def ask_at(
-        self,
-        question: Callable[[Array, Any, int], Array],
-        values: np.ndarray,
-        shape: Shape = (),
-        effort: float = 1.0,
-    ) -> Array:
-        """Return `question(u, values, load)`, where each row has its own values."""
-        return self.ask(question, shape, effort, per_row=(values,))
-
-    def ask_given(
-        self, question: Callable[[Array, T, int], Array], shared: T, shape: Shape, effort: float
-    ) -> Array:
-        """Return `question(u, shared, load)`."""
-        return self.ask(question, shape, effort, shared=(shared,))
 
     def ask_on_grid(self, question: Callable[..., Array], grid: Array, *shared: float) -> Array:
         """Return `question(u, grid, *shared, load)`, a table (n, G)."""

@@ -95,7 +95,7 @@ class Posterior(Stored, Report):
         y : array-like, like y
             One value of the parameters for each row, or one for all.
         """
-        return self._batch.ask_at(self._source.logpdf, self._truth(y))
+        return self._batch.ask(self._source.logpdf, (), effort=1, per_row=(self._truth(y),))
 
     def pdf(self, y: ArrayLike) -> Array:
         """Return the density of row i at ``y[i]``, shape (n,)."""
@@ -163,9 +163,7 @@ class Posterior(Stored, Report):
     def cdf(self, y: ArrayLike) -> Array:
         """Return the marginal probability below ``y[i]`` for row i, like y."""
         points = self._truth(y, infinite=True)
-        return self._like_y(
-            self._batch.ask_at(self._source.cdf, points, points.shape[1:], TILE_EFFORT)
-        )
+        return self._like_y(self._batch.ask(self._source.cdf, points.shape[1:], per_row=(points,)))
 
     def ppf(self, q: ArrayLike) -> Array:
         """Return marginal quantiles: like y for a scalar ``q``, else with one more last axis.
@@ -179,7 +177,7 @@ class Posterior(Stored, Report):
         flat, k = levels.ravel(), len(self._names)
         low, high = self._source.support
         asked, effort = np.where((flat > 0) & (flat < 1), flat, 0.5), TILE_EFFORT + 3 * len(flat)
-        result = self._batch.ask_given(self._source.ppf, asked, (k, len(flat)), effort)
+        result = self._batch.ask(self._source.ppf, (k, len(flat)), effort, shared=(asked,))
         result[..., flat == 0], result[..., flat == 1] = low[:, None], high[:, None]
         return self._like_y(result if levels.ndim else result[..., 0])
 
@@ -223,7 +221,9 @@ class Posterior(Stored, Report):
 
         The shape is (n,). With several parameters the result is good to about 0.01.
         """
-        return self._batch.ask_at(self._source.credibility, self._truth(y), (), 10 * TILE_EFFORT)
+        return self._batch.ask(
+            self._source.credibility, (), 10 * TILE_EFFORT, per_row=(self._truth(y),)
+        )
 
     def marginal(self, j: int) -> "Posterior":
         """Return the `Posterior` of parameter ``j`` alone; its results have shape (n,)."""
