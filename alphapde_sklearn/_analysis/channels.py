@@ -1,13 +1,11 @@
 """From what an analysis has learnt to channels and their likelihood, whichever release stored it.
 
 An analysis of formats 1 and 2 answers by its own code. For what that cannot do, its stored
-simulation is calibrated anew.
+simulation is calibrated anew, as any analysis's is for gaps that it has not met.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,15 +13,12 @@ from .._inference.combination import Combination
 from .._inputs.arguments import check_count
 from .._inputs.parameters import Parameters, read_parameters
 from .._inputs.units import NO_UNIT
-from .._likelihood.calibration import Calibrated
 from .._likelihood.channel import Observation
 from .._likelihood.model import ChannelModel
 from .._likelihood.parameters import Space
 from .._runtime.parallel import single_threaded_blas
 from .._runtime.quoting import quote_range
 from .._typing import Array
-
-_RECALIBRATED: WeakKeyDictionary[Any, ChannelModel] = WeakKeyDictionary()
 
 
 def model_of_channel(inference: Any) -> ChannelModel:
@@ -33,16 +28,17 @@ def model_of_channel(inference: Any) -> ChannelModel:
 
 def observed_channel(inference: Any, X: Array, weights: Array | None) -> Any:
     """Return the channel of checked events."""
-    if not (
-        isinstance(inference, ChannelModel) or weights is not None or inference.needs_training(X)
-    ):
+    stored = not isinstance(inference, ChannelModel)
+    if stored and weights is None and not inference.needs_training(X):
         return inference.channel(X)
+    model = model_of_channel(inference)
     weights = np.ones(len(X)) if weights is None else weights
-    weights = (
-        weights * weights.sum() / (weights @ weights or 1)
-    )  # they add up to the effective size
+    if model.calibrated is None or (weights != weights[:1]).any():
+        _check_calibrated(model)
+    # They now add up to the effective size.
+    weights = weights * weights.sum() / (weights @ weights or 1)
     with single_threaded_blas():
-        return Observation.of(_calibrated(inference, weights), X, weights)
+        return Observation.of(model, X, weights)
 
 
 def like_channel(pool: Any, X: Array) -> Any:
@@ -63,8 +59,9 @@ def expected_channel(inference: Any, parameters: Any, n_events: Any) -> Observat
     theta = np.array(list((dict(zip(space.names, space.medians, strict=True)) | given).values()))
     if len(own := space.fractions[0]) and model.shares(theta[None, own]).min() < 0:
         raise ValueError("The background fractions add up to over 1. Pass smaller ones.")
+    _check_calibrated(model)
     with single_threaded_blas():
-        return Observation.expected(_calibrated(inference, None), theta[space.places[0]], n_events)
+        return Observation.expected(model, theta[space.places[0]], n_events)
 
 
 def check_point(
@@ -104,19 +101,10 @@ def combined(channels: tuple[Any, ...]) -> Any:
     return channels[0].fitted(channels)
 
 
-def _calibrated(inference: Any, weights: Array | None) -> ChannelModel:
-    """Return a model of today, which for unequal weights or Asimov data must be calibrated."""
-    if (model := model_of_channel(inference)).yields is not None:
-        return model
-    if model.archive is None and (model.calibrated is None or weights is None or np.ptp(weights)):
+def _check_calibrated(model: ChannelModel) -> None:
+    """Refuse the paper's own likelihood, and a stored one whose simulation is gone."""
+    if model.archive is None and model.yields is None:
         raise ValueError(
             "Observed weights and expected results need calibrate=True, and an analysis that was "
             "not stored by the first release. Fit it again."
         )
-    if model.calibrated is not None or model.archive is None:
-        return model
-    if inference not in _RECALIBRATED:
-        simulation = model.archive.simulation(model.fractions)
-        calibrated = Calibrated.fit(simulation, model.scale, model.archive.method)
-        _RECALIBRATED[inference] = replace(model, calibrated=calibrated)
-    return _RECALIBRATED[inference]

@@ -12,7 +12,7 @@ from .counting.cells import Cells
 from .counting.counts import Counts
 from .counting.histograms import Histograms
 from .events import Ensemble
-from .missing.patterns import Patterns
+from .missing.patterns import Patterns, as_simulated
 from .model import ChannelModel
 from .part import Part
 from .term import Term
@@ -53,7 +53,7 @@ class Observation(Record):
     @classmethod
     def expected(cls, model: ChannelModel, theta: Array, n_events: float | None) -> "Observation":
         """Return the channel of Asimov data at its own parameters. Yields need no `n_events`."""
-        k, calibrated = len(model.names), model.calibrated
+        k, calibrated = len(model.names), as_simulated(model)
         charts = tuple(cls.expected(chart, theta, n_events) for chart in model.charts)
         theta = np.r_[model.scales.turned(model.turn).wrap(theta[:k]), theta[k:]]
         n_events = float(model.yields_at(theta[None]).sum()) if n_events is None else n_events
@@ -61,9 +61,8 @@ class Observation(Record):
         if k and calibrated is not None and n_events > 0:
             z = model.coordinates(theta[None])[0]
             events = _asimov_events(model, calibrated, theta, z, n_events)
-            if theta[
-                k : k + len(model.sources)
-            ].any():  # a corrected part knows what they amount to
+            sources = theta[k : k + len(model.sources)]
+            if sources.any():  # a corrected part knows what they amount to
                 part = Part.of(model, calibrated, events).corrected(theta, 1.0)
                 z = part.locate(theta[None])[0, : len(z)]
                 events = _asimov_events(model, calibrated, theta, z, n_events)

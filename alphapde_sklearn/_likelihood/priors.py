@@ -15,7 +15,6 @@ from .._runtime.parallel import Runner
 from .._runtime.storage import Record
 from .._statistics import SMOOTH_WIDTH, effective_size, mean_and_std, spacings, unsigned
 from .._sums.gaussians import LOG_2PI
-from .._sums.grid import grid_points
 from .._templates.density.training import Density as JointDensity
 from .._templates.density.training import Examples, cross_fit_densities
 from .._templates.density.transform import Warp
@@ -39,9 +38,6 @@ class KernelPrior(Record):
         source, z = KernelSource(self.density, self.boundary), self.boundary.place(points)
         return source.log_marginal(z, max(len(z), _PRIOR_LOAD)) + self.boundary.log_jacobian(z)
 
-    def on_axes(self, axes: list[Array]) -> Array:
-        return self.logpdf(grid_points(axes)).reshape(*map(len, axes))
-
 
 class SmoothPrior(Record):
     """A smoothed histogram, with no sag at its ends and no ridges at discrete values."""
@@ -52,10 +48,8 @@ class SmoothPrior(Record):
     @classmethod
     def of(cls, column: Array, weights: Array) -> "SmoothPrior":
         """Return that of one parameter, smoothed over 1.5 times the width of Scott's rule."""
-        (gap,), (std,) = (
-            spacings(column[:, None]),
-            mean_and_std(column[:, None], unsigned(weights))[1],
-        )
+        (gap,) = spacings(column[:, None])
+        (std,) = mean_and_std(column[:, None], unsigned(weights))[1]
         limits = column.min() - gap / 2, column.max() + gap / 2
         counts, edges = np.histogram(column, _BINS, limits, weights=weights)
         width = 1.5 * max(std * effective_size(weights) ** -0.2, SMOOTH_WIDTH * gap)
@@ -64,14 +58,9 @@ class SmoothPrior(Record):
 
     def logpdf(self, points: Array) -> Array:
         if len(self.axes) == 1:
-            return self.on_axes([points[:, 0]])
+            return resample(self.values, 0, self.axes[0], points[:, 0])
+        # Formats 1 and 2 stored joint histograms.
         return interpn(self.axes, self.values, points, bounds_error=False, fill_value=None)
-
-    def on_axes(self, axes: list[Array]) -> Array:
-        values = self.values
-        for j, (knots, points) in enumerate(zip(self.axes, axes, strict=True)):
-            values = resample(values, j, knots, points)
-        return values
 
 
 class TrainingPrior(Record):

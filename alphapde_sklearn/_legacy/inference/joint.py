@@ -12,6 +12,7 @@ from ..._inputs.units import NO_UNIT
 from ..._sums.tiles import blocks
 from ..._templates.strengths import forms_of, strengths_of
 from ..._typing import Array, Mask
+from ..priors import log_prior_on
 from .channel import Channel, Inference, Point
 
 _STEP = 0.02  # of a finite difference, in a parameter's error with the others fixed
@@ -158,7 +159,7 @@ class Joint:
         for c in self._priors:
             alpha = self.point_of(c, theta).alpha
             axes, index = zip(*(np.unique(a, return_inverse=True) for a in alpha.T), strict=True)
-            priors += np.maximum(self.parts[c].inference.prior.on_axes(list(axes))[index], _NOTHING)
+            priors += np.maximum(log_prior_on(self.parts[c].inference.prior, axes)[index], _NOTHING)
         return priors
 
     def _batches(self, theta: Array) -> list[Array]:

@@ -12,6 +12,7 @@ from ..._posterior.tables.table import Table
 from ..._posterior.tables.tabulate import tabulate
 from ..._sums.grid import grid_points
 from ..._typing import Array
+from ..priors import log_prior_on
 from .channel import Part, Point
 
 # Up to this much extra variance, the knots found without it still serve.
@@ -38,7 +39,7 @@ def marginalised(part: Part) -> Solution:
         axes += prior_knots(fraction, np.zeros(1), np.ones(1), _FRACTION_KNOTS)
 
     def log_prior(axes: Sequence[Array]) -> Array:
-        values = inference.prior.on_axes(list(axes[:k]))
+        values = log_prior_on(inference.prior, axes[:k])
         if isinstance(fraction, Prior):
             return values[..., None] + fraction.on_axes(list(axes[k:]))
         return values

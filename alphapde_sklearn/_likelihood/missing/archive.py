@@ -67,12 +67,6 @@ class Archive(Record):
             Census.of(simulation),
         )
 
-    def simulation(self, fractions: dict[str, float | Prior]) -> Simulation:
-        """Return the simulation as it was."""
-        X: Any = self.nominal[None].X
-        nothing: Mask = np.zeros(X.shape[1], np.bool_)
-        return self.hiding(nothing, np.ones((1, 0), bool), np.ones(1), fractions)
-
     def hiding(
         self, foreign: Mask, patterns: Mask, shares: Array, fractions: dict[str, float | Prior]
     ) -> Simulation:

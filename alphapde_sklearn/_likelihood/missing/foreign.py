@@ -18,7 +18,10 @@ class ForeignGaps(NamedTuple):
 
 
 def foreign_gaps(census: Census | None, X: Array) -> ForeignGaps:
-    """Return the gaps of some events that the simulation does not have as they do."""
+    """Return the gaps of some events that the simulation does not have as they do.
+
+    Where it has them all, there is one pattern of no columns.
+    """
     missing = np.isnan(X)
     foreign, problems = np.asarray(missing.any(0)), []
     if census is not None:
@@ -30,8 +33,6 @@ def foreign_gaps(census: Census | None, X: Array) -> ForeignGaps:
         problems = [_unlike(j, rates[j]) for j in np.flatnonzero(unlike & (rates < 1))]
         # The simulated events that have such a column are no fair sample of all.
         X = np.where(unlike & (rates > 0), np.nan, X)
-    if not foreign.any():
-        return ForeignGaps(foreign, np.empty((0, 0), bool), np.zeros(0, np.intp), ())
     rows, patterns = zip(*patterns_of(X[:, foreign]), strict=True)
     counts = np.array([len(each) for each in rows])
     return ForeignGaps(foreign, np.array(patterns), counts, tuple(problems))

@@ -33,11 +33,9 @@ class Patterns(Record):
     @classmethod
     def of(cls, model: ChannelModel, X: Array) -> "Patterns":
         archive = model.archive
-        if not X.size:
+        if archive is None or not X.size:
             return cls(np.zeros(X.shape[1], bool), None, (model.calibrated,))
-        foreign, patterns, counts, problems = foreign_gaps(archive.census if archive else None, X)
-        if archive is None or not foreign.any():
-            return cls(foreign, None, (model.calibrated,))
+        foreign, patterns, counts, problems = foreign_gaps(archive.census, X)
         if len(patterns) > MOST_PATTERNS:
             mixed = _calibration(model, archive, foreign, patterns, counts / counts.sum())
             return cls(foreign, None, (mixed,), problems)
@@ -56,13 +54,25 @@ class Patterns(Record):
                 yield calibrated, rows
 
 
+def as_simulated(model: ChannelModel) -> Calibrated | None:
+    """Return the calibration for events that have the simulation's own gaps."""
+    if model.archive is None:
+        return model.calibrated
+    nothing = np.zeros(len(model.territories[0].mean), bool)
+    return _calibration(model, model.archive, nothing, np.ones((1, 0), bool), np.ones(1))
+
+
 def _calibration(
     model: ChannelModel, archive: Archive, foreign: Mask, patterns: Mask, shares: Array
 ) -> Calibrated | None:
+    """Return the model's own calibration if that serves, or else one learnt from the archive.
+
+    The model of an analysis in format 2 has an archive, and no calibration of its own.
+    """
     dropped, census = np.zeros(len(foreign), bool), archive.census
     lacking, never = (census.lacking, census.never) if census else np.zeros((2, len(foreign)), bool)
     dropped[foreign] = ~patterns.any(0)
-    if patterns.all() and not lacking[foreign].any():
+    if model.calibrated and patterns.all() and not lacking[foreign].any():
         return model.calibrated
     if (dropped | never).all():
         return None
