@@ -25,7 +25,7 @@ from .._typing import Array, Index, Mask, Seed
 from .._warnings import warn
 from .channels import combined, like_channel, model_of_channel, observed_channel
 from .ensemble import EnsembleAnalysis, counted_samples, inference_of, inputs_of
-from .measurement import measurement_of
+from .measurement import Measurement
 from .pools import Pools
 from .sizes import FixedTotal, PoissonCounts
 from .sources import check_variations, log_rates
@@ -231,7 +231,7 @@ def _run(setting: _Setting, task: tuple[int, slice]) -> Array:
         rng = np.random.default_rng([seed, pool, experiment])
         strengths = pools.strengths(rng)
         X = pools.draw(pool, sizes.draw(alphas[pool], strengths, rng), again, strengths, rng)
-        result = measurement_of(combined((like_channel(pooled, X),)).measure(test_fit=False))
+        result = Measurement(**combined((like_channel(pooled, X),)).measure(test_fit=False))
         # Only the events' own part of the scatter is held back by a finite pool.
         parts = {cause: np.square(error) for cause, error in result.uncertainties.items()}
         drawn = sum(parts.get(cause, 0.0) for cause in (*pools.names, *pooled.model.fractions))

@@ -19,7 +19,7 @@ from .._runtime.storage import Stored
 from .._typing import Array, Seed
 from .channels import check_point, check_within, combined
 from .limit import UpperLimit
-from .measurement import Measurement, measurement_of
+from .measurement import Measurement
 
 _MOST_TOYS = 10_000_000  # which reach five sigma, in some hours
 _SEARCH_POINTS = 50  # of a picture, which draw a peak of 3% of the range smoothly
@@ -113,7 +113,7 @@ class EnsembleLikelihood(Stored):
 
     def measure(self) -> Measurement:
         """Return the `Measurement`. A combination numbers its events through the channels."""
-        return measurement_of(self._fitted.measure())
+        return Measurement(**self._fitted.measure())
 
     def significance(
         self, at: Mapping[str, Any] | None = None, *, n_toys: int = 0, random_state: Seed = None
@@ -193,11 +193,8 @@ class EnsembleLikelihood(Stored):
         needed = space.alphas if whole else ()
         if at is None and needed:
             raise ValueError(f"A limit holds at one value of {needed}. Pass it as a dict, in `at`.")
-        return (
-            channels,
-            check_point({} if at is None else at, space, "at", needed, space.alphas),
-            n_toys,
-        )
+        point = check_point({} if at is None else at, space, "at", needed, space.alphas)
+        return channels, point, n_toys
 
     def _about(self) -> Parameters:
         fitted = self._fitted
@@ -224,9 +221,8 @@ def scan(likelihood: EnsembleLikelihood, name: str, values: ArrayLike, nuisances
     """Return a profile, with the nuisances free or else held at their best values."""
     fitted, about = likelihood._fitted, likelihood._about()
     j = find(name, fitted.names, "parameter")
-    points = check_grid(
-        values, Parameters(about.names[j : j + 1], about.units[j : j + 1]), 1, 10_000
-    )[:, 0]
+    own = Parameters(about.names[j : j + 1], about.units[j : j + 1])
+    points = check_grid(values, own, 1, 10_000)[:, 0]
     inside = check_within(points, fitted.low[j], fitted.high[j], name)
     return fitted.scan(j, inside, nuisances).reshape(np.shape(values))
 
@@ -251,7 +247,6 @@ def search_points(
     fixed = check_point({} if at is None else at, space, "at", others, others)
     grid: Array = np.linspace(space.low[j], space.high[j], _SEARCH_POINTS + 2)[1:-1]
     if values is not None:
-        grid = np.sort(
-            check_grid(values, Parameters((name,), space.units[j : j + 1]), 1, 1000)[:, 0]
-        )
+        own = Parameters((name,), space.units[j : j + 1])
+        grid = np.sort(check_grid(values, own, 1, 1000)[:, 0])
     return name, grid, [fixed | {name: value} for value in grid.tolist()]

@@ -62,6 +62,12 @@ class Measurement(Stored, Report):
         background_posterior: Posterior | None,
         n_events: int,
         outliers: Index,
+        uncertainties: dict[str, Any],
+        nuisances: dict[str, tuple[float, float]],
+        pulls: Array,
+        yields: dict[str, tuple[float, float, float]],
+        p_value: float | None,
+        problems: tuple[str, ...],
     ) -> None:
         self.posterior, self.background_posterior = posterior, background_posterior
         self.estimate: Any = posterior.mode()[0]
@@ -69,12 +75,12 @@ class Measurement(Stored, Report):
         if np.ndim(self.estimate) == 0:
             self.estimate, self.std = float(self.estimate), float(self.std)
         self.n_events, self.outliers = n_events, outliers
-        self.uncertainties: dict[str, Any] = {}
-        self.nuisances: dict[str, tuple[float, float]] = {}
-        self.yields: dict[str, tuple[float, float, float]] = {}
-        self._pulls: Array = np.zeros((0, 2))
-        self.p_value: float | None = None
-        self.problems: tuple[str, ...] = ()
+        self.uncertainties = uncertainties
+        self.nuisances = nuisances
+        self._pulls = pulls
+        self.yields = yields
+        self.p_value = p_value
+        self.problems = problems
 
     def interval(self, level: float = 0.68) -> Array:
         """Return the central interval of each parameter, shape (2,) or (k, 2)."""
@@ -111,13 +117,7 @@ class Measurement(Stored, Report):
 
 def measurement_of(parts: dict[str, Any]) -> Measurement:
     """Return the measurement that has these attributes, and these ``"pulls"``."""
-    result = Measurement(
-        parts["posterior"], parts["background_posterior"], parts["n_events"], parts["outliers"]
-    )
-    result.uncertainties, result.nuisances = parts["uncertainties"], parts["nuisances"]
-    result._pulls, result.p_value = parts["pulls"], parts["p_value"]
-    result.problems, result.yields = parts["problems"], parts.get("yields", {})
-    return result
+    return Measurement(**parts)
 
 
 def pulls_of(measurement: Measurement) -> Array:

@@ -23,7 +23,7 @@ from .histograms import expected_values
 from .integration import Joint, integrate
 from .optimisation import Fit, maximise, profile
 from .problems import data_problems, posterior_problems, simulation_problems
-from .uncertainties import covariance_of, fitted_yields, p_value, variance_shares
+from .uncertainties import fitted_yields, p_value, variance_shares
 
 _STEEP = 1e3  # one over the share of a range, beyond its end, that costs a unit of log density
 _TOTAL_DRAWS = 8000  # of several fractions, which give the error of their sum to 1%
@@ -54,7 +54,7 @@ class Combination(Record):
     low = property(lambda self: np.where(self._space.scales.period, -np.inf, self._space.low))
     high = property(lambda self: np.where(self._space.scales.period, np.inf, self._space.high))
     best = property(lambda self: self._space.scales.wrap(self._fit.peaks[0]))
-    covariance = property(lambda self: covariance_of(self._fit))
+    covariance = property(lambda self: self._fit.likelihood.covariance(self._fit.peaks[0]))
 
     def log_density(self, theta: Array) -> Array:
         """Return log L at any points (G, p); beyond the limits it falls steeply."""
@@ -98,7 +98,7 @@ class Combination(Record):
         return [tuple(np.hstack(sample)) for sample in zip(*each or empty, strict=True)]
 
     def measure(self, test_fit: bool = True) -> dict[str, Any]:
-        """Return the attributes of a `Measurement`."""
+        """Return the arguments of a `Measurement`."""
         with single_threaded_blas():
             return self._measure(self._fit, self._fit.likelihood.space, test_fit)
 
@@ -117,10 +117,11 @@ class Combination(Record):
             source = TurnedSource(source, scales, chart)
         posterior = _posterior(source, flat, space.measured, space.units, scales)
         estimates, stds = chart.wrap(np.ravel(posterior.mode())), np.ravel(posterior.std())
-        shares, covariance = variance_shares(fit)
+        likelihood, best = fit.likelihood, fit.peaks[0]
+        shares, covariance = variance_shares(likelihood, best), likelihood.covariance(best)
         errors = {cause: np.sqrt(share.clip(0)) * stds for cause, share in shares.items()}
 
-        fitted = np.array([fit.peaks[0], np.sqrt(np.diag(covariance))])
+        fitted = np.array([best, np.sqrt(np.diag(covariance))])
         for j, i in enumerate(kept[k:], k):  # a fraction near its bound is far from normal
             marginal = _posterior(joint.marginal(j), True, ("fraction",))
             fitted[:, i] = marginal.mode()[0], marginal.std()[0]
@@ -131,7 +132,7 @@ class Combination(Record):
             [c.outliers + s for c, s in zip(self.channels, starts, strict=False)]
         )
         real = all(channel.events.truth is None for channel in self.channels)
-        chance = p_value(fit) if test_fit and real else None
+        chance = p_value(likelihood, best) if test_fit and real else None
         # A known fault inflates the simulation's share, which then says nothing of its size.
         known = list(simulation_problems(fit, estimates, stds))
         share = 0.0 if known else float(shares["simulation"].max())
@@ -151,7 +152,7 @@ class Combination(Record):
             "uncertainties": {cause: float(e[0]) if flat else e for cause, e in errors.items()},
             "nuisances": dict(zip(space.names[k:], map(tuple, fitted.T[k:].tolist()), strict=True)),
             "pulls": pulls.T[k:],
-            "yields": fitted_yields(fit, covariance),
+            "yields": fitted_yields(space, best, covariance),
             "p_value": chance,
             "problems": tuple(dict.fromkeys(problems)),
         }

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from .._likelihood.channel import Observation
+from .._likelihood.likelihood import JointLikelihood
 from .._likelihood.parameters import Space
 from .._typing import Array
 from .._warnings import warn
-from .hypotheses import Fits
 
 # The step of a scan, times the 90% quantile of the signal events' |d log p / du|. For a normal peak
 # the step is half its width, and misses at most 1.5% of its significance.
@@ -52,19 +52,19 @@ def scan_points(channels: Sequence[Observation], at: Mapping[str, float]) -> lis
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
 
-def influences(fits: Fits, null: Array) -> Array:
+def influences(likelihood: JointLikelihood, null: Array) -> Array:
     """Return how independent standard normal causes move the estimate of mu, as a unit vector.
 
     Each simulated background event is one cause, for the data that it stands for and for its own
     noise. The constraint of each nuisance is another.
     """
-    likelihood, space = fits.likelihood, fits.likelihood.space
-    row = fits.covariance(null)[0]
+    space = likelihood.space
+    row = likelihood.covariance(null)[0]
     found = [row * np.sqrt(space.precisions) * space.is_profiled]
     # mu^ - mu = sum over cells of `per_event` (n - nu), to first order.
-    for (term, own), (_, moves) in zip(fits.own(null[None]), likelihood.own(row), strict=True):
+    for term, own, places in likelihood.own(null[None]):
         z = term.locate(own)
-        per_event = np.split(term.jacobian(own)[0] @ moves, 2)[0] / term.variance(z)[0]
+        per_event = np.split(term.jacobian(own)[0] @ row[places], 2)[0] / term.variance(z)[0]
         if term.cells is None:
             found.append(per_event * np.sqrt(term.variance(z)[0]))
             continue

@@ -18,7 +18,7 @@ from scipy.special import log_ndtr
 from .._likelihood.counting.counts import Counts
 from .._likelihood.likelihood import JointLikelihood
 from .._typing import Array
-from .optimisation import Fit, climb, solve
+from .optimisation import climb
 
 BANDS = np.arange(-2.0, 3.0)  # the deviations of the background at which limits are expected
 _MOST_ROUNDS = 60  # of doubling or halving, which span 18 decades
@@ -50,23 +50,12 @@ class Fits(NamedTuple):
     def terms(self) -> list[Counts]:
         return [term for term in self.likelihood.terms if isinstance(term, Counts)]
 
-    def own(self, theta: Array) -> list[tuple[Counts, Array]]:
-        """Return each term with its channel's own parameters, among which mu comes last."""
-        return [
-            (term, own)
-            for term, (_, own) in zip(self.terms, self.likelihood.own(theta), strict=True)
-        ]
-
     def at_mu(self, mu: Array | float) -> tuple[Array, Array]:
         """Return the fits with mu fixed, and twice their loss in log L. A set may take many mu."""
         rows, mu = np.broadcast_arrays(np.arange(len(self.best)), mu)
         starts, nuisances = np.c_[mu, self.best[rows, 1:]], np.arange(self.best.shape[1]) > 0
         points, heights = climb(self.likelihood.take(rows), starts, nuisances)
         return points, 2 * (self.heights[rows] - heights).clip(0)
-
-    def as_fit(self) -> Fit:
-        """Return the fit of a lone data set, in the form that a measurement has."""
-        return Fit(self.likelihood, self.best, self.heights, self.best)
 
     def q_tilde(self, mu: Array | float) -> Array:
         return self.at_mu(mu)[1] * (self.best[:, 0] < mu)
@@ -76,17 +65,14 @@ class Fits(NamedTuple):
 
         The simulation is taken to be right: each of its factors gamma is one.
         """
-        counts = [term.means(own) for term, own in self.own(theta[None])]
+        counts = [term.means(own) for term, own, _ in self.likelihood.own(theta[None])]
         space = self.likelihood.space
         return self.refit(counts, space.shifts_to(theta, space.medians[None]), theta)
-
-    def covariance(self, theta: Array) -> Array:
-        return solve(self.likelihood.information(theta[None])[0], np.eye(len(theta)))
 
     def error_of_mu(self, null: Array) -> float:
         """Return about the least mu that could be noticed: its error, plus half an event."""
         signal = self.likelihood.space.signal_and_background[0]
-        return float(np.sqrt(self.covariance(null)[0, 0]) + 0.5 / signal)
+        return float(np.sqrt(self.likelihood.covariance(null)[0, 0]) + 0.5 / signal)
 
     def effective_events(self, null: Array, mu: float) -> float:
         """Return the number of events on which a test between mu and zero rests.
@@ -95,7 +81,7 @@ class Fits(NamedTuple):
         skewed as one Poisson count with the mean (sum nu w^2)^3 / (sum nu w^3)^2.
         """
         points = np.array([null, np.r_[mu, null[1:]]])
-        without, nu = np.hstack([term.means(own) for term, own in self.own(points)])
+        without, nu = np.hstack([term.means(own) for term, own, _ in self.likelihood.own(points)])
         weights = np.abs(np.log(nu / without))
         return float((nu @ weights**2) ** 3 / (nu @ weights**3) ** 2)
 
@@ -132,12 +118,8 @@ def crossings(
         if not crossed[0]:
             break
         after = (values < goal).argmax(1)
-        low, high, above, below = (
-            mu[after - 1],
-            mu[after],
-            values[rows, after - 1],
-            values[rows, after],
-        )
+        low, high = mu[after - 1], mu[after]
+        above, below = values[rows, after - 1], values[rows, after]
         coarse = crossed & (above - below > fall) & (high - low > narrowest * high)
         if not coarse.any():
             share = (above - goal) / np.where(crossed, above - below, 1)

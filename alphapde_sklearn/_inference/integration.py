@@ -21,8 +21,7 @@ from .._posterior.tables.tabulate import prior_knots, tabulate
 from .._statistics import effective_size
 from .._sums.grid import grid_points
 from .._typing import Array
-from .optimisation import Fit, profile, solve
-from .uncertainties import covariance_of
+from .optimisation import Fit, profile
 
 _MOST_TABULATED = 2  # dimensions; a table of three takes ten times as long as draws
 _FIRST_KNOTS = 9  # beside the peaks that the search has found; the table adds what it needs
@@ -79,7 +78,7 @@ def upper_ends(fit: Fit) -> Array:
         n_events = sum(channel.n_events for channel in counted)
         least = sum(channel.model.some_yields[:, 0].min() for channel in counted)
         signal = max(least, _LEAST_YIELD * space.signal_and_background[0])
-        error = np.sqrt(covariance_of(fit)[k, k])
+        error = np.sqrt(fit.likelihood.covariance(fit.peaks[0])[k, k])
         ends[k] = max(
             (n_events + _REACH * np.sqrt(n_events + _REACH)) / signal,
             fit.peaks[0, k] + _REACH * error,
@@ -171,8 +170,7 @@ def _laplace(fit: Fit) -> MixtureSource:
     space, kept = fit.likelihood.space, ~fit.likelihood.space.is_profiled
     low, high = space.low[kept], upper_ends(fit)[kept]
     box = Mapping(low, high, 1e-9 * (high - low))
-    metrics = fit.likelihood.information(fit.peaks)
-    covariances = solve(metrics, np.eye(len(kept)))[:, kept][..., kept]
+    covariances = np.array([fit.likelihood.covariance(p)[np.ix_(kept, kept)] for p in fit.peaks])
     errors = np.sqrt(np.einsum("pii->pi", covariances))
     margins = np.minimum(errors, (high - low) / 3)  # a peak at a limit is moved inside
     centres = np.clip(fit.peaks[:, kept], low + margins, high - margins)

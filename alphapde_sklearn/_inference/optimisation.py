@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from .._likelihood.counting.counts import Counts
-from .._likelihood.likelihood import JointLikelihood
+from .._likelihood.likelihood import JointLikelihood, solve
 from .._likelihood.part import Part
 from .._sums.tiles import blocks
 from .._typing import Array, Index, Mask
@@ -35,13 +35,6 @@ class Fit(NamedTuple):
     peaks: Array  # (P, p), the highest first
     heights: Array
     landmarks: Array  # other points of the search that are not negligible
-
-
-def solve(matrices: Array, vectors: Array) -> Array:
-    """Solve positive systems (..., p, p) whose diagonals span many decades, for (..., p, r)."""
-    unit = np.einsum("...ii->...i", matrices)[..., None] ** -0.5
-    scaled = matrices * unit * np.swapaxes(unit, -1, -2) + 1e-14 * np.eye(matrices.shape[-1])
-    return unit * np.linalg.solve(scaled, unit * vectors)
 
 
 def climb(
@@ -77,10 +70,9 @@ def _bent(likelihood: JointLikelihood, theta: Array) -> Mask:
     steps = np.diag(is_source).astype(float)
     points = np.where(is_source, 0, theta) + np.vstack([0 * steps, steps, -steps])
     squares = np.zeros(len(theta))
-    for term, own in likelihood.own(points):
-        if isinstance(term, Counts):
-            nominal, up, down = np.split(term.means(own), 3)
-            squares += (((up + down) / 2 - nominal) ** 2 / (nominal + 1)).sum(1)
+    for term, own, _ in likelihood.own(points, Counts):
+        nominal, up, down = np.split(term.means(own), 3)
+        squares += (((up + down) / 2 - nominal) ** 2 / (nominal + 1)).sum(1)
     return squares > _BENT**2
 
 
@@ -185,10 +177,10 @@ def _search_points(likelihood: JointLikelihood) -> Array:
     levels = qmc.Halton(k, scramble=False).random(int(_POINTS_EACH * k**1.5) + 1)[1:]
     points = [np.tile(space.centre, (len(levels), 1))]
     points[0][:, :k] = np.transpose([space.quantiles(j, levels[:, j]) for j in range(k)])
-    for term, c in zip(likelihood.terms, likelihood.owners, strict=True):
+    for term, places in zip(likelihood.terms, likelihood.places, strict=True):
         if (guesses := term.guesses()) is not None:
             points.append(np.tile(space.centre, (len(guesses), 1)))
-            points[-1][:, space.places[c][: guesses.shape[1]]] = guesses
+            points[-1][:, places[: guesses.shape[1]]] = guesses
     return np.unique(np.vstack(points).clip(space.low, space.high), axis=0)
 
 
@@ -215,8 +207,7 @@ def _distinct(likelihood: JointLikelihood, peaks: Array, heights: Array) -> tupl
 def _distance(likelihood: JointLikelihood, one: Array, other: Array) -> float:
     """Return the most that any part's densities differ between two points, in errors squared."""
     found = [0.0]
-    for term, own in likelihood.own(np.array([one, other])):
-        if isinstance(term, Part):
-            z = term.locate(own)[:, : len(term.steps)]
-            found.append((z[1] - z[0]) @ term.core_information(z[1:])[0] @ (z[1] - z[0]))
+    for term, own, _ in likelihood.own(np.array([one, other]), Part):
+        z = term.locate(own)[:, : len(term.steps)]
+        found.append((z[1] - z[0]) @ term.core_information(z[1:])[0] @ (z[1] - z[0]))
     return max(found)

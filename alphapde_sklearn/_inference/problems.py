@@ -6,6 +6,7 @@ import numpy as np
 
 from .._inputs.parameters import Scales
 from .._likelihood.counting.counts import Counts
+from .._likelihood.likelihood import JointLikelihood
 from .._likelihood.parameters import Space
 from .._likelihood.part import MISFIT, Part
 from .._posterior.posterior import Posterior
@@ -13,7 +14,6 @@ from .._runtime.quoting import quote_range
 from .._typing import Array, Index
 from .integration import upper_ends
 from .optimisation import Fit
-from .uncertainties import covariance_of
 
 _EDGE = 1.0  # standard deviations between a peak and the end of the range, below which we complain
 _REACH = 3.0  # errors within which a doubt concerns a measurement, or a signal is no signal
@@ -105,13 +105,10 @@ def simulation_problems(fit: Fit, estimates: Array, stds: Array) -> Iterator[str
     """Yield what is wrong with the simulation near the result."""
     likelihood, ends = fit.likelihood, estimates + np.outer([-_REACH, _REACH], stds)
     yield from (problem for channel in likelihood.channels for problem in channel.problems)
-    yield from counting_problems(fit)
-    for term, c in zip(likelihood.terms, likelihood.owners, strict=True):
-        if not isinstance(term, Part):
-            continue
+    yield from counting_problems(likelihood, fit.peaks[0])
+    for term, _, places in likelihood.own(fit.peaks[0], Part):
         model = term.model
-        own = likelihood.space.alpha_of(c, ends).clip(*model.simulated)
-        low, high = model.scale(own)
+        low, high = model.scale(ends[:, places[: len(model.names)]].clip(*model.simulated))
         for doubt in term.calibrated.doubts:
             if low[doubt.axis] < doubt.high and high[doubt.axis] > doubt.low:
                 yield doubt.message(model.names, model.scale)
@@ -122,14 +119,14 @@ def simulation_problems(fit: Fit, estimates: Array, stds: Array) -> Iterator[str
             )
 
 
-def counting_problems(fit: Fit) -> Iterator[str]:
+def counting_problems(likelihood: JointLikelihood, best: Array) -> Iterator[str]:
     """Yield where the model of counts in cells does not suffice."""
-    likelihood, space = fit.likelihood, fit.likelihood.space
+    space = likelihood.space
     score = np.zeros(len(space.names))
-    for (term, own), c in zip(likelihood.own(fit.peaks[0]), likelihood.owners, strict=True):
-        if not isinstance(term, Counts) or term.cells is None:
+    for term, own, places in likelihood.own(best, Counts):
+        if term.cells is None:
             continue
-        score[space.places[c]] += term.spurious_score(own)
+        score[places] += term.spurious_score(own)
         (shares, _, changes), (owners, sides) = term.histograms, term.model.variations
         negative = (changes - shares).clip(0).sum(2) / shares.sum(1)
         for source in owners[(sides == 0) & (negative > _NEGATIVE).any(1)]:
@@ -137,7 +134,7 @@ def counting_problems(fit: Fit) -> Iterator[str]:
                 f"{list(term.model.sources)[source]!r} changes a shape too much to be mirrored: "
                 "its other side would have negative counts. Pass a pair of Variation, down and up."
             )
-    covariance = covariance_of(fit)
+    covariance = likelihood.covariance(best)
     for i, name in enumerate(space.measured):
         if abs(bias := covariance[i] @ score / np.sqrt(covariance[i, i])) > _TOLERABLE:
             yield (

@@ -57,7 +57,9 @@ def significance(
         _check_asymptotic(scan[best], nulls[best], mu)
     if len(scan) == 1:
         return float(local)
-    vectors = np.array([influences(fits, null) for fits, null in zip(scan, nulls, strict=True)])
+    vectors = np.array(
+        [influences(f.likelihood, null) for f, null in zip(scan, nulls, strict=True)]
+    )
     return global_significance(local, (vectors @ vectors.T).astype(float))
 
 
@@ -92,7 +94,7 @@ def background_only_problems(model: ChannelModel) -> tuple[str, ...]:
     theta = np.where(np.array(space.names) == STRENGTH, 0, space.medians)
     channel = Observation.expected(free, theta[space.places[0]], None)
     fits = fit_at([channel], dict(zip(model.names, theta, strict=False)))
-    noise = variance_shares(fits.as_fit())[0]["simulation"][0]
+    noise = variance_shares(fits.likelihood, fits.best[0])["simulation"][0]
     if noise <= 0.5:
         return ()
     return (
@@ -126,11 +128,11 @@ def _check_asymptotic(fits: Fits, null: Array, mu: float) -> None:
 
 def _check_fit(channels: Sequence[Observation], fits: Fits) -> None:
     """Warn if the counts fit neither here nor with a signal at any other value of alpha."""
-    for problem in counting_problems(fits.as_fit()):
+    for problem in counting_problems(fits.likelihood, fits.best[0]):
         warn(problem)
 
     def misfits(each: Fits) -> bool:
-        chance = p_value(each.as_fit())
+        chance = p_value(each.likelihood, each.best[0])
         return chance is not None and chance < TINY
 
     if misfits(fits) and all(misfits(fit_at(channels, at)) for at in scan_points(channels, {})):
@@ -144,8 +146,6 @@ def _check_fit(channels: Sequence[Observation], fits: Fits) -> None:
 def _repeat_problems(channels: Sequence[Observation]) -> None:
     """Warn of what a measurement would name, since a number cannot."""
     for channel in channels:
-        for problem in (
-            *channel.patterns.problems,
-            *data_problems(channel.outliers, True, 0, None),
-        ):
+        outliers = data_problems(channel.outliers, True, 0, None)
+        for problem in (*channel.patterns.problems, *outliers):
             warn(problem)

@@ -24,7 +24,7 @@ def _drawn(fits: Fits, theta: Array, count: int, rng: np.random.Generator) -> Fi
     values = rng.standard_normal((count, len(theta)))
     for i in np.flatnonzero(space.is_yield).tolist():
         values[:, i] = space.quantiles(i, ndtr(values[:, i]))
-    counts = [term.draw(own, count, rng) for term, own in fits.own(theta)]
+    counts = [term.draw(own, count, rng) for term, own, _ in fits.likelihood.own(theta)]
     return fits.refit(counts, space.shifts_to(theta, values), theta)
 
 
@@ -37,7 +37,7 @@ def _log_probability(fits: Fits, theta: Array) -> Array:
         values = theta[i] * np.exp(shifts[:, i])
         # The shifts are logarithms, whose density has the Jacobian `values`.
         total += np.maximum(space.given[i].logpdf(values), -1e6) + np.log(values)
-    return sum((term.log_probability(own) for term, own in fits.own(theta)), total)
+    return sum((term.log_probability(own) for term, own, _ in fits.likelihood.own(theta)), total)
 
 
 def _q0(observed: Fits, null: Array, seed: int, part: slice) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +18,12 @@ _PRIOR_STEP = 1e-6  # of a finite difference, in the prior's width
 
 @dataclass(frozen=True, eq=False)
 class JointLikelihood:
-    """Immutable. Each term belongs to one channel, its owner."""
+    """Immutable. Each term is a function of its own channel's parameters."""
 
     channels: Sequence[Observation]
     space: Space
     terms: Sequence[Term]
-    owners: Sequence[int]
+    places: Sequence[Index]  # where those of each term stand among all the parameters
     # (G, p): with a data set for each point, how each has moved the nuisances' constraints.
     shifts: Array | None = None
 
@@ -34,27 +35,28 @@ class JointLikelihood:
         models = [channel.model for channel in channels]
         space = Space(models if at is None else [model.at(at) for model in models])
         # Runs of one analysis have the same cells, and their counts are added.
-        found: dict[int, tuple[Term, int]] = {}
+        terms: dict[int, Term] = {}
+        places: dict[int, Index] = {}
         for c, channel in enumerate(channels):
             sharing = sum(channel.model.shares_events_with(other) for other in models)
             for term in channel.terms(space.models[c], at or {}, sharing):
                 key = id(term.cells or term) if isinstance(term, Counts) else id(term)
-                first, owner = found.get(key, (None, c))
+                first = terms.get(key)
                 if isinstance(first, Counts) and isinstance(term, Counts):
                     term = first.pooled(term)
-                found[key] = term, owner
-        terms, owners = zip(*found.values(), strict=True) if found else ((), ())
-        return cls(channels, space, terms, owners)
+                terms[key] = term
+                places.setdefault(key, space.places[c])
+        return cls(channels, space, list(terms.values()), list(places.values()))
 
-    def own(self, theta: Array) -> list[tuple[Term, Array]]:
-        """Return each term with its own parameters of one point or of several."""
-        each = zip(self.terms, self.owners, strict=True)
-        return [(term, theta[..., self.space.places[c]]) for term, c in each]
+    def own(self, theta: Array, kind: type = Term) -> list[tuple[Any, Array, Index]]:
+        """Return each term of a kind, its own parameters of some points, and their places."""
+        each = zip(self.terms, self.places, strict=True)
+        return [(term, theta[..., at], at) for term, at in each if isinstance(term, kind)]
 
     def corrected(self, theta: Array) -> "JointLikelihood":
         """Return the likelihood with each part corrected about one point."""
         parts, terms = [term for term in self.terms if isinstance(term, Part)], []
-        for term, own in self.own(theta):
+        for term, own, _ in self.own(theta):
             if isinstance(term, Part):
                 alike = [p for p in parts if p.model.shares_events_with(term.model)]
                 term = term.corrected(own, sum(p.events.size for p in alike) / term.events.size)
@@ -63,7 +65,7 @@ class JointLikelihood:
 
     def expanded(self, theta: Array) -> "JointLikelihood":
         """Return the likelihood with each term replaced by its expansion about one point."""
-        return replace(self, terms=[term.expanded(own) for term, own in self.own(theta)])
+        return replace(self, terms=[term.expanded(own) for term, own, _ in self.own(theta)])
 
     def take(self, rows: Index | slice) -> "JointLikelihood":
         """Return the likelihood of some of its data sets, if it has one for each point."""
@@ -74,7 +76,7 @@ class JointLikelihood:
 
     def log_density(self, theta: Array) -> Array:
         """Return log L at points (G, p) within the limits, (G,)."""
-        terms = (term.log_likelihood(term.locate(own)) for term, own in self.own(theta))
+        terms = (term.log_likelihood(term.locate(own)) for term, own, _ in self.own(theta))
         return sum(terms, self.space.log_prior(self.space.shifted(theta, self.shifts)))
 
     def gradient(self, theta: Array, wanted: Mask) -> Array:
@@ -88,17 +90,26 @@ class JointLikelihood:
             ends = np.clip([theta + step, theta - step], space.low, space.high)
             up, down = (space.log_prior(space.shifted(end, self.shifts)) for end in ends)
             gradient[:, i] = (up - down) / (ends[0, :, i] - ends[1, :, i])
-        for (term, own), c in zip(self.own(theta), self.owners, strict=True):
+        for term, own, places in self.own(theta):
             slopes = term.gradient(term.locate(own))[:, None] @ term.jacobian(own)
-            gradient[:, space.places[c]] += slopes[:, 0]
+            gradient[:, places] += slopes[:, 0]
         return gradient
 
     def information(self, theta: Array) -> Array:
         """Return about its curvature, (G, p, p), which is positive."""
         total = np.tile(self.space.information, (len(theta), 1, 1))
-        for (term, own), c in zip(self.own(theta), self.owners, strict=True):
-            places = self.space.places[c]
-            total[:, places[:, None], places] += term.information(
-                term.locate(own), term.jacobian(own)
-            )
+        for term, own, places in self.own(theta):
+            information = term.information(term.locate(own), term.jacobian(own))
+            total[:, places[:, None], places] += information
         return total
+
+    def covariance(self, theta: Array) -> Array:
+        """Return the inverse of that curvature at one point, (p, p)."""
+        return solve(self.information(theta[None])[0], np.eye(len(theta)))
+
+
+def solve(matrices: Array, vectors: Array) -> Array:
+    """Solve positive systems (..., p, p) whose diagonals span many decades, for (..., p, r)."""
+    unit = np.einsum("...ii->...i", matrices)[..., None] ** -0.5
+    scaled = matrices * unit * np.swapaxes(unit, -1, -2) + 1e-14 * np.eye(matrices.shape[-1])
+    return unit * np.linalg.solve(scaled, unit * vectors)

@@ -80,8 +80,8 @@ class Space:
         for i, tilt in self.tilts.items():
             total -= tilt * np.log(theta[:, i])
         for group in self.training:  # channels that differ in it get the geometric mean
-            priors = [(self.models[c].prior, self.alpha_of(c, theta)) for c in group]
-            total += np.maximum(sum(p.logpdf(a) for p, a in priors if p) / len(group), _NOTHING)
+            logs = [prior.logpdf(theta[:, places]) for prior, places in group]
+            total += np.maximum(sum(logs) / len(group), _NOTHING)
         for model, own in zip(self.models, self.fractions, strict=True):
             if len(own) and len(model.fractions) > 1:
                 total -= (_STEEP * model.shares(theta[:, own])[:, 0].clip(max=0)) ** 2
@@ -108,10 +108,6 @@ class Space:
         """The nominal events in all channels with yields, the signal's on average over alpha."""
         each = [model.some_yields.mean(0) for model in self.models if model.yields]
         return np.array([sum(y[0] for y in each) or 1.0, sum(y[1:].sum() for y in each)])
-
-    def alpha_of(self, c: int, theta: Array) -> Array:
-        """Return one channel's alpha at points (G, p)."""
-        return theta[:, self.places[c][: len(self.models[c].names)]]
 
     def _check(self) -> tuple[str, ...]:
         """Return the units of alpha and mu, or refuse channels that cannot be combined."""
@@ -165,15 +161,16 @@ class Space:
                 )
         return given
 
-    def _training(self) -> list[list[int]]:
-        """Return groups of channels whose training distribution counts, for no parameter twice.
+    def _training(self) -> list[list[tuple[Any, Index]]]:
+        """Return groups of training distributions and their places, for no parameter twice.
 
         A joint distribution cannot be taken in part. So where one overlaps an earlier prior, its
         other parameters are flat over their range.
         """
-        groups: dict[tuple[str, ...], list[int]] = {}
-        for c, model in enumerate(self.models):
-            groups.setdefault(tuple(sorted(model.names)), []).append(c)
+        groups: dict[tuple[str, ...], list[tuple[Any, Index]]] = {}
+        for model, places in zip(self.models, self.places, strict=True):
+            group = groups.setdefault(tuple(sorted(model.names)), [])
+            group.append((model.prior, places[: len(model.names)]))
         covered, chosen = {self.names[i] for i in self.given}, []
         for names in sorted(groups, key=lambda names: (-len(names), names)):
             if names and covered.isdisjoint(names):
@@ -227,9 +224,8 @@ class Space:
         """Return about the curvature of the log priors, (p, p)."""
         information = np.diag(self.precisions)
         for group in self.training:
-            for c in group:
-                if isinstance(prior := self.models[c].prior, TrainingPrior):
-                    own = self.places[c][: len(prior.covariance)]
+            for prior, own in group:
+                if isinstance(prior, TrainingPrior):
                     spread = prior.covariance + _END * np.diag(np.diag(prior.covariance))
                     change = np.linalg.inv(spread) - np.diag(self.precisions[own])
                     information[np.ix_(own, own)] += change / len(group)
@@ -249,10 +245,10 @@ class Space:
 
 def _shared_names(model: ChannelModel) -> tuple[str, ...]:
     """Return the names of a channel's parameters in its own order, without its fractions."""
-    counted = (
-        (*model.yields.priors, *[STRENGTH] * model.yields.has_strength) if model.yields else ()
-    )
-    return (*model.names, *model.sources, *counted)
+    if model.yields is None:
+        return (*model.names, *model.sources)
+    strength = [STRENGTH] * model.yields.has_strength
+    return (*model.names, *model.sources, *model.yields.priors, *strength)
 
 
 def _distributions(model: ChannelModel) -> Iterator[tuple[str, Any]]:

@@ -72,6 +72,7 @@ def measure(
         "uncertainties": {cause: float(e[0]) if flat else e for cause, e in errors.items()},
         "nuisances": solution.nuisances,
         "pulls": pulls,
+        "yields": {},
         "p_value": p_value,
         "problems": tuple(dict.fromkeys(problems)),
     }, points
