@@ -45,12 +45,9 @@ class PoissonCounts(NamedTuple):
 
     def typical(self, alpha: Array) -> Array:
         medians = np.array([list(self.yields.references.values())])
-        return self.yields.expected(
-            alpha[None], np.zeros((1, len(self.yields.log_rates))), medians
-        )[0]
+        nominal = np.zeros((1, len(self.yields.log_rates)))
+        return self.yields.expected(alpha[None], nominal, medians)[0]
 
     def draw(self, alpha: Array, strengths: Array, rng: np.random.Generator) -> Index:
-        own = np.array(
-            [[fraction_at(prior, rng.random()) for prior in self.yields.priors.values()]]
-        )
-        return rng.poisson(self.yields.expected(alpha[None], strengths[None], own)[0])
+        own = [fraction_at(prior, rng.random()) for prior in self.yields.priors.values()]
+        return rng.poisson(self.yields.expected(alpha[None], strengths[None], np.array([own]))[0])

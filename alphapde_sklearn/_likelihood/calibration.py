@@ -14,7 +14,7 @@ from .._templates.method import Method
 from .._templates.pivots import Pivots
 from .._templates.samples import FOLDS, Sample
 from .._templates.scale import Scale
-from .._templates.shifts import Shifts, fit_shift, shift_terms
+from .._templates.shifts import Shifts, fit_shift, flow, shift_terms
 from .._typing import Array, Index
 from .literal import KernelLikelihood
 
@@ -82,7 +82,7 @@ class Calibrated(Record):
                 at = sample.u
                 if which == 0 and terms:
                     velocity = fit_shift(densities, terms, sample, samples[0])
-                    at = Shifts(terms, velocity[None]).moved(at, np.ones((len(at), 1)))
+                    at = flow(terms, velocity, at)
                 variants.append(Variant(which, Evaluated.of(densities, sample, at), paired))
             coefficients.append(velocity)
             variations.append(tuple(variants))

@@ -56,7 +56,7 @@ class Rows(NamedTuple):
         table = np.vstack([densities.columns(X, fold) for fold in range(count)])
         folds = np.repeat(np.arange(count), len(X))
         moves = 0.0 if events.offsets is None else np.tile(events.offsets, (count, 1))
-        log_signal = densities.function(0, table, folds)
+        log_signal = densities.log_signal(table, folds)
         return cls(
             lambda u: log_signal(u[:, None] + moves),
             densities.log_backgrounds(table, folds),

@@ -78,9 +78,8 @@ class Part(EventTerm):
         strengths = self.model.strengths(theta, self.forms)
         z[:, :k] = shifts.moved(z[:, :k], strengths)
         effects = np.vstack([self.correction.offsets, self.constraint.effects])
-        return (
-            np.hstack([z, np.tile(-self.constraint.residuals, (len(z), 1))]) + strengths @ effects.T
-        )
+        residuals = np.tile(-self.constraint.residuals, (len(z), 1))
+        return np.hstack([z, residuals]) + strengths @ effects.T
 
     def jacobian(self, theta: Array) -> Array:
         return jacobian_of(self.locate, theta, self.model.steps(theta))
@@ -96,13 +95,11 @@ class Part(EventTerm):
         k, rows = len(self.model.names), self.rows
         u, which = np.unique(z[:, :k], axis=0, return_inverse=True)
         shares = self.model.shares(z[:, k:])
-        spacing = _LATTICE * rows.step / len(self.events.X) ** 0.25
-        smooth = k == 1 and not self.calibrated.is_literal
-        found = (
-            interpolated(rows.log_signal, u, spacing, rows.weights)
-            if smooth
-            else rows.log_signal(u)
-        )
+        if k == 1 and not self.calibrated.is_literal:
+            spacing = _LATTICE * rows.step / len(self.events.X) ** 0.25
+            found = interpolated(rows.log_signal, u, spacing, rows.weights)
+        else:
+            found = rows.log_signal(u)
         return log_mixture(found, which.ravel(), rows.log_backgrounds, shares)
 
     def core(self, z: Array) -> Array:

@@ -75,9 +75,8 @@ class Densities(Record):
         outputs = np.vstack([bare.held_out(sample) for sample in samples])
         final = Encoding.of(outputs, weights)
         blurred = np.flatnonzero(np.isin(final.columns, compression.blurred))
-        final.spacings[blurred] = _BLUR * outputs[: len(samples[0].X), final.columns[blurred]].std(
-            0
-        )
+        of_signal = outputs[: len(samples[0].X), final.columns[blurred]]
+        final.spacings[blurred] = _BLUR * of_signal.std(0)
         return replace(bare, summary_encoding=final)
 
     def trained(self, samples: list[Sample], method: Method) -> "Densities":
@@ -110,28 +109,19 @@ class Densities(Record):
         tables = [self.columns(sample.X[sample.folds == fold], fold) for fold in folds]
         return np.vstack(tables)[np.argsort(np.argsort(sample.folds, kind="stable"))]
 
-    def function(self, which: int, table: Array, folds: Index) -> Callable[[Array], Array]:
-        """Return a sample's log p of columns (n, d), from points u (G, 1 or n, k) to (G, n)."""
-        halves = [np.flatnonzero(folds % 2 == half) for half in (0, 1)]
-        each = [self.templates[which].function(table[rows], i) for i, rows in enumerate(halves)]
-
-        def log_density(u: Array) -> Array:
-            result = np.empty((len(u), len(table)))
-            for rows, function in zip(halves, each, strict=True):
-                result[:, rows] = function(u[:, rows] if u.shape[1] > 1 else u)
-            return result
-
-        return log_density
+    def log_signal(self, table: Array, folds: Index) -> Callable[[Array], Array]:
+        """Return the signal's log p of columns (n, d), from points u (G, 1 or n, k) to (G, n)."""
+        return self.templates[0].function(table, folds)
 
     def log_backgrounds(self, table: Array, folds: Index) -> Array:
         """Return the log density of each background, (B, n)."""
-        others, nowhere = range(1, len(self.templates)), np.zeros((1, 1, 0))
-        found = [self.function(which, table, folds)(nowhere) for which in others]
-        return np.reshape(found, (len(others), len(table)))
+        nowhere = np.zeros((1, 1, 0))
+        found = [template.function(table, folds)(nowhere) for template in self.templates[1:]]
+        return np.reshape(found, (len(found), len(table)))
 
     def expansion(self, table: Array, folds: Index, u: Array) -> Expansion:
         """Return the expansion of columns (n, d) about u (1 or n, k)."""
-        signal, backgrounds = self.function(0, table, folds), self.log_backgrounds(table, folds)
+        signal, backgrounds = self.log_signal(table, folds), self.log_backgrounds(table, folds)
         return Expansion.of(lambda e: signal(u + e[:, None]), backgrounds, u.shape[1], self.step)
 
     def information(self, samples: list[Sample]) -> float:
@@ -144,7 +134,7 @@ class Densities(Record):
         rivals = signal.u[systematic_draws(np.abs(signal.weights), _RIVALS, rng), None]
         for which, sample in enumerate(each.take(slice(_JUDGES)) for each in samples):
             table, folds = self.held_out(sample), sample.folds
-            log_signal = self.function(0, table, folds)
+            log_signal = self.log_signal(table, folds)
             signals = log_signal(rivals)
             backgrounds = self.log_backgrounds(table, folds)
             if which:

@@ -65,7 +65,7 @@ def _left_out(
     coarse, axis = densities.trained([rest], method), np.eye(signal.u.shape[1])[j]
     for i in left_out:
         own = signal.take(np.flatnonzero(signal.u[:, j] == values[i])[:3000])
-        log_density = coarse.function(0, coarse.held_out(own), own.folds)
+        log_density = coarse.log_signal(coarse.held_out(own), own.folds)
         weights = own.weights / np.abs(own.weights).mean()
         low, high = values[i - 1], values[i + 1 if i + 3 != len(values) else -1]
         best, reach = 0.0, (high - low) / 2

@@ -47,10 +47,8 @@ class Pivots(Record):
         Gaps and atoms stay, and discrete values move by whole spacings.
         """
         columns = self.encoding.columns[:_MOST_COLUMNS]
-        table, spacings = (
-            self.encoding(X)[:, :_MOST_COLUMNS],
-            self.encoding.spacings[: len(columns)],
-        )
+        table = self.encoding(X)[:, :_MOST_COLUMNS]
+        spacings = self.encoding.spacings[: len(columns)]
         moves = (self.transforms[0].transported(table, u, point) - table)[:, : len(columns)]
         tied, moved = spacings > 0, X.copy()
         moves[:, tied] = np.round(moves[:, tied] / spacings[tied]) * spacings[tied]

@@ -16,9 +16,8 @@ _MOST_EVENTS = 6000  # these find the bulk of a shift; the correction sees to th
 _MOST_COEFFICIENTS, _EVENTS_PER_TERM = 30, 300  # finer detail is left to the correction too
 _RIDGE = 0.01  # the information of one event, in u, below which a shift is left to the correction
 _SUBSTEPS = 3  # follow a response whose slope changes fivefold along the way
-_SLACK = (
-    0.05  # in u: so near the range a density still holds, and discrete values keep their events
-)
+# In u: so near the range a density still holds, and discrete values keep their events.
+_SLACK = 0.05
 _MOST_STEPS, _CONVERGED = 20, 1e-5  # of Fisher scoring, and the gain an event that ends it
 
 
@@ -46,6 +45,11 @@ class Shifts(Record):
         return np.einsum("gkt,tg->gk", field, self.terms(u.clip(-1, 1)))
 
 
+def flow(terms: Dictionary, velocity: Array, u: Array) -> Array:
+    """Return where one variation, with these coefficients (k, T), takes points (G, k)."""
+    return Shifts(terms, velocity[None]).moved(u, np.ones((len(u), 1)))
+
+
 def shift_terms(nominal: Sample) -> Dictionary:
     """Return the terms in which velocities are written."""
     most = min(_MOST_COEFFICIENTS // nominal.u.shape[1], len(nominal.u) // _EVENTS_PER_TERM)
@@ -70,17 +74,13 @@ def fit_shift(densities: Densities, terms: Dictionary, varied: Sample, nominal: 
     for used in (known & (np.arange(len(terms)) <= k), known):
         free = np.tile(used, k)
         for _ in range(_MOST_STEPS):
-            weights, counted = (
-                each.weights(coefficients) for each in (varied_events, nominal_events)
-            )
+            weights = varied_events.weights(coefficients)
+            counted = nominal_events.weights(coefficients)
             offset = own @ counted
-            slope, step = (
-                varied_events.scores(coefficients) @ weights
-                - offset
-                - _RIDGE * coefficients.ravel(),
-                np.zeros(len(free)),
-            )
+            score = varied_events.scores(coefficients) @ weights - offset
+            slope = score - _RIDGE * coefficients.ravel()
             fisher = (own[free] * np.abs(counted)) @ own[free].T + _RIDGE * np.eye(free.sum())
+            step = np.zeros(len(free))
             step[free] = np.linalg.solve(fisher, slope[free])
             merit = partial(varied_events.merit, weights, offset.reshape(k, -1))
             coefficients, gain = _line_search(merit, coefficients, step.reshape(k, -1))
@@ -99,12 +99,11 @@ class _Events(NamedTuple):
 
     @classmethod
     def of(cls, densities: Densities, sample: Sample, terms: Dictionary) -> "_Events":
-        log_density = densities.function(0, densities.held_out(sample), sample.folds)
+        log_density = densities.log_signal(densities.held_out(sample), sample.folds)
         return cls(sample, terms, log_density, densities.step)
 
     def moved(self, coefficients: Array) -> Array:
-        u = self.sample.u
-        return Shifts(self.terms, coefficients[None]).moved(u, np.ones((len(u), 1)))
+        return flow(self.terms, coefficients, self.sample.u)
 
     def weights(self, coefficients: Array) -> Array:
         inside = (np.abs(self.moved(coefficients)) <= 1 + _SLACK).all(1)

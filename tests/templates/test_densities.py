@@ -102,7 +102,7 @@ def test_a_template_is_normalised_and_near_the_true_density():
     X, folds = rng.gamma(4 + 2 * u), np.arange(8000) % 4
     template = Template.fit(X, u, np.full(8000, 1 / 8000), folds, np.zeros(1), 0, Runner())
     x = np.linspace(-5, 40, 9001)
-    found = np.exp(template.function(x[:, None], 0)(np.array([[[0.5]]]))[0])
+    found = np.exp(template.function(x[:, None], np.zeros(len(x), int))(np.array([[[0.5]]]))[0])
     assert integrate.trapezoid(found, x) == pytest.approx(1, abs=2e-3)
     assert integrate.trapezoid(np.abs(found - stats.gamma.pdf(x, 5)), x) < 0.08
 

@@ -69,19 +69,13 @@ class Asimov:
         for events, windows, own, share in each:
             estimates.append(estimate := windows.estimate(own, scores))
             residuals.append(windows.residuals(estimate, own, events.at[windows.rows]))
-            second += share * (own * estimate.weights) @ own.T
+            second += (own * (share * estimate.weights)) @ own.T
             unseen = _UNSEEN * (scores and events.at.size > 0 and self.calibration.is_flexible)
             unseen *= np.count_nonzero(estimate.weights) / len(events.at) / _WIDEST
-            noise += (1 + min(unseen, _UNSEEN)) * windows.noise(
-                share * estimate.weights * residuals[-1]
-            )
+            own_noise = windows.noise(share * estimate.weights * residuals[-1])
+            noise += (1 + min(unseen, _UNSEEN)) * own_noise
         mean = self.shares @ np.array([estimate.mean for estimate in estimates])
         return Moments(mean, positive(second - np.outer(mean, mean)), noise, estimates, residuals)
-
-    def values(self, statistic: Statistic) -> list[Array]:
-        """Return a statistic of the events in each sample's windows."""
-        each = zip(self.calibration.nominal, self.windows, strict=True)
-        return [statistic(events, windows.rows) for events, windows in each]
 
     def effects(
         self, statistic: Statistic, moments: Moments, offsets: Array | None = None
@@ -112,9 +106,11 @@ class Asimov:
             values = statistic(events, rows)
             return windows.residuals(moments.estimates[which], values, events.at[rows])
 
-        def regression_noise(at: Array, weights: Array) -> Array:
-            """Return how each nominal event moves a weighted mean of the regression at points."""
-            terms = windows.terms(at - windows.point) @ weights
+        def mean_terms(at: Array, weights: Array) -> Array:
+            return windows.terms(at - windows.point) @ weights
+
+        def regression_noise(terms: Array) -> Array:
+            """Return how each nominal event moves this combination of the coefficients."""
             return terms @ moments.estimates[which].operator * moments.residuals[which]
 
         if variant.paired:  # the difference is taken event by event, where their noise cancels
@@ -123,20 +119,21 @@ class Asimov:
             change = ratios * residuals(events, rows) - moments.residuals[which]
             found = windows.estimate(change)
             weights = found.weights / (found.weights @ ratios)
-            noise = weights * (change - found.mean[:, None])
-            noise -= regression_noise(events.at[rows], weights * ratios)
-            noise += regression_noise(nominal.at[rows], weights)
+            after = mean_terms(events.at[rows], weights * ratios)
+            before = mean_terms(nominal.at[rows], weights)
+            noise = (change - found.mean[:, None]) * weights - regression_noise(after - before)
             return change @ weights, windows.noise(noise)
         # Another sample is compared where it was simulated, which may be at a single value.
         point = np.clip(windows.point, events.sample.u.min(0), events.sample.u.max(0))
-        means, noises, shared = [], [], []
+        means, noises, terms = [], [], []
         for each in (events, nominal):
             own = self._windows(each, point)
             found = own.estimate(values := residuals(each, own.rows))
             means.append(found.mean)
             noises.append(own.noise(found.weights * (values - found.mean[:, None])))
-            shared.append(regression_noise(each.at[own.rows], found.weights))
-        return means[0] - means[1], sum(noises, windows.noise(shared[0] - shared[1]))
+            terms.append(mean_terms(each.at[own.rows], found.weights))
+        shared = windows.noise(regression_noise(terms[0] - terms[1]))
+        return means[0] - means[1], sum(noises, shared)
 
 
 def positive(matrix: Array, reflect: bool = True) -> Array:

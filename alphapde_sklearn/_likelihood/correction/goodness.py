@@ -74,7 +74,9 @@ def goodness_of(
         at = events.at[rows] if events.at.shape[1] else u[None]
         return pivots(events.sample.X[rows], at + offset, count)
 
-    moments, step = asimov.moments(asimov.values(statistic)), pivots.transforms[0].step
+    each = zip(asimov.calibration.nominal, asimov.windows, strict=True)
+    moments = asimov.moments([statistic(events, windows.rows) for events, windows in each])
+    step = pivots.transforms[0].step
     local = moments.estimates[0].weights
     some = np.flatnonzero(local)[:_DERIVATIVE_EVENTS]
     rows, local = asimov.windows[0].rows[some], local[some] / local[some].sum()

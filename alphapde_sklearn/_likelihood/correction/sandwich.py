@@ -22,6 +22,7 @@ from scipy.linalg import eigh
 
 from ..._templates.densities import Expansion
 from ..._typing import Array, Index
+from ..calibration import Evaluated
 from ..events import Ensemble
 from .asimov import Asimov, Moments, positive
 from .goodness import observed_variance
@@ -49,24 +50,21 @@ class Sums(NamedTuple):
         """Return the sums for observed events, which have these scores (p, n)."""
         calibration, shares, k = asimov.calibration, asimov.shares, len(asimov.u)
         n = observed.weights.sum()
+
+        def statistic(events: Evaluated, rows: Index) -> Array:
+            return scores(calibration.expansion(events, rows, asimov.u), shares, free)
+
         each = zip(calibration.nominal, asimov.windows, strict=True)
         expansions = [calibration.expansion(events, own.rows, asimov.u) for events, own in each]
         moments = asimov.moments([scores(e, shares, free) for e in expansions], scores=True)
         each_sample = zip(expansions, moments.estimates, strict=True)
         hessians = [summed_hessian(e, shares, free, own.weights) for e, own in each_sample]
-        effects, _ = asimov.effects(
-            lambda events, rows: scores(
-                calibration.expansion(events, rows, asimov.u), shares, free
-            ),
-            moments,
-        )
+        sensitivity = moments.sensitivity(shares, free, hessians[0][:, :k])
+        effects, _ = asimov.effects(statistic, moments)
         return cls(
             n * _shrunk(moments.mean, moments.noise),
             -n * np.tensordot(shares, hessians, 1),
-            n
-            * _steadied(
-                moments.sensitivity(shares, free, hessians[0][:, :k]), moments, shares[0], k
-            ),
+            n * _steadied(sensitivity, moments, shares[0], k),
             observed_variance(moments.variance, own_scores, observed),
             n**2 * moments.noise,
             n * effects,
@@ -127,9 +125,8 @@ class Correction(NamedTuple):
         observed = -summed_hessian(events, shares, free, weights)
         curvature = positive(sums.curvature)
         total = sums.variance + sums.noise + _EXACT * curvature
-        weighing = np.linalg.solve(
-            total + np.diag(1e-10 * np.diag(total) + 1e-30), sums.sensitivity
-        ).T
+        ridge = np.diag(1e-10 * np.diag(total) + 1e-30)
+        weighing = np.linalg.solve(total + ridge, sums.sensitivity).T
         sandwich = positive(weighing @ sums.sensitivity)
         # In the basis of these eigenvectors both are diagonal, whatever the parameters' units.
         ratios, basis = eigh(curvature + vague, sandwich + vague)

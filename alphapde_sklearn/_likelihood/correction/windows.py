@@ -79,9 +79,8 @@ class Windows:
         if scores:
             nearest = np.abs(self._kernels[0]) / np.abs(self._kernels[0]).sum()
             spread, axes = np.linalg.eigh((values * nearest) @ values.T)
-            whitened = (
-                axes / np.sqrt(np.abs(spread) + 1e-12 * np.mean(values**2) + 1e-30)
-            ).T @ values
+            widths = np.sqrt(np.abs(spread) + 1e-12 * np.mean(values**2) + 1e-30)
+            whitened = (axes / widths).T @ values
             tested = np.vstack([whitened, whitened**2])
         means, squares = self.weights @ tested.T, self.weights**2
         sizes = squares.sum(1, keepdims=True)

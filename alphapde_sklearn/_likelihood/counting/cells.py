@@ -157,9 +157,8 @@ class _Simulation(NamedTuple):
         values = np.nan_to_num(features[j], nan=np.nanmin(features[j], initial=0))
         medians = ndimage.median(values, partition.locate(features), np.arange(partition.size))
         gaps = np.abs(values - values[::-1])
-        thresholds = np.nan_to_num(medians) + _NUDGE * np.median(
-            gaps[gaps > 0] if gaps.any() else 1
-        )
+        spread = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
+        thresholds = np.nan_to_num(medians) + _NUDGE * spread
         both = _vouched(self._background(partition.cut(j, thresholds))).reshape(-1, 2).all(1)
         return partition.cut(j, np.where(both, thresholds, np.inf))
 

@@ -56,7 +56,7 @@ class Describer(NamedTuple):
 
     def features(self, X: Array, columns: Array, folds: Index) -> Array:
         """Return the features of events (q, n), each by the densities that did not see its fold."""
-        signal = self.densities.function(0, columns, folds)(self.u[None, None])
+        signal = self.densities.log_signal(columns, folds)(self.u[None, None])
         backgrounds = self.densities.log_backgrounds(columns, folds)
         total = logsumexp(backgrounds + np.log(self.yields / self.yields.sum())[:, None], axis=0)
         ratios = np.vstack([signal, backgrounds]) if len(backgrounds) > 1 else signal

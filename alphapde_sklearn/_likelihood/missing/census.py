@@ -44,10 +44,8 @@ class Census(Record):
         if telling[:-1].any():
             for bins in map(_bins, events.y.T):
                 mass = totals(bins, weights)
-                rates += list(
-                    totals(bins, np.where(gaps, weights[:, None], 0.0))[mass > 0]
-                    / mass[mass > 0, None]
-                )
+                missing = totals(bins, np.where(gaps, weights[:, None], 0.0))
+                rates += list(missing[mass > 0] / mass[mass > 0, None])
             for varied in (varied for sides in simulation.sources.values() for varied in sides):
                 rates.append(_rates(varied.X, varied.weights))
             # A bin's mean falls short of the rate at the very end of the range.

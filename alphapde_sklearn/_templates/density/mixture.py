@@ -48,9 +48,8 @@ class MixtureNetwork(Record):
 
     def log_density(self, z: Array, seen: Array, u: Array) -> Array:
         """Return log p of z (d, G, n), of which `seen` (d, 1, n) exist, at u (G, 1 or n, k)."""
-        outputs = (
-            self.layers[-1] @ self._inputs(u.reshape(u.shape[0] * u.shape[1], u.shape[2]).T)[-1]
-        )
+        points = u.reshape(u.shape[0] * u.shape[1], u.shape[2])
+        outputs = self.layers[-1] @ self._inputs(points.T)[-1]
         return _Pass(Kernels.split(outputs.reshape(-1, *u.shape[:2]), len(z)), z, seen).log_p
 
     def gradient(

@@ -9,6 +9,7 @@ Each coefficient is then a plain mean, and those that are mere noise can be drop
 import itertools
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.special import ndtr
 
 from ..._runtime.storage import Record
@@ -29,10 +30,10 @@ def legendre_products(z: Array, count: int) -> Array:
     They are the Legendre polynomials of each column's probability, and products of two of those,
     from the smoothest on.
     """
-    v = 2 * ndtr(z) - 1
-    table = [np.ones_like(v), v]
-    for n in range(1, min(_HIGHEST_DEGREE, count // len(z) + 1)):
-        table.append(((2 * n + 1) * v * table[n] - n * table[n - 1]) / (n + 1))
+    highest = min(_HIGHEST_DEGREE, count // len(z) + 1)
+    table = np.moveaxis(legvander(2 * ndtr(z) - 1, highest), -1, 0)
+    for n, polynomial in enumerate(table):
+        polynomial *= (2 * n + 1) ** 0.5
     degrees, columns = range(1, len(table)), range(len(z))
     # A column's own shape matters more than a dependence of the same degree.
     factors = [(1.0 * n, n, i, 0, i) for n in degrees for i in columns]
@@ -41,7 +42,7 @@ def legendre_products(z: Array, count: int) -> Array:
     chosen = sorted(factors)[:count]
     result = np.empty((len(chosen), *z.shape[1:]), z.dtype)
     for row, (_, n, i, m, j) in zip(result, chosen, strict=True):
-        row[:] = table[n][i] * table[m][j] * ((2 * n + 1) * (2 * m + 1)) ** 0.5
+        np.multiply(table[n, i], table[m, j], out=row)
     return result
 
 

@@ -55,20 +55,27 @@ class Template(Record):
         moves = isinstance(density, MixtureNetwork) and density.layers[0].shape[1] > 1
         return moves or len(self.transform.terms.axes) > 0
 
-    def function(self, X: Array, half: int) -> Callable[[Array], Array]:
-        """Return log p of events (n, d) as a function from points u (G, 1 or n, k) to (G, n)."""
+    def function(self, X: Array, folds: Index) -> Callable[[Array], Array]:
+        """Return log p of events (n, d) as a function from points u (G, 1 or n, k) to (G, n).
+
+        Each event is judged by the density that did not see its fold.
+        """
         g, log_slopes = self.transform.warped(X)
-        density, seen = self.densities[half], ~np.isnan(g[:, None])
+        halves = [np.flatnonzero(folds % 2 == half) for half in (0, 1)]
+        tiles = [
+            (density, rows[block], g[:, rows[block]])
+            for density, rows in zip(self.densities, halves, strict=True)
+            for block in blocks(len(rows), _TILE)
+        ]
 
         def log_density(u: Array) -> Array:
             result = np.empty((len(u), len(X)))
-            for rows in blocks(len(X), _TILE):
-                for points in blocks(len(u), _TILE / len(log_slopes[rows])):
+            for density, rows, own in tiles:
+                seen = ~np.isnan(own[:, None])
+                for points in blocks(len(u), _TILE / len(rows)):
                     at = u[points, rows] if u.shape[1] > 1 else u[points]
-                    z, log_jacobian = self.transform.residuals(g[:, rows], at)
-                    result[points, rows] = (
-                        density.log_density(z, seen[..., rows], at) + log_jacobian
-                    )
+                    z, log_jacobian = self.transform.residuals(own, at)
+                    result[points, rows] = density.log_density(z, seen, at) + log_jacobian
             return result + log_slopes
 
         return log_density
