@@ -40,7 +40,7 @@ from .._warnings import ExtrapolationWarning, muted, warn
 from .channels import expected_channel, model_of_channel, observed_channel
 from .likelihood import EnsembleLikelihood
 from .measurement import Measurement
-from .sources import check_variations, log_rates, n_rows
+from .sources import background_names, check_variations, log_rates, n_rows
 from .wrapped import final_input, fit_on_rows, is_piped, prepared_clone, warn_about_kernels
 
 _COUNTED_ROWS = 100  # stand for the events of a channel that only counts; any number would do
@@ -155,7 +155,9 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         """
         calibrate = bool(check_choice(self.calibrate, "calibrate", (True, False)))
         runner = resolve_runner(self.n_jobs, self.verbose)
-        yields, fractions, names = self._resolve_samples(runner)
+        yields, fractions = self._resolve_samples(runner)
+        counted = yields is not None
+        names = background_names(self, counted)
         template = AlphaPDERegressor(summary="mlp") if self.estimator is None else self.estimator
         model = prepared_clone(template, draw_seed(self.random_state), self.n_jobs, self.verbose)
         piped = is_piped(model)
@@ -170,9 +172,8 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         sources = check_sources(systematics, [*reserved, *events.names, *fractions])
         if (sources or len(fractions) > 1 or yields) and not calibrate:
             raise ValueError("yields, systematics and several backgrounds need calibrate=True.")
-        check_simulated(
-            X_background, names, fractions, "yields" if yields else "background_fraction"
-        )
+        option = "yields" if counted else "background_fraction"
+        check_simulated(X_background, names, fractions, option)
 
         estimator, columns = model, events.attributes
         # Calibration reads only the options of a plain estimator; any other must be fitted.
@@ -185,9 +186,9 @@ class EnsembleAnalysis(Stored, BaseEstimator):
             warn_about_kernels(model)
 
         def read(X: Any) -> Array:
-            return (
-                final_input(model, X, columns)[1] if piped else check_observables(self, X, columns)
-            )
+            if piped:
+                return final_input(model, X, columns)[1]
+            return check_observables(self, X, columns)
 
         backgrounds = check_backgrounds(X_background, background_weight, names, read, calibrate)
         backgrounds = {name: backgrounds[name] for name in fractions}
@@ -196,14 +197,11 @@ class EnsembleAnalysis(Stored, BaseEstimator):
             table = read(X)
             values = check_truths(y, events, len(table)) if events.names else table[:, :0]
             signal = table, values, totals(events.rows, events.weights, len(table))
-            varied = check_variations(
-                sources, events, signal, backgrounds, names, read, bool(yields)
-            )
+            varied = check_variations(sources, events, signal, backgrounds, names, read, counted)
         if yields is not None:
             nominal = Variation(X, y, sample_weight, X_background, background_weight)
-            yields = replace(
-                yields, log_rates=log_rates(sources, varied, nominal, list(yields.given))
-            )
+            rates = log_rates(sources, varied, nominal, list(yields.given))
+            yields = replace(yields, log_rates=rates)
         summarised = calibrate and not _needs_no_summary(events)
         with muted(*[ExtrapolationWarning] * fitted):  # a fit has said it
             options = resolve_options(estimator, events, summarised)
@@ -224,23 +222,18 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         replace_fit(self, {**columns, **learnt, "problems_": problems})
         return self
 
-    def _resolve_samples(self, runner: Runner) -> tuple[Yields | None, dict[str, Any], Any]:
-        """Return any yields, the backgrounds in use with their fractions, and all their names."""
+    def _resolve_samples(self, runner: Runner) -> tuple[Yields | None, dict[str, Any]]:
+        """Return any yields, and the backgrounds in use with their fractions."""
         fractions = resolve_fractions(self.background_fraction)
         used = {name: fraction for name, fraction in fractions.items() if fraction != 0}
         if self.yields is None:
             if not (isinstance(self.signal_strength, str) and self.signal_strength == "free"):
                 raise ValueError("signal_strength multiplies the signal's yield. Pass yields too.")
-            named = isinstance(self.background_fraction, Mapping)
-            return None, used, list(fractions) if named else None
+            return None, used
         if used:
             raise ValueError("yields replace background_fraction. Pass only one of the two.")
         yields = Yields.of(self.yields, self.signal_strength, runner)
-        return (
-            yields,
-            dict.fromkeys(list(yields.given)[1:], 0.0),
-            [n for n in self.yields if n != SIGNAL],
-        )
+        return yields, dict.fromkeys(list(yields.given)[1:], 0.0)
 
     def measure(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> Measurement:
         """Return the `Measurement` from observed events, given as for `likelihood`."""
@@ -298,12 +291,9 @@ def channel_of(analysis: EnsembleAnalysis, X: Any, sample_weight: Any = None) ->
         events = np.zeros((0, len(model.territories[0].mean) if model.territories else 0))
     else:
         events = np.array(inputs_of(analysis, X))[:, : None if model.territories else 0]
-    weights = (
-        None
-        if sample_weight is None
-        else check_weights(sample_weight, len(events), "sample_weight", True)
-    )
-    return observed_channel(inference, events, weights)
+    if sample_weight is not None:
+        sample_weight = check_weights(sample_weight, len(events), "sample_weight", True)
+    return observed_channel(inference, events, sample_weight)
 
 
 def inference_of(analysis: EnsembleAnalysis) -> Any:

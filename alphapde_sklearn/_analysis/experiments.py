@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +28,7 @@ from .ensemble import EnsembleAnalysis, counted_samples, inference_of, inputs_of
 from .measurement import Measurement
 from .pools import Pools
 from .sizes import FixedTotal, PoissonCounts
-from .sources import check_variations, log_rates
+from .sources import background_names, check_variations, log_rates
 from .study import Study, figures_of
 
 _EXPERIMENTS_PER_TASK = 25
@@ -123,10 +123,10 @@ def pseudo_experiments(
     # All ensembles share one calibration for the gaps of their pools.
     everything = np.vstack([pool.X for pool in (*pools.signals, *pools.backgrounds)])
     pooled = observed_channel(inference_of(analysis), everything, None)
-    setting = _Setting(pooled, alphas, pools, sizes, repeats, level, draw_seed(random_state))
+    run = partial(_run, pooled, alphas, pools, sizes, repeats, level, draw_seed(random_state))
     parts = list(blocks(n_experiments, _EXPERIMENTS_PER_TASK))
     tasks = [(pool, part) for pool in range(len(truths)) for part in parts]
-    results = runner.map(partial(_run, setting), tasks, "pseudo-experiments", "processes")
+    results = runner.map(run, tasks, "pseudo-experiments", "processes")
     table = np.concatenate(results).reshape(len(truths), n_experiments, 5, -1)
     figures = figures_of(truths, table, reuse, overlap)
     if truths.shape[1] == 1 and (model.flat or not model.names):
@@ -160,8 +160,7 @@ def _check_pools(
     values = check_truths(given.y, model, len(events)) if model.names else events[:, :0]
     weights = check_weights(given.sample_weight, len(events), "sample_weight", False)
     check_order(index_of(given.X), {"y": given.y, "sample_weight": given.sample_weight})
-    named = analysis.yields if counted else analysis.background_fraction
-    names = [n for n in named if n != SIGNAL or not counted] if isinstance(named, Mapping) else None
+    names = background_names(analysis, counted)
     option = "yields" if counted else "background_fraction"
     check_simulated(given.X_background, names, model.fractions, option)
     backgrounds = check_backgrounds(given.X_background, given.background_weight, names, read, False)
@@ -213,19 +212,21 @@ def _shares(pools: Pools, typical: Array) -> tuple[Array, Array, Mask]:
     return reuse, overlap, repeats
 
 
-class _Setting(NamedTuple):
-    pooled: Any  # the channel of all test events
-    alphas: Array
-    pools: Pools
-    sizes: Sizes
-    repeats: Mask
-    level: float
-    seed: int
+def _run(
+    pooled: Any,
+    alphas: Array,
+    pools: Pools,
+    sizes: Sizes,
+    repeats: Mask,
+    level: float,
+    seed: int,
+    task: tuple[int, slice],
+) -> Array:
+    """Return estimate, std, the interval's ends and the pools' share of the scatter, (E, 5, k).
 
-
-def _run(setting: _Setting, task: tuple[int, slice]) -> Array:
-    """Return estimate, std, the interval's ends and the pools' share of the scatter, (E, 5, k)."""
-    (pooled, alphas, pools, sizes, repeats, level, seed), (pool, part) = setting, task
+    `pooled` is the channel of all test events, and the task some experiments from one pool.
+    """
+    pool, part = task
     results, again = [], [repeats[pool], *repeats[len(pools.signals) :]]
     for experiment in range(part.start, part.stop):
         rng = np.random.default_rng([seed, pool, experiment])

@@ -70,7 +70,6 @@ class Pools(NamedTuple):
                         f"systematics[{name!r}] is another sample, which cannot be interpolated. "
                         "Pass these test events shifted or reweighted, or study that sample alone."
                     )
-        for name, each in sources.items():
             pairs = [(one.X, X) for one in each]
             pairs += [
                 (v[0], backgrounds[key][0]) for one in each for key, v in one.backgrounds.items()

@@ -27,6 +27,14 @@ def n_rows(table: Any) -> int:
     return (*np.shape(unpack(table, "X").values), 1)[0]
 
 
+def background_names(analysis: Any, counted: bool) -> list[str] | None:
+    """Return those in its options, unused ones too; None for one background without a name."""
+    named = analysis.yields if counted else analysis.background_fraction
+    if not isinstance(named, Mapping):
+        return None
+    return [name for name in named if not (counted and name == SIGNAL)]
+
+
 def check_variations(
     sources: Mapping[str, Sequence[Variation]],
     about: Any,
@@ -68,9 +76,8 @@ def _given(arguments: Variation, sample: str) -> tuple[Any, Any]:
     """Return the events and the weights that some arguments of `fit` hold for one sample."""
     if sample == SIGNAL:
         return arguments.X, arguments.sample_weight
-    return (arguments.X_background or {}).get(sample), (arguments.background_weight or {}).get(
-        sample
-    )
+    tables, weights = arguments.X_background or {}, arguments.background_weight or {}
+    return tables.get(sample), weights.get(sample)
 
 
 def _rate(source: str, sample: str, varied: tuple[Any, Any], nominal: tuple[Any, Any]) -> float:

@@ -86,10 +86,10 @@ class Combination(Record):
         model, each = channel.model, []
         shares = model.shares(model.coordinates(theta[None])[:, len(model.names) :])[0]
         counts = model.yields_at(theta[None])[0] if model.yields else len(channel.events.X) * shares
-        for calibrated, X, share in channel.kinds():
+        for calibrated, events, share in channel.kinds():
             if calibrated is None:
                 continue
-            if calibrated.pivots is None or (calibrated.is_literal and np.isnan(X).any()):
+            if calibrated.pivots is None or (calibrated.is_literal and np.isnan(events.X).any()):
                 raise ValueError("The comparison needs calibrate=True if events lack observables.")
             strengths = model.strengths(theta[None], forms.get(calibrated))[0]
             u = model.scale(theta[: len(model.names)])
@@ -100,9 +100,10 @@ class Combination(Record):
     def measure(self, test_fit: bool = True) -> dict[str, Any]:
         """Return the arguments of a `Measurement`."""
         with single_threaded_blas():
-            return self._measure(self._fit, self._fit.likelihood.space, test_fit)
+            return self._measure(self._fit, test_fit)
 
-    def _measure(self, fit: Fit, space: Space, test_fit: bool) -> dict[str, Any]:
+    def _measure(self, fit: Fit, test_fit: bool) -> dict[str, Any]:
+        likelihood, space, best = fit.likelihood, fit.likelihood.space, fit.peaks[0]
         if not space.measured:
             raise ValueError(
                 "There is nothing to measure, with no parameter and a fixed signal_strength. Leave "
@@ -117,7 +118,6 @@ class Combination(Record):
             source = TurnedSource(source, scales, chart)
         posterior = _posterior(source, flat, space.measured, space.units, scales)
         estimates, stds = chart.wrap(np.ravel(posterior.mode())), np.ravel(posterior.std())
-        likelihood, best = fit.likelihood, fit.peaks[0]
         shares, covariance = variance_shares(likelihood, best), likelihood.covariance(best)
         errors = {cause: np.sqrt(share.clip(0)) * stds for cause, share in shares.items()}
 

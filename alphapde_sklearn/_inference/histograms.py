@@ -1,12 +1,12 @@
 """What the simulation expects of one observable, for comparing it with the data by eye."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._likelihood.calibration import Calibrated
 from .._likelihood.correction.windows import Windows
 from .._typing import Array
-
-_BINS = 8  # whose contents choose the signal's window
 
 
 def expected_values(
@@ -30,12 +30,12 @@ def expected_values(
     for mix, count in zip(mixes, counts, strict=True):
         parts = []
         for factor, events in mix:
-            sample = events.shifted
+            # As if it had been simulated where its statistics are taken.
+            sample = replace(events.sample, u=events.at)
             windows = Windows(sample, point[: sample.u.shape[1]], len(sample.u))
             X, u = sample.X[windows.rows], sample.u[windows.rows]
             x = (pivots.transported(X, u, point) if u.size else X)[:, column]
-            edges = np.quantile(np.nan_to_num(x), np.arange(1, _BINS) / _BINS)
-            weights = factor * count * windows.estimate(1.0 * (x > edges[:, None])).weights
+            weights = factor * count * windows.weights_for(x)
             parts.append(np.array([x, weights])[:, ~np.isnan(x) & (weights != 0)])
         found.append(tuple(np.hstack(parts)))
     return found

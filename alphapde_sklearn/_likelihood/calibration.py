@@ -1,7 +1,5 @@
 """All that `fit` learns from a simulation: densities, and the events that will correct them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._inputs.pairing import same_events
@@ -35,11 +33,6 @@ class Evaluated(Record):
         if not at.shape[1]:
             return cls(sample, at, None, columns)
         return cls(sample, at, densities.expansion(columns, sample.folds, at))
-
-    @property
-    def shifted(self) -> Sample:
-        """The sample, as if it had been simulated where its statistics are taken."""
-        return replace(self.sample, u=self.at)
 
 
 class Variant(Record):

@@ -80,11 +80,12 @@ class Observation(Record):
         """What is wrong wherever the parameters lie."""
         return self.model.flaws + self.patterns.problems
 
-    def kinds(self) -> Iterator[tuple[Calibrated | None, Array, float]]:
-        """Yield each kind of event: its calibration if it has one, X, and its share of all."""
-        X = self.events.X
+    def kinds(self) -> Iterator[tuple[Calibrated | None, Ensemble, float]]:
+        """Yield each kind of event: its calibration if it has one, its events, and their share."""
+        X, weights = self.events.X, self.events.weights
         for calibrated, rows in self.patterns.split(X):
-            yield calibrated, X[rows], len(rows) / len(X) if len(X) else 1.0
+            events = replace(self.events, X=X[rows], weights=weights[rows])
+            yield calibrated, events, len(rows) / len(X) if len(X) else 1.0
 
     def terms(self, model: ChannelModel, at: Mapping[str, float], sharing: int) -> Sequence[Term]:
         """Return the uncorrected likelihood, in the parameters of a combination's `model`.
@@ -95,19 +96,18 @@ class Observation(Record):
         if model.yields is not None and not model.names:
             u = self.model.scale(np.array([at[name] for name in self.model.names]))
             return [self._counts(model, u, sharing, *kind) for kind in self.kinds()]
-        events, found = self.events, list[Term]()
+        found: list[Term] = []
         if model.yields is not None:
-            found.append(self._counts(model, np.zeros(0), sharing, None, events.X, 1.0))
-        for calibrated, rows in self.patterns.split(events.X):
-            if calibrated is None or not len(rows):
+            found.append(self._counts(model, np.zeros(0), sharing, None, self.events, 1.0))
+        for calibrated, events, _ in self.kinds():
+            if calibrated is None or not len(events.X):
                 continue
-            own = replace(events, X=events.X[rows], weights=events.weights[rows])
-            if own.weights.sum() <= 0:
+            if events.weights.sum() <= 0:
                 raise ValueError(
                     "The weights of the events with one pattern of missing values add up to zero "
                     "or less. Leave those events out."
                 )
-            found.append(Part.of(model, calibrated, own))
+            found.append(Part.of(model, calibrated, events))
         return found
 
     def _counts(
@@ -116,12 +116,12 @@ class Observation(Record):
         u: Array,
         sharing: int,
         calibrated: Calibrated | None,
-        X: Array,
+        events: Ensemble,
         share: float,
     ) -> Counts:
         """Return the counts of one kind of event. So many channels are `sharing` its simulation."""
         assert model.yields is not None
-        truth, k = self.events.truth, len(self.model.names)
+        X, truth, k = events.X, events.truth, len(self.model.names)
         cells = None
         places: Index = np.zeros((1, len(X)), np.intp)
         filled = true = Histograms.one_cell(*model.yields.log_rates.shape[::-1])

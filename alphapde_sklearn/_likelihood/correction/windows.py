@@ -18,6 +18,7 @@ _FEWEST, _EVENTS_PER_TERM = 400, 30  # in a window; fewer give no reliable estim
 _MARGIN = 1.2  # a window's radius over the distance of its last event, which thus keeps some weight
 _VALUES_REACHED = 2.2  # the least radius, in spacings of discrete values: three fix a parabola
 _RIDGE = 1e-7  # on slopes and curvatures, so that those which the events do not fix are zero
+_OCTILES = np.arange(1, 8) / 8  # at which windows must agree on a distribution
 _FALSE_ALARM = 0.002  # the chance that noise passes for a contradiction between two windows
 
 
@@ -96,6 +97,11 @@ class Windows:
         operator = self._inverses[best] @ (self._table * self._kernels[best])
         coefficients = operator @ values.T
         return Estimate(coefficients[0], operator, coefficients, max(misfits[:2]))
+
+    def weights_for(self, values: Array) -> Array:
+        """Return the weights that give one statistic (m,) its distribution at the point."""
+        edges = np.quantile(np.nan_to_num(values), _OCTILES)
+        return self.estimate(1.0 * (values > edges[:, None])).weights
 
     def residuals(self, estimate: Estimate, values: Array, u: Array) -> Array:
         """Return values (q, m) of events at u (m, k), less their regression."""

@@ -21,7 +21,6 @@ from ..correction.windows import Windows
 _MOST_EVENTS, _MOST_FOR_EACH = 200_000, 100
 _MOST_NEAR = 30_000  # signal events about a point, which give each cell's share to 3%
 _MOST_OBSERVABLES = 12  # that cells may be cut on; each costs a trial
-_LEVELS = np.arange(1, 8) / 8  # of the ratio, whose shares choose the signal's window
 
 
 class Described(NamedTuple):
@@ -91,8 +90,7 @@ class Describer(NamedTuple):
         else:
             windows = Windows(sample, near, _MOST_NEAR)
             rows, features = windows.rows, self._carried(events, windows.rows, at)
-            above = features[0] > np.quantile(features[0], _LEVELS)[:, None]
-            weights = windows.estimate(above.astype(float)).weights
+            weights = windows.weights_for(features[0])
             kept = np.flatnonzero(weights)
             rows, features, weights = rows[kept], features[:, kept], weights[kept]
         return Described(features, weights / weights.sum(), sample.groups[rows], rows)

@@ -95,6 +95,8 @@ class _Pass:
             v[j] += (self._row(kernels, j) * self.centred[:j]).sum(0)
         logits = kernels.logits - kernels.logits.max(0)
         self.log_shares = logits - np.log(np.exp(logits).sum(0))
+        # log pi_c + sum_j (log_precisions - errors^2 / 2). Plain expressions take a fifth longer,
+        # and all columns at once up to four times as long.
         self.errors, terms = [], self.log_shares
         for j in range(len(z)):
             errors = v[j] - kernels.means[j]
