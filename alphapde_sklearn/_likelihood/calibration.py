@@ -1,7 +1,5 @@
 """All that `fit` learns from a simulation: densities, and the events that will correct them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._inputs.pairing import same_events
@@ -14,7 +12,7 @@ from .._templates.method import Method
 from .._templates.pivots import Pivots
 from .._templates.samples import FOLDS, Sample
 from .._templates.scale import Scale
-from .._templates.shifts import Shifts, fit_shift, shift_terms
+from .._templates.shifts import Shifts, fit_shift, flow, shift_terms
 from .._typing import Array, Index
 from .literal import KernelLikelihood
 
@@ -35,11 +33,6 @@ class Evaluated(Record):
         if not at.shape[1]:
             return cls(sample, at, None, columns)
         return cls(sample, at, densities.expansion(columns, sample.folds, at))
-
-    @property
-    def shifted(self) -> Sample:
-        """The sample, as if it had been simulated where its statistics are taken."""
-        return replace(self.sample, u=self.at)
 
 
 class Variant(Record):
@@ -82,7 +75,7 @@ class Calibrated(Record):
                 at = sample.u
                 if which == 0 and terms:
                     velocity = fit_shift(densities, terms, sample, samples[0])
-                    at = Shifts(terms, velocity[None]).moved(at, np.ones((len(at), 1)))
+                    at = flow(terms, velocity, at)
                 variants.append(Variant(which, Evaluated.of(densities, sample, at), paired))
             coefficients.append(velocity)
             variations.append(tuple(variants))
