@@ -115,11 +115,6 @@ class Measurement(Stored, Report):
         return rows
 
 
-def measurement_of(parts: dict[str, Any]) -> Measurement:
-    """Return the measurement that has these attributes, and these ``"pulls"``."""
-    return Measurement(**parts)
-
-
 def pulls_of(measurement: Measurement) -> Array:
     """Return each nuisance's shift and error in units of its prior width, (M, 2)."""
     return measurement._pulls

@@ -45,12 +45,6 @@ class Summary(Record):
             )
 
 
-def dealt(versions: Array) -> Array:
-    """Give each event the summary of one fold in turn, so that it is like an out-of-fold one."""
-    rows = np.arange(versions.shape[1])
-    return versions[rows % len(versions), rows]
-
-
 def fit_summary(
     regressor: Any,
     X: Array,

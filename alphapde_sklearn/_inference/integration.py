@@ -15,9 +15,10 @@ from scipy.optimize import brentq
 from .._inputs.priors import Prior
 from .._posterior.bounds.mapping import Mapping
 from .._posterior.mixtures.fixed import MixtureSource
+from .._posterior.tables.knots import prior_knots
 from .._posterior.tables.sources import TableSource
 from .._posterior.tables.table import Table
-from .._posterior.tables.tabulate import prior_knots, tabulate
+from .._posterior.tables.tabulate import tabulate
 from .._statistics import effective_size
 from .._sums.grid import grid_points
 from .._typing import Array

@@ -16,7 +16,7 @@ from .units import NO_UNIT, in_units
 
 SCALES = ("linear", "log", "periodic")
 SEARCHED_SCALES = ("auto", *SCALES)
-_LIKE_GAPS = 3.0  # the ratio of two gaps between random values seldom exceeds this, for the widest
+LIKE_GAPS = 3.0  # the ratio of two gaps between random values seldom exceeds this, for the widest
 
 
 class Described(Protocol):
@@ -94,7 +94,7 @@ class Scales(Record):
         y = self.wrap(y)
         widest_gap = np.diff(np.sort(y, axis=0), axis=0).max(0)
         gap_at_seam = self.period - np.ptp(y, axis=0)
-        goes_round = (self.period > 0) & (gap_at_seam <= _LIKE_GAPS * widest_gap)
+        goes_round = (self.period > 0) & (gap_at_seam <= LIKE_GAPS * widest_gap)
         return np.where(goes_round, [self.start, self.end], [y.min(0), y.max(0)])
 
     def straight(self, y: Array) -> Array:

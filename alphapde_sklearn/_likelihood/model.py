@@ -10,7 +10,7 @@ import numpy as np
 from .._features.territory import Territory
 from .._fitting.model import Model
 from .._inputs.options import Options
-from .._inputs.parameters import LINEAR, Scales
+from .._inputs.parameters import LIKE_GAPS, LINEAR, Scales
 from .._inputs.priors import Prior, fraction_at
 from .._inputs.variations import Simulation
 from .._runtime.storage import Record
@@ -34,7 +34,6 @@ _STEP = 1e-7  # of a forward difference, whose rounding and curvature then err a
 _YIELD_POINTS = 64  # find the range of a smooth function to a few percent
 _SKETCH = 64  # values that tell whether two simulations share events
 _IN_COMMON = 0.2  # of those values; by chance a few percent of single-precision ones agree
-_LIKE_GAPS = 3.0  # the ratio of two gaps between random values seldom exceeds this, for the widest
 _ARC_GAP = 0.2  # of a period: a wider gap is more than a grid of values leaves
 
 
@@ -77,7 +76,8 @@ class ChannelModel(Record):
         events, backgrounds = simulation.events, simulation.backgrounds
         scales = options.scales
         scale = Scale.of(events.y, isinstance(learner, Model), scales.log)
-        limits, torn = _simulated_range(events.y, scales.turned(turn))
+        chart = scales.turned(turn)
+        limits = chart.covered(events.y)
         prior: Prior | TrainingPrior | KernelPrior | None = options.prior
         calibrated, archive = None, None
         if isinstance(learner, Model):  # kernels reach beyond the simulated range
@@ -119,7 +119,7 @@ class ChannelModel(Record):
             yields,
             scales,
             turn,
-            torn,
+            _is_torn(events.y, chart),
         )
 
     def at(self, alpha: Mapping[str, float]) -> "ChannelModel":
@@ -218,16 +218,14 @@ class ChannelModel(Record):
         return rows
 
 
-def _simulated_range(y: Array, chart: Scales) -> tuple[Array, bool]:
-    """Return the range (2, k), a whole turn where the values go round, and whether it is torn."""
-    limits, torn = np.array([y.min(0), y.max(0)]), False
+def _is_torn(y: Array, chart: Scales) -> bool:
+    """Return whether a seam cuts through values that cover only an arc."""
     for j in chart.circles:
         widest = np.diff(np.sort(y[:, j])).max()
         at_seam = chart.period[j] - np.ptp(y[:, j])
-        if at_seam <= _LIKE_GAPS * widest:
-            limits[:, j] = chart.start[j], chart.end[j]
-        torn |= bool(widest > max(_LIKE_GAPS * at_seam, _ARC_GAP * chart.period[j]))
-    return limits, torn
+        if widest > max(LIKE_GAPS * at_seam, _ARC_GAP * chart.period[j]):
+            return True
+    return False
 
 
 def _has_shapes(simulation: Simulation) -> bool:

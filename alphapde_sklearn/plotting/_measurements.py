@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._analysis.channels import combined
 from .._analysis.ensemble import EnsembleAnalysis, channel_of, input_names
 from .._analysis.likelihood import EnsembleLikelihood, range_of, scan
-from .._analysis.measurement import Measurement, measurement_of, pulls_of
+from .._analysis.measurement import Measurement, pulls_of
 from .._inputs.arguments import check_count, find
 from .._runtime.quoting import quote
 from .._statistics import spacings
@@ -59,7 +59,7 @@ class FitDisplay(Display):
             raise ValueError("There are only counts to show. Print the measurement instead.")
         names = input_names(analysis, channel.events.X.shape[1])
         j, fitted = find(observable, names, "observable"), combined((channel,))
-        samples, result = fitted.histogrammed(j), measurement_of(fitted.measure())
+        samples, result = fitted.histogrammed(j), Measurement(**fitted.measure())
         x = channel.events.X[~np.isnan(channel.events.X[:, j]), j]
         if not (len(x) and samples[0][0].size):
             raise ValueError(f"{names[j]} is never observed, or never simulated. Show another.")

@@ -7,7 +7,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.special import log_softmax
 
 from ..._features.features import Features
-from ..._features.summary import Summary, dealt
+from ..._features.summary import Summary
 from ..._runtime.storage import Record
 from ..._sums.gaussians import Ellipsoids
 from ..._sums.tiles import CACHE_TILE, blocks, log_sum_exp
@@ -98,7 +98,7 @@ class ResponseModel(Record):
 
     def observe(self, versions: Array) -> Observed:
         """Return the terms of an ensemble, from each fold's statistics (folds, n, columns)."""
-        t = dealt(versions)[:, : self.means.shape[1]]
+        t = _dealt(versions)[:, : self.means.shape[1]]
         log_background = None
         if self.background is not None and self.background_frame is not None:
             centre, scale = self.background_frame
@@ -147,3 +147,9 @@ class CalibratedLikelihood(Likelihood):
             parts.append(self.discriminant.versions(x))
         folds = np.arange(max(map(len, parts)))
         return self.model.observe(np.concatenate([p[folds % len(p)] for p in parts], axis=2))
+
+
+def _dealt(versions: Array) -> Array:
+    """Give each event the summary of one fold in turn, so that it is like an out-of-fold one."""
+    rows = np.arange(versions.shape[1])
+    return versions[rows % len(versions), rows]

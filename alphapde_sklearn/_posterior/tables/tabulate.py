@@ -9,10 +9,7 @@ from ..._typing import Array, Index, Mask
 from ..._warnings import warn
 from .faults import Faults, find_faults
 from .interpolation import steps_among
-from .knots import prior_knots
 from .table import Table
-
-__all__ = ["prior_knots", "tabulate", "tabulate_each"]
 
 # Takes k axes and returns the log density of q distributions on their product, (q, G_1, ..., G_k).
 LogDensity = Callable[[list[Array]], Array]
