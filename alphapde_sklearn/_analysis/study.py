@@ -64,13 +64,23 @@ class Study(Stored, Report):
         table = np.reshape(figures, (len(figures), len(self.truth), -1))
         heads = ["bias", "rmse", "pull width", f"{100 * self.confidence_level:g}% coverage"]
         for j, name in enumerate(self.parameter_names):
+            each = zip(_labels(table[0, :, j]), table[1:, :, j].T, strict=True)
             rows = [
-                [f"{r[0]:g}", quote(*r[1:3]), f"{r[3]:.3g}", quote(*r[4:6]), quote(*r[6:])]
-                for r in table[:, :, j].T
+                [label, quote(*r[:2]), f"{r[2]:.3g}", quote(*r[3:5]), quote(*r[5:])]
+                for label, r in each
             ]
             yield [[name, *heads], *rows]
             if self.slope is not None:
                 yield {"slope": quote(np.ravel(self.slope)[j], np.ravel(self.slope_error)[j])}
+
+
+def _labels(truths: Array) -> list[str]:
+    """Return true values to six digits, or to as many more as tell them apart."""
+    for digits in range(6, 18):
+        labels = [f"{truth:.{digits}g}" for truth in truths]
+        if len(set(labels)) == len(set(truths)):
+            break
+    return labels
 
 
 def figures_of(truths: Array, results: Array, reuse: Array, overlap: Array) -> dict[str, Any]:
@@ -92,7 +102,7 @@ def figures_of(truths: Array, results: Array, reuse: Array, overlap: Array) -> d
     slope = slope_error = None
     if np.ptp(truths, axis=0).all():
         lever = (truths - truths.mean(0)) / (len(truths) * truths.var(0))
-        slope = (lever * estimates.mean(1)).sum(0)
+        slope = 1 + (lever * errors.mean(1)).sum(0)  # errors keep their digits under any offset
         slope_error = np.linalg.norm(lever * bias_error, axis=0)
     return {
         "truth": truths,

@@ -186,7 +186,8 @@ def _search_points(likelihood: JointLikelihood) -> Array:
 
 def _summits(points: Array, values: Array) -> Index:
     """Return the points that are higher than their nearest neighbours, the highest first."""
-    scaled = points / (np.ptp(points, axis=0) + 1e-300)
+    ranges = np.ptp(points, axis=0)
+    scaled = points / np.where(ranges > 0, ranges, 1)
     neighbours = KDTree(scaled).query(scaled, min(2 + 2 * points.shape[1], len(points)))[1]
     summits = np.flatnonzero(values >= values[neighbours].reshape(len(values), -1).max(1))
     return summits[np.argsort(-values[summits])]

@@ -204,3 +204,11 @@ def test_a_channel_without_parameters_changes_no_measurement():
     free = counter(1, 100).likelihood(150)
     both = counter(1, 100, signal_strength=2.0).likelihood(102) + free
     assert both.measure().estimate == pytest.approx(50, abs=0.1)
+
+
+def test_the_unit_of_the_signals_yield_does_not_matter():
+    def events(signal):
+        analysis = EnsembleAnalysis(yields={"signal": signal, "b": 1000}).fit(None)
+        return signal * analysis.measure(1100).estimate
+
+    assert [events(1), events(1e-7)] == pytest.approx([100, 100], abs=1)

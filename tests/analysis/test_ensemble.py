@@ -246,3 +246,14 @@ def test_pseudo_experiments_do_not_depend_on_n_jobs(analysis, capsys):
     assert_array_equal(one.estimates, two.estimates)
     assert len(np.unique(one.estimates)) == 60
     assert "left" in capsys.readouterr().err
+
+
+def test_a_study_keeps_its_slope_and_its_labels_under_a_large_offset():
+    rng, day = np.random.default_rng(0), 2_459_000
+    y, truth = rng.uniform(0, 1, 1000), np.repeat([0.3, 0.45, 0.7], 300)
+    analysis = EnsembleAnalysis(random_state=0).fit(rng.normal(y, 0.1)[:, None], day + y / 100)
+    pools = rng.normal(truth, 0.1)[:, None], day + truth / 100
+    study = pseudo_experiments(analysis, *pools, n_events=20, n_experiments=3, random_state=0)
+    line = stats.linregress(study.truth - day, study.estimates.mean(1) - day)
+    assert study.slope == pytest.approx(line.slope, abs=1e-4)
+    assert "2459000.003 " in repr(study)
