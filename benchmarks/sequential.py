@@ -7,10 +7,13 @@ import argparse
 import doctest
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from accuracy import c2st
+from joblib import Parallel, delayed
+from scipy import stats
 from tasks import TASKS, moons_at, reference, slcp_at
 
 SIMULATORS = {"two_moons": moons_at, "slcp": slcp_at}
@@ -31,15 +34,10 @@ def recipe() -> Callable:
 def score(task: str, number: int, n_simulations: int, rounds: int) -> tuple[float, float]:
     """Return the C2ST for one observation, and the CPU seconds of the recipe."""
     observed, truth = reference(task, number)
-    rng, bounds, start = np.random.default_rng(number), TASKS[task].bounds, time.process_time()
-    posterior = recipe()(
-        lambda theta: SIMULATORS[task](theta, rng),
-        lambda n: rng.uniform(*bounds, (n, truth.shape[1])),
-        observed,
-        bounds,
-        n_simulations // rounds,
-        rounds,
-    )
+    rng, (low, high) = np.random.default_rng(number), TASKS[task].bounds
+    prior = stats.uniform(np.full(truth.shape[1], low), high - low)
+    simulate, start = partial(SIMULATORS[task], rng=rng), time.process_time()
+    posterior = recipe()(simulate, prior, observed, n_simulations // rounds, rng, rounds)
     seconds = time.process_time() - start
     return c2st(truth, posterior.sample(len(truth), random_state=0)[:, 0]), seconds
 
@@ -54,6 +52,7 @@ if __name__ == "__main__":
     for task in arguments.tasks:
         for n in arguments.simulations:
             numbers = range(1, arguments.observations + 1)
-            scores, seconds = np.transpose([score(task, i, n, arguments.rounds) for i in numbers])
+            runs = (delayed(score)(task, i, n, arguments.rounds) for i in numbers)
+            scores, seconds = np.transpose(Parallel(-1)(runs))
             summary = f"{task}, {n}: C2ST {scores.mean():.3f}, {seconds.mean():.0f} s each"
             print(summary, scores.round(2), flush=True)
