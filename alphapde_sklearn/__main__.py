@@ -29,7 +29,8 @@ def _slice() -> None:
 
 def _with_scale(X: Array, pull: float) -> Array:
     """Move the jet energy scale by 2% a pull: masses, the jets in H_T, and the leading jet."""
-    jets = np.c_[X[:, :2], X[:, 2] - X[:, 3] - X[:, 5], 0 * X[:, 3], X[:, 4], 0 * X[:, 5]]
+    m_top, m_jj, h_t, lepton, jet, missing = X.T
+    jets = np.c_[m_top, m_jj, h_t - lepton - missing, 0 * lepton, jet, 0 * missing]
     return X + 0.02 * pull * jets
 
 

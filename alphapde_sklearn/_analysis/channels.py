@@ -33,7 +33,8 @@ def observed_channel(inference: Any, X: Array, weights: Array | None) -> Any:
         return inference.channel(X)
     model = model_of_channel(inference)
     weights = np.ones(len(X)) if weights is None else weights
-    if model.calibrated is None or (weights != weights[:1]).any():
+    unequal = (weights != weights[:1]).any()
+    if model.calibrated is None or unequal:
         _check_calibrated(model)
     # They now add up to the effective size.
     weights = weights * weights.sum() / (weights @ weights or 1)

@@ -16,7 +16,9 @@ from .units import NO_UNIT, in_units
 
 SCALES = ("linear", "log", "periodic")
 SEARCHED_SCALES = ("auto", *SCALES)
-LIKE_GAPS = 3.0  # the ratio of two gaps between random values seldom exceeds this, for the widest
+# Among random values on a circle, the widest gap is seldom over this many times the next widest.
+LIKE_GAPS = 3.0
+ARC_GAP = 0.2  # of a period: a wider gap is more than a grid of values leaves
 
 
 class Described(Protocol):
@@ -94,7 +96,8 @@ class Scales(Record):
         y = self.wrap(y)
         widest_gap = np.diff(np.sort(y, axis=0), axis=0).max(0)
         gap_at_seam = self.period - np.ptp(y, axis=0)
-        goes_round = (self.period > 0) & (gap_at_seam <= LIKE_GAPS * widest_gap)
+        like_others = np.minimum(LIKE_GAPS * widest_gap, widest_gap + ARC_GAP * self.period)
+        goes_round = (self.period > 0) & (gap_at_seam <= like_others)
         return np.where(goes_round, [self.start, self.end], [y.min(0), y.max(0)])
 
     def straight(self, y: Array) -> Array:

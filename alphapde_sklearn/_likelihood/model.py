@@ -10,7 +10,7 @@ import numpy as np
 from .._features.territory import Territory
 from .._fitting.model import Model
 from .._inputs.options import Options
-from .._inputs.parameters import LIKE_GAPS, LINEAR, Scales
+from .._inputs.parameters import ARC_GAP, LIKE_GAPS, LINEAR, Scales
 from .._inputs.priors import Prior, fraction_at
 from .._inputs.variations import Simulation
 from .._runtime.storage import Record
@@ -34,7 +34,6 @@ _STEP = 1e-7  # of a forward difference, whose rounding and curvature then err a
 _YIELD_POINTS = 64  # find the range of a smooth function to a few percent
 _SKETCH = 64  # values that tell whether two simulations share events
 _IN_COMMON = 0.2  # of those values; by chance a few percent of single-precision ones agree
-_ARC_GAP = 0.2  # of a period: a wider gap is more than a grid of values leaves
 
 
 class ChannelModel(Record):
@@ -223,7 +222,7 @@ def _is_torn(y: Array, chart: Scales) -> bool:
     for j in chart.circles:
         widest = np.diff(np.sort(y[:, j])).max()
         at_seam = chart.period[j] - np.ptp(y[:, j])
-        if widest > max(LIKE_GAPS * at_seam, _ARC_GAP * chart.period[j]):
+        if widest > max(LIKE_GAPS * at_seam, ARC_GAP * chart.period[j]):
             return True
     return False
 

@@ -275,8 +275,8 @@ class Posterior(Stored, Report):
         result = self._batch.ask(self._source.cov, (k, k))
         if (np.einsum("nii->ni", result) < np.finfo(float).tiny).any():
             warn(
-                "A posterior is narrower than 1e-154, so its variance underflows, and std and cov "
-                "are too small. Multiply y by a large factor, or fit its logarithm."
+                "A posterior's variance is zero or underflows, so std and cov are too small. If y "
+                "is as small as 1e-154, multiply it by a large factor, or fit its logarithm."
             )
         return result
 

@@ -18,9 +18,9 @@ from .bounds.folding import NOWHERE
 from .circles import circular_crps, circular_summary
 from .curves import Curves
 
-# A region is good to 1e-3, so at a level of 0.68 its tiles may drop ten times rtol. At other levels
-# that goes with the mass outside.
+# A region's tiles may drop this many times rtol of the mass outside it: by default, 3e-4 of that.
 _REGION_TAIL = 30.0
+_SMALLEST_TAIL = 1e-9  # a table's mass outside a region is off by 15% at a fifth of this
 
 
 class Tile(Protocol):
@@ -34,7 +34,7 @@ class Tile(Protocol):
     def ppf(self, levels: Array) -> Array: ...  # (q, k, Q)
     def sample(self, size: int, rng: np.random.Generator) -> Array: ...  # (q, size, k)
     def credibility(self, y: Array) -> Array: ...  # (q,)
-    def curves(self, tail: float = 1.0) -> Curves: ...  # of one parameter, down to a tail
+    def curves(self, tail: float = 1.0) -> Curves: ...  # of one parameter, out to this probability
 
 
 class Source(Record, ABC):
@@ -47,8 +47,8 @@ class Source(Record, ABC):
 
     @property
     def smallest_tail(self) -> float:
-        """The least probability that tiles resolve. At 2e-10, a table's may be off by 15%."""
-        return 1e-9
+        """The least probability that tiles resolve."""
+        return _SMALLEST_TAIL
 
     def cost(self, load: int) -> float:
         """Return roughly how many nanoseconds one density takes, to size tasks by."""
@@ -60,7 +60,7 @@ class Source(Record, ABC):
 
     @abstractmethod
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
-        """Yield rows and their distributions, accurate down to a tail probability."""
+        """Yield rows and their distributions, which may leave out `tail` times rtol of the mass."""
 
     def logpdf(self, u: Array, y: Array, load: int) -> Array:
         """Return the log density of row i at y[i], (n,)."""

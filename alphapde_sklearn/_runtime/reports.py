@@ -35,7 +35,9 @@ def _lines(block: Block) -> list[str]:
 def _html(block: Block) -> str:
     if isinstance(block, str):
         return f"<p>{escape(block)}</p>"
-    head, *rows = [[], *map(list, block.items())] if isinstance(block, dict) else block
+    if isinstance(block, dict):  # named values are a table with an empty head
+        block = [[], *map(list, block.items())]
+    head, *rows = block
     body = "".join(f"<tr>{_cells('th', row[:1])}{_cells('td', row[1:])}</tr>" for row in rows)
     return f"<table><thead><tr>{_cells('th', head)}</tr></thead><tbody>{body}</tbody></table>"
 

@@ -77,7 +77,7 @@ class Search:
         self._features: dict[View, tuple[Features, Array]] = {}
         self._starts: dict[View, Candidate] = {}  # the first local kernels of each view
         self._fitted: dict[View, Candidate] = {}  # the best fitted kernels of each
-        self._unit = np.sqrt(events.y.shape[1])
+        self._unit = np.sqrt(events.y.shape[1])  # a score's noise grows as the root of k
 
         # Which kinds of kernel take part.
         first = distinct_rows(events.X, events.y)[0]

@@ -185,12 +185,13 @@ class Trials:
         self.scores: dict[Candidate, float] = {}
         self._each: dict[Candidate, list[Array]] = defaultdict(list)  # of every event, by split
         self._tried: list[tuple[str, Candidate]] = []  # with the stage
-        self._settled: list[Entry] = []  # the last stage, which has only each split's mean
+        self._final_log: list[Entry] = []
 
     @property
     def log(self) -> list[Entry]:
+        """Every candidate with its score so far. Once h is settled, nothing in it changes."""
         raced = [Entry(stage, c, self.scores[c], self._means(c)) for stage, c in self._tried]
-        return raced + self._settled
+        return self._final_log or raced
 
     def add_view(self, view: View, x: Array, stand_in: Candidate | None = None) -> None:
         """Add a view's observables. A candidate may stand in for the rows that have none."""
@@ -251,9 +252,10 @@ class Trials:
             retry_on_lost_worker(lambda: search.fit(_Folds(folds)))
         scores = [search.cv_results_[f"split{i}_test_score"] for i in range(len(folds))]
         candidates = [start._replace(bandwidth=h) for h in bandwidths]
+        self._final_log = self.log
         for tried, row in zip(candidates, np.transpose(scores), strict=True):
             self.scores[tried] = float(row.mean())
-            self._settled.append(Entry("bandwidth", tried, self.scores[tried], row))
+            self._final_log.append(Entry("bandwidth", tried, self.scores[tried], row))
         return candidates[search.best_index_]
 
     def for_all_events(self, candidate: Candidate) -> Candidate:

@@ -236,6 +236,9 @@ def test_only_an_arc_leaves_part_of_a_circular_prior_outside():
         model.fit(seen, grid - 720)
     with pytest.warns(ExtrapolationWarning, match="50% of its mass"):
         model.fit(seen[grid <= 180], grid[grid <= 180])
+    coarse = (grid <= 180) & (grid % 60 == 0)
+    with pytest.warns(ExtrapolationWarning, match="50% of its mass"):
+        model.fit(seen[coarse], grid[coarse])
 
 
 def test_an_observable_whose_variance_underflows_is_named():

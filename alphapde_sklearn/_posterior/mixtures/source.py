@@ -19,7 +19,7 @@ _CANCELLING = 1e9
 # Smaller probabilities are computed again, with a tolerance in proportion to them.
 _SMALL_TAIL = 0.05
 # The share of a variance that dropped kernels may hold at the very worst: 1% of the deviation.
-# Less would make most posteriors take a second pass.
+# At the default rtol, rows narrower than 2% of the kernels' extent then cost twice as much.
 _VARIANCE_ERROR = 0.02
 _TILE_ROWS = 1024
 
