@@ -79,8 +79,10 @@ def standardize(values: Array, weights: Array) -> Array:
 
 
 def effective_size(weights: Array) -> float:
-    """Return Kish's effective number of events."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+    """Return Kish's effective number of events, (sum w)^2 / sum w^2."""
+    # Equal weights become ones, and give exactly their number, which callers compare and round.
+    relative = weights / np.abs(weights).max(initial=0)
+    return float(relative.sum() ** 2 / (relative @ relative))
 
 
 def independent_columns(values: Array, weights: Array) -> Index:

@@ -108,7 +108,8 @@ def _bfgs(
         rows, trials = rows[going], np.clip(at + steps, low, high)[going]
         with np.errstate(all="ignore"):  # a step so wild that a yield overflows is simply refused
             found = likelihood.take(rows).log_density(trials)
-        better = found > values[rows]
+        # Rounding can show a gain where the step was too short to move the point.
+        better = (found > values[rows]) & (trials != points[rows]).any(1)
         lengths[rows] = np.where(better, np.minimum(4 * lengths[rows], 1), lengths[rows] / 4)
         if len(moved := rows[better]):
             new = likelihood.take(moved).gradient(trials[better], free)
