@@ -51,7 +51,11 @@ class Rows(NamedTuple):
         if not isinstance(densities, Densities):
             kernels, background = densities.densities(X)
             backgrounds = np.empty((0, len(X))) if background is None else background[None]
-            return cls(lambda u: kernels(scale.inverse(u)).T, backgrounds, weights, _KERNEL_STEP)
+            rows = cls(lambda u: kernels(scale.inverse(u)).T, backgrounds, weights, _KERNEL_STEP)
+            if len(scale.low) != 1:
+                return rows
+            reach = 1 + 2 * _KERNEL_STEP  # differences are taken at the ends too
+            return rows._replace(log_signal=densities.splined(rows.log_signal, len(X), reach))
         count = densities.n_versions
         table = np.vstack([densities.columns(X, fold) for fold in range(count)])
         folds = np.repeat(np.arange(count), len(X))

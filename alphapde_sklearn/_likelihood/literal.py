@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from .._fitting.model import Model
 from .._fitting.sample import Sample
@@ -18,6 +19,11 @@ from .._typing import Array, Index, Mask
 # A measurement asks about its events several times over, and seldom comes alone.
 _REUSE = 20
 _MOST_REMEMBERED = 10_000_000  # values of the signal's likelihood, in one measurement
+# Of a spline over the whole range: about ten nodes to the width of a default kernel.
+_NODES, _DEGREE = 257, 5
+# A quintic's error falls 64-fold as its spacing halves. This many are counted on, which leaves
+# room for the error of the nodes themselves.
+_REFINEMENT = 10
 
 
 class KernelLikelihood(Record):
@@ -53,13 +59,30 @@ class KernelLikelihood(Record):
         mixed = self.background is not None or self.unsummarised is not None
         if mixed and self.model.features.summary is None:  # both must see the same columns
             queries = signal.frame.queries(_unsummarised(self.model, X))
-        log_signal: Callable[[Array], Array]
-        log_signal = partial(self._log_likelihoods, list(self.model.source.split(queries)), len(X))
-        if not mixed:
-            return log_signal, None
-        # Each refinement in b asks about the same values of alpha again.
-        log_signal = _remembering(log_signal, _MOST_REMEMBERED // len(X))
-        return log_signal, self._log_background(X, queries)
+        sums = partial(self._log_likelihoods, list(self.model.source.split(queries)), len(X))
+        log_signal = _remembering(sums, _MOST_REMEMBERED // len(X))
+        return log_signal, self._log_background(X, queries) if mixed else None
+
+    def splined(
+        self, log_signal: Callable[[Array], Array], n: int, reach: float
+    ) -> Callable[[Array], Array]:
+        """Return a cheaper form of a function from one u (G, 1) to n log densities (G, n).
+
+        A call passes over all kernels however few its points, and a climb makes dozens. So one call
+        fixes a spline for |u| <= reach. It serves if it is as exact as the sums, which a spline
+        through every other node tells.
+        """
+        if n * _NODES > _MOST_REMEMBERED:
+            return log_signal
+        nodes = np.linspace(-reach, reach, _NODES)
+        values = log_signal(nodes[:, None])
+        if not np.isfinite(values).all():
+            return log_signal
+        errors = make_interp_spline(nodes[::2], values[::2], _DEGREE)(nodes) - values
+        if np.abs(errors).mean(1).max() > _REFINEMENT * self.model.source.density.rtol:
+            return log_signal
+        spline = make_interp_spline(nodes, values, _DEGREE)
+        return lambda u: spline(u[:, 0]) if np.abs(u).max() <= reach else log_signal(u)
 
     def _log_likelihoods(
         self, parts: list[tuple[Index, DensitySource, Array]], n: int, grid: Array
