@@ -18,7 +18,6 @@ from ..oracles import toy
 
 @pytest.mark.parametrize("version", [int(path.stem[6:]) for path in FOLDER.glob("format*.txt")])
 @pytest.mark.parametrize("mmap_mode", [None, "r"])
-@pytest.mark.slow
 def test_every_released_format_opens_whole(version, mmap_mode):
     content = joblib.load(FOLDER / f"format{version}.joblib", mmap_mode=mmap_mode)
     for name, (model, expected) in content["models"].items():
@@ -46,7 +45,6 @@ KINDS = {path.stem: joblib.load(path) for path in sorted(FOLDER.glob("format*_ki
 @pytest.mark.parametrize(
     ("file", "name"), [(file, name) for file, kinds in KINDS.items() for name in kinds["objects"]]
 )
-@pytest.mark.slow
 def test_every_released_kind_of_object_answers_the_same(file, name):
     stored = KINDS[file]["objects"][name]
     if stored["as_frame"]:
