@@ -19,11 +19,9 @@ from .._typing import Array, Index, Mask
 # A measurement asks about its events several times over, and seldom comes alone.
 _REUSE = 20
 _MOST_REMEMBERED = 10_000_000  # values of the signal's likelihood, in one measurement
-# Of a spline over the whole range: about ten nodes to the width of a default kernel.
-_NODES, _DEGREE = 257, 5
-# A quintic's error falls 64-fold as its spacing halves. This many are counted on, which leaves
-# room for the error of the nodes themselves.
-_REFINEMENT = 10
+_NODES = 257  # of a spline over the whole range: about ten to the width of a default kernel
+_DEGREE = 5  # its error goes as spacing^6, so it falls 64-fold from every other node to all
+_LEAST_GAIN = 10  # of those 64, which leaves room for the error of the nodes themselves
 
 
 class KernelLikelihood(Record):
@@ -60,6 +58,7 @@ class KernelLikelihood(Record):
         if mixed and self.model.features.summary is None:  # both must see the same columns
             queries = signal.frame.queries(_unsummarised(self.model, X))
         sums = partial(self._log_likelihoods, list(self.model.source.split(queries)), len(X))
+        # Climbs, and each refinement in b, ask about the same values of alpha again.
         log_signal = _remembering(sums, _MOST_REMEMBERED // len(X))
         return log_signal, self._log_background(X, queries) if mixed else None
 
@@ -78,8 +77,10 @@ class KernelLikelihood(Record):
         values = log_signal(nodes[:, None])
         if not np.isfinite(values).all():
             return log_signal
-        errors = make_interp_spline(nodes[::2], values[::2], _DEGREE)(nodes) - values
-        if np.abs(errors).mean(1).max() > _REFINEMENT * self.model.source.density.rtol:
+        coarse = make_interp_spline(nodes[::2], values[::2], _DEGREE)
+        # The mean over events, since n times that bounds the error of the ensemble's log L.
+        errors = np.abs(coarse(nodes) - values).mean(1)
+        if errors.max() > _LEAST_GAIN * self.model.source.density.rtol:
             return log_signal
         spline = make_interp_spline(nodes, values, _DEGREE)
         return lambda u: spline(u[:, 0]) if np.abs(u).max() <= reach else log_signal(u)
