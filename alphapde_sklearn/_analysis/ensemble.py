@@ -91,8 +91,8 @@ class EnsembleAnalysis(Stored, BaseEstimator):
     >>> analysis = EnsembleAnalysis(random_state=0).fit(X[:10_000], mass[:10_000])
     >>> X_test, truth = datasets.load_top_fixed(return_X_y=True)
     >>> result = analysis.measure(X_test[truth == 172.5][:300])
-    >>> print(f"{result.estimate:.0f} +/- {result.std:.0f}")
-    172 +/- 2
+    >>> print(f"{result.estimate:.1f} +/- {result.std:.1f}")
+    172.4 +/- 1.6
     """
 
     _added: ClassVar = {"_units": (), "problems_": (), "yields": None, "signal_strength": "free"}
