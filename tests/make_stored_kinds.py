@@ -6,6 +6,7 @@ libraries that cannot load theirs costs only that object's test.
 """
 
 import pickle
+import warnings
 
 import joblib
 import numpy as np
@@ -264,6 +265,79 @@ def searches(X_query):
     ]
 
 
+def summaries(X_query):
+    """Yield the same for models with a summary."""
+    R, rng, (X, y), (X2, y2) = (
+        ap.AlphaPDERegressor,
+        np.random.default_rng(6),
+        toy(300),
+        toy(300, k=2),
+    )
+    network, normal = {"summary": "mlp", "random_state": 0}, stats.norm(5, 1)
+    X2, X_gaps = X2[:, :2], np.where(np.arange(40).reshape(20, 2) % 3, X_query, np.nan)
+    X_unsigned = np.c_[np.abs(y - 5) + rng.normal(0, 0.2, 300), X[:, 1]]
+    X_holes = np.where(rng.random(X.shape) < 0.1, np.nan, X)
+    pair = R(bounds=(0, 10), covariance="local", scaling="rank", **network).fit(X2, y2)
+    fitted = R(covariance="fitted", n_kernels=2, **network).fit(X_holes, y)
+    circle = R(bounds=(0, 10), parameter_scale="periodic", **network).fit(X, y)
+    belt = ap.ConfidenceBelt(R(**network), [3, 5], random_state=0).fit(X, y)
+    X_wide = rng.normal(y[:, None], 4, (300, 20))
+    wide = ap.EnsembleAnalysis(R(**network), background_fraction=0.1, random_state=0)
+    wide.fit(X_wide, y, X_background=rng.normal(3, 5, (150, 20)))
+    literal = ap.EnsembleAnalysis(R(**network), calibrate=False, background_fraction=0.1)
+    literal.fit(X, y, X_background=rng.normal(3, 3, (100, 2)))
+    yield from [
+        ("summary of a square", R(**network).fit(X_unsigned, y), [], X_query - np.array([3, 0])),
+        ("summary of two parameters", pair, [], X_query),
+        ("summary with gaps", fitted, [], X_gaps),
+        ("marginal of a summary with gaps", pair.predict_posterior(X_gaps).marginal(0), [], X_gaps),
+        ("summary under a prior", R(prior=normal, **network).fit(X, y), [normal], X_query),
+        ("summary of a logarithm", R(parameter_scale="log", **network).fit(X, y), [], X_query),
+        ("summary of an angle", circle, [], X_query),
+        ("summary in a belt", belt, [], X_gaps),
+        ("compressed analysis", wide, [], rng.normal(5, 4, (40, 20))),
+        ("literal analysis with a summary", literal, [], X_query),
+    ]
+
+
+def scales(X_query):
+    """Yield the same for scales, ties, many parameters and the remaining kinds of prior."""
+    R, rng, (X, y), (X4, y4) = (
+        ap.AlphaPDERegressor,
+        np.random.default_rng(7),
+        toy(400),
+        toy(400, k=4),
+    )
+    angle, normal = {"bounds": (0, 10), "parameter_scale": "periodic"}, stats.norm(9, 2)
+
+    def dial(values):
+        phase = values * np.pi / 5
+        return rng.normal(np.c_[np.cos(phase), np.sin(phase)], 0.5)
+
+    X_dial, X_seam = dial(y), dial(np.full(40, 9.9))
+    turned = ap.EnsembleAnalysis(R(**angle), random_state=0).fit(X_dial, y)
+    tied = np.c_[y, (y + rng.normal(0, 0.05, 400)).clip(0, 10)]
+    steps = rng.choice([0.0, 10.0], 400)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ap.AlphaPDEWarning)
+        doubtful = ap.EnsembleAnalysis(random_state=0).fit(X + np.outer(steps - y, [1, 0]), steps)
+    many = R(prior=stats.norm(5, 1), covariance="fitted", n_kernels=2).fit(X4, y4)
+    posterior = R().fit(X, y).predict_posterior(X)
+    yield from [
+        ("logarithm", R(parameter_scale="log", bounds=(0, 10)).fit(X, y), [], X_query),
+        ("angle under a prior", R(prior=normal, **angle).fit(X_dial, y), [normal], X_seam),
+        ("two tied parameters", R(bounds=(0, 10)).fit(X, tied), [], X_query),
+        ("four parameters with priors", many, [stats.norm(5, 1)], X4[:3]),
+        ("analysis of an angle", turned, [], X_seam),
+        ("measurement of an angle", turned.measure(X_seam), [], X_seam),
+        ("analysis with doubts", doubtful, [], X_query + np.array([5, 0])),
+        ("point metrics", ap.diagnostics.point_metrics(posterior, y), [], X_query),
+    ]
+    if hasattr(stats, "Normal"):
+        variable = stats.Normal(mu=5, sigma=2)
+        yield "random variable as a prior", R(prior=variable).fit(X, y), [variable], X_query
+
+
 def entry(thing, supplied, X, as_frame=False):
     """Return what is stored of one object."""
     events, points = queries(X, as_frame), probes(thing)
@@ -289,6 +363,7 @@ def queries(X, as_frame):
 if __name__ == "__main__":
     X = np.random.default_rng(2).normal([5, 1], 0.5, (20, 2))
     objects = {name: entry(thing, held, X, as_frame) for name, thing, held, as_frame in kinds(X)}
-    objects |= {name: entry(*rest) for name, *rest in (*ensembles(X), *searches(X))}
+    for more in (ensembles, searches, summaries, scales):
+        objects |= {name: entry(*rest) for name, *rest in more(X)}
     with (FOLDER / f"format{FORMAT_VERSION}_kinds.joblib").open("xb") as file:
         joblib.dump({"X": X, "objects": objects}, file, compress=3)
