@@ -1,21 +1,27 @@
 """Estimate parameters from simulations with the alphaPDE method, in scikit-learn's style."""
 
 from . import datasets, diagnostics, plotting
-from ._analysis.belt import ConfidenceBelt
-from ._analysis.ensemble import EnsembleAnalysis
-from ._analysis.experiments import pseudo_experiments
-from ._analysis.likelihood import EnsembleLikelihood
-from ._analysis.limit import UpperLimit
-from ._analysis.measurement import Measurement
-from ._analysis.study import Study
-from ._base import LeadingEvents
-from ._inputs.variations import Variation
-from ._posterior.posterior import Posterior
-from ._regressor import AlphaPDERegressor
-from ._scoring import log_posterior_scorer, predict_posterior
-from ._search.estimator import AlphaPDERegressorCV
-from ._sums.twins import compiled_loops
-from ._warnings import AlphaPDEWarning, BandwidthWarning, ExtrapolationWarning, OutlierWarning
+from ._belts.belt import ConfidenceBelt
+from ._densities.posterior.posterior import Posterior
+from ._densities.sums.twins import compiled_loops
+from ._ensembles.analysis.ensemble import EnsembleAnalysis
+from ._ensembles.analysis.experiments import pseudo_experiments
+from ._ensembles.analysis.likelihood import EnsembleLikelihood
+from ._ensembles.analysis.limit import UpperLimit
+from ._ensembles.analysis.measurement import Measurement
+from ._ensembles.analysis.study import Study
+from ._ensembles.variations import Variation
+from ._old_paths import enter_old_paths as _enter_old_paths
+from ._regressor.base import LeadingEvents
+from ._regressor.estimator import AlphaPDERegressor
+from ._regressor.scoring import log_posterior_scorer, predict_posterior
+from ._regressor.search.estimator import AlphaPDERegressorCV
+from ._shared.warnings import (
+    AlphaPDEWarning,
+    BandwidthWarning,
+    ExtrapolationWarning,
+    OutlierWarning,
+)
 
 __version__ = "0.1.0"
 
@@ -43,3 +49,5 @@ __all__ = [
     "predict_posterior",
     "pseudo_experiments",
 ]
+
+_enter_old_paths()

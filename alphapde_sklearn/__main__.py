@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from . import AlphaPDERegressor, EnsembleAnalysis, Variation, datasets
-from ._typing import Array
+from ._shared.typing import Array
 
 _TRUE_MASS = 172.5
 

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from ._inputs.arguments import as_numbers, check_choice, check_number
-from ._posterior.posterior import (
+from ._densities.posterior.posterior import (
     Posterior,
     batch_of,
     central_level_of,
@@ -20,8 +19,9 @@ from ._posterior.posterior import (
     scales_of,
     truth_of,
 )
-from ._scoring import PosteriorScorer
-from ._typing import Array
+from ._regressor.scoring import PosteriorScorer
+from ._shared.inputs.arguments import as_numbers, check_choice, check_number
+from ._shared.typing import Array
 
 __all__ = [
     "Coverage",

@@ -3,7 +3,7 @@ import os
 import pytest
 from threadpoolctl import threadpool_limits
 
-from alphapde_sklearn._features import network
+from alphapde_sklearn._regressor.features import network
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -22,7 +22,7 @@ from alphapde_sklearn import (
     log_posterior_scorer,
     pseudo_experiments,
 )
-from alphapde_sklearn._runtime.storage import _KINDS, FORMAT_VERSION
+from alphapde_sklearn._shared.runtime.storage import _KINDS, FORMAT_VERSION
 
 from .oracles import toy
 
@@ -39,7 +39,7 @@ def answer(model, X):
 
 def schema():
     """Return every record with its fields, a line each; the models below do not hold them all."""
-    importlib.import_module("alphapde_sklearn._legacy")
+    importlib.import_module("alphapde_sklearn._ensembles.legacy")
     return "".join(
         f"{name}: {' '.join(field.name for field in dataclasses.fields(kind))}\n"
         for name, kind in sorted(_KINDS.items())

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from alphapde_sklearn._inference.optimisation import climb
-from alphapde_sklearn._statistics import effective_size
+from alphapde_sklearn._ensembles.inference.optimisation import climb
+from alphapde_sklearn._shared.statistics import effective_size
 
 
 def test_equal_weights_count_as_exactly_their_number():

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._inputs.events import Events
-from .._runtime.storage import Record
-from .._statistics import effective_size
-from .._typing import Array, Mask
+from .._shared.inputs.events import Events
+from .._shared.runtime.storage import Record
+from .._shared.statistics import effective_size
+from .._shared.typing import Array, Mask
 from .coverage import closed_thresholds
 from .ordering import Ordering
 from .thresholds import held_out_thresholds, kernel_thresholds

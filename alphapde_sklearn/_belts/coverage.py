@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._inputs.events import Events
-from .._runtime.quoting import quote_ranges
-from .._statistics import distinct_rows, weighted_quantiles
-from .._typing import Array, Index, Mask
+from .._shared.inputs.events import Events
+from .._shared.runtime.quoting import quote_ranges
+from .._shared.statistics import distinct_rows, weighted_quantiles
+from .._shared.typing import Array, Index, Mask
 from .misfits import Misfits, find_misfits
 from .ordering import Ordering
 from .stretch import Stretch, even_stretch

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 from scipy.stats import chi2
 
-from .._runtime.storage import Record
-from .._statistics import effective_size, totals
-from .._typing import Array
+from .._shared.runtime.storage import Record
+from .._shared.statistics import effective_size, totals
+from .._shared.typing import Array
 
 _FALSE_ALARMS = 1e-3  # the chance that noise alone shows any misfit
 _FEWEST_EVENTS = 30  # in a window, on average

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._fitting.model import Model
-from .._posterior.batch import Batch
-from .._posterior.bounds.chain import Chain
-from .._posterior.bounds.folding import Folding
-from .._posterior.mixtures.source import KernelSource
-from .._runtime.parallel import Runner
-from .._sums.grid import grid_points
-from .._typing import Array
+from .._densities.posterior.batch import Batch
+from .._densities.posterior.bounds.chain import Chain
+from .._densities.posterior.bounds.folding import Folding
+from .._densities.posterior.mixtures.source import KernelSource
+from .._densities.sums.grid import grid_points
+from .._regressor.fitting.model import Model
+from .._shared.runtime.parallel import Runner
+from .._shared.typing import Array
 
 _SCAN = {1: 33, 2: 9, 3: 5}  # points on each axis at which the best likelihood is sought
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._runtime.storage import Record
-from .._typing import Array
+from .._shared.runtime.storage import Record
+from .._shared.typing import Array
 
 # A logarithm's origin lies this far beyond the data's end, in distances from there to the median.
 _OFFSETS = 4.0 ** np.arange(-6, 2)

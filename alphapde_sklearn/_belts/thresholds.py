@@ -11,11 +11,11 @@ from functools import partial
 
 import numpy as np
 
-from .._inputs.events import Events
-from .._posterior.tables.interpolation import stencils
-from .._statistics import distinct_rows, effective_size
-from .._sums.tiles import blocks
-from .._typing import Array
+from .._densities.posterior.tables.interpolation import stencils
+from .._densities.sums.tiles import blocks
+from .._shared.inputs.events import Events
+from .._shared.statistics import distinct_rows, effective_size
+from .._shared.typing import Array
 from .ordering import Ordering
 from .windows import Windows
 

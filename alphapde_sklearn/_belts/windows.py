@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._inputs.parameters import LINEAR, Scales
-from .._statistics import effective_size, mean_and_std, spacings
-from .._typing import Array, Index, Mask
+from .._shared.inputs.parameters import LINEAR, Scales
+from .._shared.statistics import effective_size, mean_and_std, spacings
+from .._shared.typing import Array, Index, Mask
 
 # With fewer events for each term and parameter, a window is fitted by a plane, not a quadratic.
 _EVENTS_PER_TERM = 30

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.belt import ConfidenceBelt
-from .._analysis.wrapped import final_input
-from .._base import model_of
-from .._fitting.model import Model
-from .._inputs.parameters import read_parameters
-from .._typing import Array
+from .._belts.belt import ConfidenceBelt
+from .._regressor.base import model_of
+from .._regressor.fitting.model import Model
+from .._regressor.wrapped import final_input
+from .._shared.inputs.parameters import read_parameters
+from .._shared.typing import Array
 from ._display import ACCENT, MAIN, Columns, Display, axis_scale, check_one_parameter, pyplot
 
 _LINE_POINTS, _PLANE_POINTS = 300, 70

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base import model_of
-from .._inputs.arguments import find
-from .._inputs.parameters import check_truths
-from .._scoring import unwrap
-from .._typing import Array
+from .._regressor.base import model_of
+from .._regressor.scoring import unwrap
+from .._shared.inputs.arguments import find
+from .._shared.inputs.parameters import check_truths
+from .._shared.typing import Array
 from ._display import ACCENT, Columns, Display, axis_scale, check_one_parameter
 
 _POINTS = 120

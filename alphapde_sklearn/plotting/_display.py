@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._inputs.arguments import find
-from .._inputs.parameters import Parameters, default_names, read_parameters
-from .._inputs.tables import read_table
-from .._posterior.posterior import Posterior, parameters_of, scales_of
-from .._typing import Array
+from .._densities.posterior.posterior import Posterior, parameters_of, scales_of
+from .._shared.inputs.arguments import find
+from .._shared.inputs.parameters import Parameters, default_names, read_parameters
+from .._shared.inputs.tables import read_table
+from .._shared.typing import Array
 
 D = TypeVar("D", bound="Display")
 MAIN, ACCENT = "C0", "C3"

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._analysis.channels import combined
-from .._analysis.ensemble import EnsembleAnalysis, channel_of, input_names
-from .._analysis.likelihood import EnsembleLikelihood, range_of, scan
-from .._analysis.measurement import Measurement, pulls_of
-from .._inputs.arguments import check_count, find
-from .._runtime.quoting import quote
-from .._statistics import spacings
-from .._typing import Array, Index
+from .._ensembles.analysis.channels import combined
+from .._ensembles.analysis.ensemble import EnsembleAnalysis, channel_of, input_names
+from .._ensembles.analysis.likelihood import EnsembleLikelihood, range_of, scan
+from .._ensembles.analysis.measurement import Measurement, pulls_of
+from .._shared.inputs.arguments import check_count, find
+from .._shared.runtime.quoting import quote
+from .._shared.statistics import spacings
+from .._shared.typing import Array, Index
 from ._display import ACCENT, MAIN, Display, pyplot
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
 
-from .._analysis.measurement import Measurement
-from .._inputs.arguments import check_number, find
-from .._inputs.parameters import LINEAR, Scales
-from .._posterior.posterior import Posterior, scales_of
-from .._runtime.quoting import quote
-from .._scoring import predict_posterior
-from .._typing import Array
+from .._densities.posterior.posterior import Posterior, scales_of
+from .._ensembles.analysis.measurement import Measurement
+from .._regressor.scoring import predict_posterior
+from .._shared.inputs.arguments import check_number, find
+from .._shared.inputs.parameters import LINEAR, Scales
+from .._shared.runtime.quoting import quote
+from .._shared.typing import Array
 from ._display import ACCENT, MAIN, Display, axis_scale, only_row, pyplot, read_truth, span_of
 
 _DRAWS, _BINS = 200_000, 70

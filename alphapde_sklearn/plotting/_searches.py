@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from .._analysis.likelihood import EnsembleLikelihood, search_points
-from .._typing import Array, Seed
+from .._ensembles.analysis.likelihood import EnsembleLikelihood, search_points
+from .._shared.typing import Array, Seed
 from ._display import Display, pyplot
 
 

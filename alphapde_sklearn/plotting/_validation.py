@@ -10,11 +10,11 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from .. import diagnostics
-from .._analysis.study import Study
-from .._inputs.arguments import find
-from .._posterior.posterior import Posterior
-from .._scoring import predict_posterior
-from .._typing import Array
+from .._densities.posterior.posterior import Posterior
+from .._ensembles.analysis.study import Study
+from .._regressor.scoring import predict_posterior
+from .._shared.inputs.arguments import find
+from .._shared.typing import Array
 from ._display import Display, pyplot
 
 _CURVES = 5  # of a search over many options, only the best few are drawn

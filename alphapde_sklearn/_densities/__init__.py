@@ -1,0 +1,1 @@
+"""Sums of kernels, the densities that they make, and the posteriors that are their slices."""

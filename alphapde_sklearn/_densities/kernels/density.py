@@ -1,0 +1,215 @@
+"""The kernel density of (x, alpha), and its marginals and slices."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import logsumexp, softmax
+
+from ..._shared.runtime.storage import Record
+from ..._shared.typing import Array, Index, Mask
+from ..sums.brute import Neighbours
+from ..sums.choice import KernelSum
+from ..sums.gaussians import EVERY, LOG_2PI, Gaussians, transposed
+from ..sums.tiles import MEMORY_TILE, blocks, exp_below_peak
+from .gaps import patterns_of
+from .mixtures import MixtureTiles
+from .whitening import Frame, lower_root
+
+
+class Fallback(Record, ABC):
+    """What answers for incomplete rows, where a density's own observables are a summary."""
+
+    complete: Mask  # the training events that the summary could use
+
+    @property
+    @abstractmethod
+    def density(self) -> "Density":
+        """The density of the observables before the summary."""
+
+
+class MarginalFallback(Fallback):
+    """The same, for one of the parameters."""
+
+    whole: Fallback
+    parameter: int
+
+    @cached_property
+    def density(self) -> "Density":
+        return self.whole.density.marginal(self.parameter)
+
+
+class Density(Record, ABC):
+    """Kernels in a frame. Queries come as u, parameters and densities in the user's units.
+
+    `load` is the number of points in the whole job, of which a call may be a part.
+    """
+
+    frame: Frame
+    kernels: Gaussians
+    algorithm: int
+    rtol: float
+    fallback: Fallback | None = None
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.frame.y_mean)
+
+    @cached_property
+    def joint_sum(self) -> KernelSum:
+        return KernelSum(self.kernels, self.algorithm, self.rtol, self.n_parameters)
+
+    @cached_property
+    def observable_sum(self) -> KernelSum:
+        rows = np.eye(self.frame.n_observables, self.kernels.ndim)
+        return KernelSum(self.kernels.project(rows), self.algorithm, self.rtol)
+
+    @cached_property
+    def _parameter_sum(self) -> tuple[KernelSum, Array]:
+        """Appendix B's analytic marginal, and the factor that whitens alpha for it."""
+        matrix = self.frame.to_parameters
+        factor = lower_root(matrix.T)
+        rows = solve_triangular(factor, matrix, lower=True)
+        return KernelSum(self.kernels.project(rows), self.algorithm, self.rtol), factor
+
+    @cached_property
+    def _extent(self) -> tuple[Array, Array, Array, float]:
+        """The range of the centres' parameters, the widest kernels, and the log of all heights."""
+        centres = self.frame.y_mean + self.kernels.centres @ self.frame.to_parameters.T
+        log_total = float(logsumexp(self.kernels.log_heights))
+        return centres.min(0), centres.max(0), self.parameter_widths().max(0), log_total
+
+    def widened(self, factor: float) -> "Density":
+        """Return the density with its bandwidth multiplied."""
+        return replace(self, kernels=self.kernels.widened(factor))
+
+    def marginal(self, j: int) -> "Density":
+        """Return the density of x and parameter j alone."""
+        frame, rows = self.frame.marginal(j)
+        fallback = self.fallback and MarginalFallback(self.fallback.complete, self.fallback, j)
+        return replace(self, frame=frame, kernels=self.kernels.project(rows), fallback=fallback)
+
+    def given(self, observed: Mask) -> "Density":
+        """Return the density of alpha and some columns of x, with the others integrated out."""
+        if self.fallback is not None:
+            return self.fallback.density.given(observed)
+        if observed[self.frame.columns].all():
+            return self
+        frame, rows = self.frame.given(observed)
+        kernels = self.kernels.project(rows)
+        if not len(frame.columns):  # u is a constant 0, whose density is to count as 1
+            height = np.exp(-LOG_2PI / 2) / kernels.factors_of(np.arange(1))[0, :1, :1]
+            frame = replace(frame, x_factor=height)
+        return replace(self, frame=frame, kernels=kernels)
+
+    def split(self, queries: Array) -> Iterator[tuple[Index, "Density", Array]]:
+        """Yield the rows with the same observables, the density of those, and its queries u."""
+        for rows, observed in patterns_of(queries):
+            if observed.all():
+                yield rows, self, np.ascontiguousarray(queries[rows, : self.frame.n_observables])
+            else:
+                density = self.given(observed)
+                yield rows, density, density.frame.observables(queries[rows])
+
+    def parameter_widths(self) -> Array:
+        """Return each kernel's standard deviation along each parameter, (N or 1, k)."""
+        return np.linalg.norm(self.frame.to_parameters @ self.kernels.factors_of(EVERY), axis=2)
+
+    def slice_widths(self) -> Array:
+        """Return the same at a fixed x, (N or 1, k)."""
+        d1 = self.frame.n_observables
+        factors = self.kernels.factors_of(EVERY)[:, d1:, d1:]
+        return np.linalg.norm(self.frame.y_factor @ factors, axis=2)
+
+    def log_joint(self, u: Array, y: Array, load: int, floor: Array | None = None) -> Array:
+        """Return log p(x, alpha), within rtol of itself or of exp(floor), (n,)."""
+        log_volume = self.frame.log_x_volume + self.frame.log_y_volume
+        total, points = self.joint_sum, self.frame.joint(u, y)
+        if floor is None or np.isneginf(floor).all():
+            return total.log_sum(points, load) - log_volume
+        # Far beyond all centres, not even the widest kernel can reach the floor.
+        low, high, widest, log_total = self._extent
+        ceiling = log_total - (((y - np.clip(y, low, high)) / widest) ** 2).max(1) / 2
+        rows = ceiling > floor + log_volume + np.log(self.rtol / 2)
+        result = np.full(len(u), -np.inf)
+        result[rows] = total.log_sum(points[rows], load, floor[rows] + log_volume) - log_volume
+        return result
+
+    def log_evidence(self, u: Array, load: int) -> Array:
+        """Return log p(x), (n,)."""
+        return self.observable_sum.log_sum(u, load) - self.frame.log_x_volume
+
+    def log_training_prior(self, y: Array, load: int) -> Array:
+        """Return log p(alpha), the joint density integrated over x, (n,)."""
+        total, factor = self._parameter_sum
+        z = solve_triangular(factor, (y - self.frame.y_mean).T, lower=True).T
+        return total.log_sum(np.ascontiguousarray(z), load) - np.log(np.diag(factor)).sum()
+
+    def log_joint_grid(self, u: Array, grid: Array, load: int) -> Array:
+        """Return log p(x, alpha) for every query at every grid point, (n, G)."""
+        result = np.full((len(u), len(grid)), np.nan)
+        self._fill_pointwise(result, u, grid, load * len(grid))
+        return result
+
+    def kernel_weights(
+        self, u: Array, tolerance: float, load: int
+    ) -> Iterator[tuple[Index, Index, Array]]:
+        """Yield rows, the kernels near them, and those kernels' weights w_i(x), (q, m)."""
+        for rows, index, weights in self._neighbours(u, tolerance, load):
+            exp_below_peak(weights)
+            weights /= weights.sum(1, keepdims=True)
+            yield rows, index, weights
+
+    def _neighbours(self, u: Array, tolerance: float, load: int) -> Neighbours:
+        return self.observable_sum.direct(load).neighbours(u, tolerance)
+
+    def event_shares(self, u: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield rows, and every training event's share of their mixtures, (q, N)."""
+        for rows, shares in self._event_shares(u):
+            if self.fallback is None:
+                yield rows, shares
+            else:
+                padded = np.zeros((len(shares), len(self.fallback.complete)))
+                padded[:, self.fallback.complete] = shares
+                yield rows, padded
+
+    def _event_shares(self, u: Array) -> Iterator[tuple[slice, Array]]:
+        for rows in blocks(len(u), MEMORY_TILE / len(self.kernels)):
+            yield rows, self._every_weight(u[rows])
+
+    def _every_weight(self, u: Array) -> Array:
+        """Return the weights w_i(x) of all kernels, (q, N)."""
+        return softmax(self.observable_sum.gaussians.exponents(u, EVERY), axis=1)
+
+    def simulate(self, y: Array, size: int, rng: np.random.Generator) -> Array:
+        """Return draws of u from p(x | alpha) at one value of the parameters, (size, d1)."""
+        total, factor = self._parameter_sum
+        target = solve_triangular(factor, y - self.frame.y_mean, lower=True)
+        weights = softmax(total.gaussians.exponents(target[None], EVERY)[0])
+        index = rng.choice(len(weights), size, p=weights)
+        # Draw from each whole kernel, then remove the part of the noise that moved alpha.
+        roots = self.kernels.factors_of(index)
+        rows = solve_triangular(factor, self.frame.to_parameters, lower=True)
+        seen, centres = rows @ roots, self.kernels.centres[index]
+        noise = rng.standard_normal((size, self.kernels.ndim, 1))
+        miss = (target - centres @ rows.T)[..., None] - seen @ noise
+        noise += transposed(seen) @ np.linalg.solve(seen @ transposed(seen), miss)
+        return (centres + (roots @ noise)[..., 0])[:, : self.frame.n_observables]
+
+    @abstractmethod
+    def mixtures(self, u: Array, tolerance: float, load: int) -> MixtureTiles:
+        """Yield the posteriors, each with all but `tolerance` of its mass."""
+
+    @abstractmethod
+    def mean(self, u: Array, load: int) -> Array:
+        """Return the posterior means, (n, k)."""
+
+    def _fill_pointwise(self, result: Array, u: Array, grid: Array, load: int) -> None:
+        """Compute the entries of a (n, G) table of log p(x, alpha) that are still NaN."""
+        rows, columns = np.nonzero(np.isnan(result))
+        for part in blocks(len(rows), MEMORY_TILE / self.kernels.ndim):
+            i, j = rows[part], columns[part]
+            result[i, j] = self.log_joint(u[i], grid[j], load)

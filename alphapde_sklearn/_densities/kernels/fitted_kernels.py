@@ -1,0 +1,21 @@
+"""A few kernels that stand for many events each. Their slices are those of local kernels."""
+
+from collections.abc import Iterator
+from dataclasses import field
+
+from ..._shared.typing import Array
+from ..sums.tiles import MEMORY_TILE, blocks
+from .local_kernels import LocalDensity
+from .pools import Pool
+
+
+class FittedDensity(LocalDensity):
+    """The density of a pool's kernels, widened or projected."""
+
+    pool: Pool = field(kw_only=True)
+
+    def _event_shares(self, u: Array) -> Iterator[tuple[slice, Array]]:
+        # A kernel's weight at x, times the event's share of that kernel.
+        width = max(len(self.pool.weights), len(self.kernels))
+        for rows in blocks(len(u), 8 * MEMORY_TILE / width):
+            yield rows, self.pool.spread_over_events(self._every_weight(u[rows]))

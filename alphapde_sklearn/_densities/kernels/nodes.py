@@ -1,0 +1,51 @@
+"""Rewrite mixtures of many unit Gaussians as mixtures of half the variance on a regular grid."""
+
+import numpy as np
+
+from ..._shared.typing import Array
+from ..sums.grid import grid_points
+from ..sums.tiles import nearby_groups
+
+# As on the lattice, this spacing in kernel widths has a relative error of
+# 2 exp(-pi^2 / (2 spacing^2)) = 5e-11 on each axis. The widest margin adds e^-50.
+_SPACING, _WIDEST_MARGIN, _ERROR = 0.45, 7.0, 1e-10
+# By the number of parameters: the most nodes, and the events that each must replace to pay.
+_MOST_NODES, _EVENTS_PER_NODE = {1: 600, 2: 10_000}, {1: 3, 2: 4}
+_GROUP = 1024
+
+
+def merge_onto_nodes(
+    weights: Array, centres: Array, tolerance: float, pruning: float
+) -> tuple[Array, Array] | None:
+    """Return weights (q, M) and nodes (M, k) for those of the events, if that pays.
+
+    The result is within `tolerance`, and may leave out a hundredth of `pruning` of the mass.
+    """
+    m, k = centres.shape
+    if k not in _MOST_NODES or tolerance <= k * _ERROR:
+        return None
+    margin = min(np.sqrt(-np.log(pruning / 100 + 1e-300)), _WIDEST_MARGIN)
+    first = np.floor((centres.min(0) - margin) / _SPACING)
+    counts = np.ceil((centres.max(0) + margin) / _SPACING + 1 - first)
+    if counts.prod() > min(_MOST_NODES[k], m / _EVENTS_PER_NODE[k]):
+        return None
+    axes = [(start + np.arange(n)) * _SPACING for start, n in zip(first, counts, strict=True)]
+    merged = np.zeros((len(weights), *map(len, axes)))
+    # A compact group of events touches only a band of the nodes on each axis.
+    for index in nearby_groups(centres, _GROUP):
+        pairs = [_spread(centres[index, j], axes[j], margin) for j in range(k)]
+        bands, spreads = zip(*pairs, strict=True)
+        left = weights.take(index, axis=1)
+        if k == 2:
+            left = (left[:, None] * np.ascontiguousarray(spreads[0].T)).reshape(-1, len(index))
+        block = merged[(slice(None), *bands)]
+        block += (left @ spreads[-1]).reshape(block.shape)
+    merged = merged.reshape(len(weights), -1)
+    return merged / merged.sum(1, keepdims=True), grid_points(axes)
+
+
+def _spread(positions: Array, axis: Array, margin: float) -> tuple[slice, Array]:
+    """Return the nodes within reach of some positions, and exp(-distance^2) to them."""
+    band = slice(*np.searchsorted(axis, [positions.min() - margin, positions.max() + margin]))
+    squares = (positions[:, None] - axis[band]) ** 2
+    return band, np.exp(-np.minimum(squares, 2 * _WIDEST_MARGIN**2))

@@ -1,0 +1,183 @@
+"""Posteriors that are slices of a kernel density: exact Gaussian mixtures."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...._shared.typing import Array, Index
+from ...kernels.local_kernels import LocalDensity
+from ...sums.tiles import blocks
+from ..bounds.boundary import Boundary
+from ..bounds.folding import Folding
+from ..source import DensitySource, Tile
+from .tile import MixtureTile
+
+# Past this size, the difference of two log sums has lost digits that matter.
+_CANCELLING = 1e9
+# Smaller probabilities are computed again, with a tolerance in proportion to them.
+_SMALL_TAIL = 0.05
+# The share of a variance that dropped kernels may hold at the very worst: 1% of the deviation.
+# At the default rtol, rows narrower than 2% of the kernels' extent then cost twice as much.
+_VARIANCE_ERROR = 0.02
+_TILE_ROWS = 1024
+
+
+class KernelSource(DensitySource):
+    """p(alpha | x) = p(x, alpha) / p(x), under the distribution of the training parameters."""
+
+    boundary: Boundary
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        return self.boundary.low, self.boundary.high
+
+    def cost(self, load: int) -> float:
+        return self.density.joint_sum.cost(load) + self.density.observable_sum.cost(load)
+
+    def marginal(self, j: int) -> "KernelSource":
+        return KernelSource(self.density.marginal(j), self.boundary.marginal(j))
+
+    def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
+        tolerance = max(min(self.density.rtol * tail, max(self.density.rtol, 1e-4)), 1e-290)
+        for rows, mixtures in self.density.mixtures(u, tolerance, load):
+            if self.boundary.folds:
+                mean = np.einsum("qm,qmk->qk", mixtures.weights, mixtures.means)
+                mean = mixtures.offsets + mean / mixtures.weights.sum(1, keepdims=True)
+                mixtures = replace(mixtures, offsets=mixtures.offsets + self.boundary.pull(mean))
+            for part in blocks(len(rows), _TILE_ROWS):
+                yield rows[part], MixtureTile(mixtures[part], self.boundary, tolerance / 10)
+
+    def mean(self, u: Array, load: int) -> Array:
+        return super().mean(u, load) if self.boundary.bounded.any() else self.density.mean(u, load)
+
+    def cov(self, u: Array, load: int, tail: float = 1.0) -> Array:
+        # Dropped kernels have a mass of rtol at most, but at a distance D they add rtol D^2 to a
+        # variance. Rows where that could matter are computed again, with as much less dropped.
+        result = super().cov(u, load, tail)
+        shares = (np.sqrt(np.einsum("nii->ni", result)) / self._extent) ** 2
+        tails = _VARIANCE_ERROR * shares.min(1) / self.density.rtol
+        again = tails < 1
+        if again.any():
+            result[again] = super().cov(u[again], load, tails.min())
+        return result
+
+    @cached_property
+    def _extent(self) -> Array:
+        """The range of each parameter that the kernels cover with two of their widths, (k,)."""
+        frame, reach = self.density.frame, 2 * self.density.parameter_widths()
+        centres = frame.y_mean + self.density.kernels.centres @ frame.to_parameters.T
+        ends = self.boundary.outer(np.vstack([centres - reach, centres, centres + reach]))
+        return np.maximum(np.ptp(ends, axis=0), np.finfo(float).tiny)
+
+    def cdf(self, u: Array, y: Array, load: int, tail: float = 1.0) -> Array:
+        result = super().cdf(u, y, load, tail)
+        smallest = np.min(result, axis=1, where=y > self.boundary.low, initial=1.0)
+        for above, least in ((_SMALL_TAIL, 1e-4), (1e-4, 0.0)):
+            rows = np.flatnonzero((smallest < above) & (smallest >= least))
+            if len(rows):
+                result[rows] = super().cdf(u[rows], y[rows], load if least else len(rows), least)
+        return result
+
+    def logpdf(self, u: Array, y: Array, load: int) -> Array:
+        z = self.inner(y)
+        result = self._log_conditional(u, z, self._pull(u, load), load)
+        return np.where(self.boundary.contains(y), result + self.boundary.log_jacobian(z), -np.inf)
+
+    def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
+        z, pull = self.inner(grid), self._pull(u, load)
+        evidence = self.density.log_evidence(u, load)
+        result = np.empty((len(u), len(grid)))
+        plain = ~pull.any(1) & (np.abs(evidence) < _CANCELLING)
+        if plain.any():
+            queries = u[plain]
+
+            def joint(rows: Index, images: list[Array], _: Array) -> Array:
+                tables = (self.density.log_joint_grid(queries[rows], at, load) for at in images)
+                return np.logaddexp.reduce(list(tables))
+
+            result[plain] = self._add_images(joint, z, len(queries)) - evidence[plain, None]
+        for i in np.flatnonzero(~plain):
+            repeated = np.full(len(grid), i)
+            result[i] = self._log_conditional(u[repeated], z, pull[repeated], len(grid))
+        inside = self.boundary.contains(grid)
+        return np.where(inside, result + self.boundary.log_jacobian(z), -np.inf)
+
+    def pdf_grid(self, u: Array, grid: Array, atol: float, load: int) -> Array:
+        density, boundary = self.density, self.boundary
+        plain = density.n_parameters == 1 and isinstance(boundary, Folding)
+        inside, origin = np.flatnonzero(boundary.contains(grid)), density.frame.y_mean
+        if not (atol and plain and len(inside) and isinstance(density, LocalDensity)):
+            return super().pdf_grid(u, grid, atol, load)
+        order = inside[np.argsort(grid[inside, 0])]
+        result, again = np.zeros((len(u), len(grid))), np.ones(len(u), bool)
+        for rows, terms, units in density.terms(u, min(atol, density.rtol) / 2):
+            floor = np.log(atol / 8 / np.bincount(terms.rows).max())
+            sums = terms.sums_above(floor, grid[order, 0] - origin, len(rows), density.rtol)
+            for images in boundary.rings(grid[order]):
+                before = sums.copy()
+                for image in images:
+                    step = 1 if image[0, 0] <= image[-1, 0] else -1
+                    points = image[::step, 0] - origin
+                    sums += terms.sums_above(floor, points, len(rows), density.rtol)[:, ::step]
+                if (sums - before).max() < atol / 8:
+                    break
+            result[rows[:, None], order] = sums * units[:, None]
+            # The errors are shares of the tallest term, so a grid that stays below it needs more.
+            again[rows] = sums.max(1) < 0.5
+            if self.boundary.folds:  # so does a posterior that has been pulled inside the bounds
+                masses = np.exp(terms.heights) / terms.sharpness
+                mean = np.bincount(terms.rows, masses * terms.means) / np.bincount(
+                    terms.rows, masses
+                )
+                again[rows] |= ~boundary.contains(origin + mean[:, None])
+        if again.any():
+            result[again] = super().pdf_grid(u[again], grid, atol, load)
+        return result
+
+    def log_evidence(self, u: Array, load: int) -> Array:
+        return self.density.log_evidence(u, load)
+
+    def log_joint(self, u: Array, y: Array, load: int) -> Array:
+        if self.boundary.bounded.any():
+            return self.logpdf(u, y, load) + self.log_evidence(u, load)
+        return self.density.log_joint(u, y, load)
+
+    def _pull(self, u: Array, load: int) -> Array:
+        if not self.boundary.folds:
+            return np.zeros((len(u), self.density.n_parameters))
+        return self.boundary.pull(self.density.mean(u, load))
+
+    def _log_conditional(self, u: Array, z: Array, pull: Array, load: int) -> Array:
+        evidence = self.density.log_evidence(u, load)
+        far = np.abs(evidence) >= _CANCELLING
+        evidence[far] = 0.0
+
+        def joint(rows: Index, images: list[Array], floor: Array) -> Array:
+            repeated = np.tile(rows, len(images))
+            points = np.concatenate([image[rows] for image in images]) - pull[repeated]
+            floors = np.tile(floor, len(images)) - np.log(len(images))
+            values = self.density.log_joint(u[repeated], points, load, floors)
+            distant = np.flatnonzero(far[repeated])
+            if len(distant):  # normalise the weights first, and only then look at alpha
+                for i, mixtures in self.density.mixtures(u[repeated[distant]], 1e-290, 1):
+                    values[distant[i]] = mixtures.logpdf(points[distant[i], None])[:, 0]
+            return np.logaddexp.reduce(values.reshape(len(images), -1))
+
+        return self._add_images(joint, z, len(u)) - evidence
+
+    def _add_images(
+        self, joint: Callable[[Index, list[Array], Array], Array], z: Array, n_rows: int
+    ) -> Array:
+        """Sum `joint(rows, images, sum so far)` over rings of mirror images while they matter."""
+        rows = np.arange(n_rows)
+        total = joint(rows, [z], np.full(n_rows, -np.inf))
+        for images in self.boundary.rings(z):
+            extra = joint(rows, images, total[rows])
+            total[rows] = np.logaddexp(total[rows], extra)
+            matters = extra > total[rows] + np.log(self.density.rtol)
+            rows = rows[matters.reshape(len(rows), -1).any(1)]
+            if not len(rows):
+                break
+        return total

@@ -1,0 +1,1 @@
+"""One parameter for many events: measurements, searches and limits."""

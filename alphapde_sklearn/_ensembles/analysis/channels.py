@@ -1,0 +1,111 @@
+"""From what an analysis has learnt to channels and their likelihood, whichever release stored it.
+
+An analysis of formats 1 and 2 answers by its own code. For what that cannot do, its stored
+simulation is calibrated anew, as any analysis's is for gaps that it has not met.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._shared.inputs.arguments import check_count
+from ..._shared.inputs.parameters import Parameters, read_parameters
+from ..._shared.inputs.units import NO_UNIT
+from ..._shared.runtime.parallel import single_threaded_blas
+from ..._shared.runtime.quoting import quote_range
+from ..._shared.typing import Array
+from ..inference.combination import Combination
+from ..likelihood.channel import Observation
+from ..likelihood.model import ChannelModel
+from ..likelihood.parameters import Space
+
+
+def model_of_channel(inference: Any) -> ChannelModel:
+    """Return the parameters and priors of what an analysis has learnt."""
+    return inference if isinstance(inference, ChannelModel) else inference.model
+
+
+def observed_channel(inference: Any, X: Array, weights: Array | None) -> Any:
+    """Return the channel of checked events."""
+    stored = not isinstance(inference, ChannelModel)
+    if stored and weights is None and not inference.needs_training(X):
+        return inference.channel(X)
+    model = model_of_channel(inference)
+    weights = np.ones(len(X)) if weights is None else weights
+    unequal = (weights != weights[:1]).any()
+    if model.calibrated is None or unequal:
+        _check_calibrated(model)
+    # They now add up to the effective size.
+    weights = weights * weights.sum() / (weights @ weights or 1)
+    with single_threaded_blas():
+        return Observation.of(model, X, weights)
+
+
+def like_channel(pool: Any, X: Array) -> Any:
+    """Return the channel of events that were drawn from those of another."""
+    if isinstance(pool, Observation):
+        return Observation.of(pool.model, X, np.ones(len(X)), pool)
+    return pool.inference.channel(X, like=pool)
+
+
+def expected_channel(inference: Any, parameters: Any, n_events: Any) -> Observation:
+    """Return the channel of Asimov data."""
+    space = Space([model := model_of_channel(inference)])
+    if model.yields is None:
+        n_events = check_count(n_events, "n_events", 1)
+    elif n_events is not None:
+        raise ValueError("The yields set the number of events. Pass no n_events.")
+    given = check_point(parameters, space, "parameters", space.alphas, space.names)
+    theta = np.array(list((dict(zip(space.names, space.medians, strict=True)) | given).values()))
+    if len(own := space.fractions[0]) and model.shares(theta[None, own]).min() < 0:
+        raise ValueError("The background fractions add up to over 1. Pass smaller ones.")
+    _check_calibrated(model)
+    with single_threaded_blas():
+        return Observation.expected(model, theta[space.places[0]], n_events)
+
+
+def check_point(
+    point: Any, space: Space, argument: str, needed: Sequence[str], allowed: Sequence[str]
+) -> dict[str, float]:
+    """Return values of some parameters by name, in their units and within their limits."""
+    if not isinstance(point, Mapping) or not set(needed) <= set(point) <= set(allowed):
+        raise ValueError(
+            f"{argument} is {point!r}. Pass a dict"
+            + f" with a value for each of {needed}, and" * bool(needed)
+            + f" with no names but {allowed}."
+        )
+    if not point:
+        return {}
+    names, places = tuple(point), [space.names.index(name) for name in point]
+    units = space.units and tuple((*space.units, *[NO_UNIT] * len(space.names))[i] for i in places)
+    values = read_parameters(dict(point), Parameters(names, units), argument)
+    if values.shape != (1, len(names)):
+        raise ValueError(f"{argument} has several values of some name. Pass one number for each.")
+    wrapped = space.scales.keep(places).wrap(values[0])
+    each = zip(names, wrapped, space.low[places], space.high[places], strict=True)
+    return {name: float(check_within(value, low, high, name)) for name, value, low, high in each}
+
+
+def check_within(values: Array, low: float, high: float, name: str) -> Array:
+    """Return values of a parameter that only rounding has put outside its limits, clipped."""
+    inside = np.clip(values, low, high)
+    if (np.abs(values - inside) > np.nan_to_num(1e-6 * (high - low), posinf=0)).any():
+        raise ValueError(f"{name} is limited to {quote_range(low, high)}. Stay within that.")
+    return inside
+
+
+def combined(channels: tuple[Any, ...]) -> Any:
+    """Return the likelihood of some channels."""
+    if any(isinstance(channel, Observation) for channel in channels):
+        return Combination(channels)
+    return channels[0].fitted(channels)
+
+
+def _check_calibrated(model: ChannelModel) -> None:
+    """Refuse the paper's own likelihood, and a stored one whose simulation is gone."""
+    if model.archive is None and model.yields is None:
+        raise ValueError(
+            "Observed weights and expected results need calibrate=True, and an analysis that was "
+            "not stored by the first release. Fit it again."
+        )

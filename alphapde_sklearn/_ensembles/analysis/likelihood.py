@@ -1,0 +1,252 @@
+"""An ensemble's likelihood, for minimisers and combinations."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._shared.inputs.arguments import check_count, check_number, find
+from ..._shared.inputs.pairing import count_shared
+from ..._shared.inputs.parameters import Parameters, check_grid, read_parameters
+from ..._shared.inputs.units import NO_UNIT
+from ..._shared.runtime.parallel import single_threaded_blas
+from ..._shared.runtime.seeds import draw_seed
+from ..._shared.runtime.storage import Stored
+from ..._shared.typing import Array, Seed
+from ..inference import searches
+from ..likelihood.parameters import Space
+from .channels import check_point, check_within, combined
+from .limit import UpperLimit
+from .measurement import Measurement
+
+_MOST_TOYS = 10_000_000  # which reach five sigma, in some hours
+_SEARCH_POINTS = 50  # of a picture, which draw a peak of 3% of the range smoothly
+_TOYS_IN_TAIL = 5  # beyond a limit's level; with fewer, the limit is mostly chance
+
+
+class EnsembleLikelihood(Stored):
+    """-2 log(likelihood x priors) of observed events, as a function of all the parameters.
+
+    Get one from `EnsembleAnalysis.likelihood`; the constructor is private. Call it with one value
+    for each of `parameter_names`, or with one array of them, as iminuit and ``scipy.optimize`` do.
+    It includes what the finite simulation leaves uncertain, and rises steeply outside the allowed
+    ranges.
+
+    ``+`` combines independent channels. Parameters and systematic sources of the same name are
+    shared, and their priors count once. Background fractions stay with their channel, and get its
+    number as a suffix where their names clash. With ``yields``, ``mu`` is shared, and so is the
+    factor on backgrounds of one name that have a prior. Channels that were fitted on the same
+    simulated events share that simulation's error; otherwise their simulations are taken to be
+    independent.
+
+    Examples
+    --------
+    >>> from alphapde_sklearn import EnsembleAnalysis, datasets
+    >>> X, mass = datasets.load_top_grid(return_X_y=True)
+    >>> analysis = EnsembleAnalysis(random_state=0).fit(X[:, :1], mass)
+    >>> one, other = (analysis.likelihood(X[mass == 170][i::10, :1]) for i in (0, 1))
+    >>> round((one + other).measure().std / one.measure().std, 1)
+    0.7
+    """
+
+    errordef = 1.0
+
+    def __init__(self, channels: tuple[Any, ...]) -> None:
+        self._fitted = combined(channels)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters, ``mu``, the systematic sources, then the samples with a prior."""
+        return self._fitted.names
+
+    @property
+    def start(self) -> tuple[float, ...]:
+        """Values to start a fit from: the best that we found."""
+        return tuple(self._fitted.best.tolist())
+
+    @property
+    def covariance(self) -> Array:
+        """The inverse of the curvature at `start`, shape (p, p), in the order of `parameter_names`.
+
+        It is the sandwich covariance, with the finite simulation and the priors. For a parameter
+        at a limit or with several peaks, trust the posterior instead.
+        """
+        return np.array(self._fitted.covariance)
+
+    @property
+    def _parameters(self) -> dict[str, tuple[float, float] | None]:
+        # iminuit reads the names and limits here. Given a sequence of one value it renames the
+        # parameter, and then fails on its limits; the steep sides hold it instead.
+        fitted = self._fitted
+        if len(fitted.names) == 1:
+            return {fitted.names[0]: None}
+        return dict(zip(fitted.names, zip(fitted.low, fitted.high, strict=True), strict=True))
+
+    def __call__(self, *values: Any) -> float:
+        point = read_parameters(values[0] if len(values) == 1 else values, self._about(), "values")
+        if point.shape != (1, len(self.parameter_names)):
+            raise ValueError(
+                f"There are {point.size} values. Pass one for each of {self.parameter_names}."
+            )
+        return float(-2 * self._fitted.log_density(point)[0])
+
+    def __add__(self, other: "EnsembleLikelihood") -> "EnsembleLikelihood":
+        if not isinstance(other, EnsembleLikelihood):
+            return NotImplemented
+        _check_independent(self._fitted.channels, other._fitted.channels)
+        both = EnsembleLikelihood(self._fitted.channels + other._fitted.channels)
+        both._fitted.check()
+        return both
+
+    def __radd__(self, other: int) -> "EnsembleLikelihood":
+        return self if other == 0 else NotImplemented  # as `sum` starts
+
+    def __repr__(self) -> str:
+        sizes = " + ".join(str(channel.n_events) for channel in self._fitted.channels)
+        return f"EnsembleLikelihood of {', '.join(self.parameter_names)} for {sizes} events"
+
+    def profile(self, name: str, values: ArrayLike) -> Array:
+        """Return the minimum over all other parameters at each value of one, less the lowest."""
+        return scan(self, name, values, nuisances=True)
+
+    def measure(self) -> Measurement:
+        """Return the `Measurement`. A combination numbers its events through the channels."""
+        return Measurement(**self._fitted.measure())
+
+    def significance(
+        self, at: Mapping[str, Any] | None = None, *, n_toys: int = 0, random_state: Seed = None
+    ) -> float:
+        """Return how strongly the events reject background alone, in standard deviations.
+
+        The test is that of q0, in Cowan, Cranmer, Gross and Vitells (2011). It needs ``yields``,
+        and ignores any prior of ``mu``. On `EnsembleAnalysis.expected` data it is the median to
+        expect before the fit.
+
+        Parameters
+        ----------
+        at : dict, default=None
+            Values of parameters by name. Any others are scanned, and the significance is then
+            global: it allows for the look-elsewhere effect, and is negative where its p-value is
+            above one half. A local significance is zero for a deficit.
+        n_toys : int, default=0
+            Background-only toys, which few events need. Zero means the asymptotic formula. In a
+            scan they give the local p-value at the largest excess; the trials are asymptotic.
+        random_state : int, RandomState, Generator or None, default=None
+        """
+        channels, point, n_toys = self._search("significance", at, n_toys, False)
+        with single_threaded_blas():
+            return searches.significance(channels, point, n_toys, draw_seed(random_state))
+
+    def upper_limit(
+        self,
+        level: float = 0.95,
+        at: Mapping[str, Any] | None = None,
+        *,
+        n_toys: int = 0,
+        random_state: Seed = None,
+    ) -> UpperLimit:
+        """Return the `UpperLimit` on ``mu``, by CLs with the statistic q-tilde.
+
+        It needs ``yields``, and ignores any prior of ``mu``.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        at : dict, default=None
+            The value of each parameter by name, if there are any.
+        n_toys : int, default=0
+            Toys for each hypothesis and each ``mu`` tried. Zero means the asymptotic formulae.
+        random_state : int, RandomState, Generator or None, default=None
+        """
+        level = check_number(level, "level", 0, 1)
+        channels, point, n_toys = self._search("upper_limit", at, n_toys, True)
+        if 0 < n_toys < (fewest := round(_TOYS_IN_TAIL / (1 - level))):
+            raise ValueError(
+                f"{n_toys} toys cannot reach a level of {level}. Pass {fewest} or more."
+            )
+        with single_threaded_blas():
+            found = searches.upper_limits(channels, point, level, n_toys, draw_seed(random_state))
+        return UpperLimit(float(found[0]), found[1:], level, n_toys)
+
+    def _search(
+        self, method: str, at: Any, n_toys: Any, whole: bool
+    ) -> tuple[tuple[Any, ...], dict[str, float], int]:
+        """Return the checked channels, `at` and `n_toys`; the `whole` of alpha may be needed."""
+        channels = self._fitted.channels
+        if any(channel.model.yields is None for channel in channels):
+            raise ValueError(
+                f"{method} needs the expected numbers of events. Give every channel's "
+                "EnsembleAnalysis its yields."
+            )
+        space = Space([channel.model for channel in channels])
+        if space.measured == space.alphas:
+            raise ValueError(f"{method} tests mu, which is fixed. Pass signal_strength='free'.")
+        if (n_toys := check_count(n_toys, "n_toys", 0)) > _MOST_TOYS:
+            raise ValueError(f"n_toys is above the limit of {_MOST_TOYS}. Pass fewer, or 0.")
+        if n_toys and any(channel.events.truth is not None for channel in channels):
+            raise ValueError(
+                "Toys need observed counts, and expected ones are not whole numbers. Pass "
+                "n_toys=0, or read `expected` from the limit of observed events."
+            )
+        needed = space.alphas if whole else ()
+        if at is None and needed:
+            raise ValueError(f"A limit holds at one value of {needed}. Pass it as a dict, in `at`.")
+        point = check_point({} if at is None else at, space, "at", needed, space.alphas)
+        return channels, point, n_toys
+
+    def _about(self) -> Parameters:
+        fitted = self._fitted
+        units = fitted.units and fitted.units + (NO_UNIT,) * (len(fitted.names) - len(fitted.units))
+        return Parameters(fitted.names, units)
+
+
+def _check_independent(*sides: tuple[Any, ...]) -> None:
+    tables = (
+        [c.events.X for c in channels if c.events.truth is None and c.events.X.size]
+        for channels in sides
+    )
+    for one, other in itertools.product(*tables):
+        if np.array_equal(one, other, equal_nan=True):
+            raise ValueError("Two channels hold the same events. Combine only independent ones.")
+        if shared := count_shared(one, other):
+            raise ValueError(
+                f"Two channels hold about {shared} of the same events, which would count twice. "
+                "Give each event to one channel only."
+            )
+
+
+def scan(likelihood: EnsembleLikelihood, name: str, values: ArrayLike, nuisances: bool) -> Array:
+    """Return a profile, with the nuisances free or else held at their best values."""
+    fitted, about = likelihood._fitted, likelihood._about()
+    j = find(name, fitted.names, "parameter")
+    own = Parameters(about.names[j : j + 1], about.units[j : j + 1])
+    points = check_grid(values, own, 1, 10_000)[:, 0]
+    inside = check_within(points, fitted.low[j], fitted.high[j], name)
+    return fitted.scan(j, inside, nuisances).reshape(np.shape(values))
+
+
+def range_of(likelihood: EnsembleLikelihood, name: str, errors: float) -> tuple[float, float]:
+    """Return the values of a parameter within some errors of the best."""
+    fitted = likelihood._fitted
+    j = find(name, fitted.names, "parameter")
+    reach = errors * np.sqrt(fitted.covariance[j, j])
+    return max(fitted.best[j] - reach, fitted.low[j]), min(fitted.best[j] + reach, fitted.high[j])
+
+
+def search_points(
+    likelihood: EnsembleLikelihood, parameter: int | str, values: ArrayLike | None, at: Any
+) -> tuple[str, Array, list[dict[str, float]]]:
+    """Return a parameter's name, its rising values, and the `at` of a search at each."""
+    space = Space([channel.model for channel in likelihood._fitted.channels])
+    if not space.alphas:
+        raise ValueError("There is no parameter to scan. Fit with y, or print `upper_limit()`.")
+    name = space.alphas[j := find(parameter, space.alphas, "parameter")]
+    others = tuple(other for other in space.alphas if other != name)
+    fixed = check_point({} if at is None else at, space, "at", others, others)
+    grid: Array = np.linspace(space.low[j], space.high[j], _SEARCH_POINTS + 2)[1:-1]
+    if values is not None:
+        own = Parameters((name,), space.units[j : j + 1])
+        grid = np.sort(check_grid(values, own, 1, 1000)[:, 0])
+    return name, grid, [fixed | {name: value} for value in grid.tolist()]

@@ -1,0 +1,181 @@
+"""Observed channels, and all that is asked of their likelihood."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._densities.posterior.bounds.mapping import Mapping
+from ..._densities.posterior.posterior import Posterior
+from ..._densities.posterior.source import Source
+from ..._shared.inputs.parameters import LINEAR, Scales
+from ..._shared.runtime.parallel import Runner, single_threaded_blas
+from ..._shared.runtime.storage import Record
+from ..._shared.typing import Array
+from ..likelihood.channel import Observation
+from ..likelihood.charts import clearance, on_each_chart
+from ..likelihood.likelihood import JointLikelihood
+from ..likelihood.parameters import Space
+from ..likelihood.part import Part
+from .fixed import MixtureSource
+from .histograms import expected_values
+from .integration import Joint, integrate
+from .optimisation import Fit, maximise, profile
+from .problems import data_problems, posterior_problems, simulation_problems
+from .turned import TurnedSource
+from .uncertainties import fitted_yields, p_value, variance_shares
+
+_STEEP = 1e3  # one over the share of a range, beyond its end, that costs a unit of log density
+_TOTAL_DRAWS = 8000  # of several fractions, which give the error of their sum to 1%
+
+
+class Combination(Record):
+    """One or more channels. Their likelihood is corrected and maximised when first asked."""
+
+    channels: tuple[Observation, ...]
+
+    def check(self) -> None:
+        """Refuse channels that cannot be combined."""
+        _ = self._space, on_each_chart(self.channels)
+
+    @cached_property
+    def _fit(self) -> Fit:
+        with single_threaded_blas():
+            fits = [maximise(JointLikelihood.of(each)) for each in on_each_chart(self.channels)]
+        return max(fits, key=lambda fit: clearance(fit.likelihood.space, fit.peaks[0]))
+
+    @cached_property
+    def _space(self) -> Space:
+        return Space([channel.model for channel in self.channels])
+
+    names = property(lambda self: self._space.names)
+    units = property(lambda self: self._space.units)
+    # A periodic parameter has no limits: any value is wrapped.
+    low = property(lambda self: np.where(self._space.scales.period, -np.inf, self._space.low))
+    high = property(lambda self: np.where(self._space.scales.period, np.inf, self._space.high))
+    best = property(lambda self: self._space.scales.wrap(self._fit.peaks[0]))
+    covariance = property(lambda self: self._fit.likelihood.covariance(self._fit.peaks[0]))
+
+    def log_density(self, theta: Array) -> Array:
+        """Return log L at any points (G, p); beyond the limits it falls steeply."""
+        space = self._fit.likelihood.space
+        theta = space.chart.wrap(theta)
+        inside = np.clip(theta, space.low, space.high)
+        spans = np.where(np.isinf(space.high), 1 + np.abs(self.best), space.high - space.low)
+        beyond = (_STEEP * (theta - inside) / spans) ** 2
+        with single_threaded_blas():
+            return self._fit.likelihood.log_density(inside) - beyond.sum(1)
+
+    def scan(self, j: int, values: Array, nuisances: bool) -> Array:
+        """Return the profile of -2 log L at values of one parameter, less the lowest.
+
+        Without `nuisances`, those stay where they are at the peak.
+        """
+        places, fit = np.arange(len(self.names)), self._fit
+        free = (places != j) & (nuisances | (places < len(self._space.measured)))
+        points = fit.likelihood.space.chart.wrap(np.where(places == j, values[:, None], self.best))
+        with single_threaded_blas():
+            found = profile(fit, points, free, everywhere=True)
+        return 2 * (max(fit.heights[0], found.max()) - found)
+
+    def histogrammed(self, column: int) -> list[tuple[Array, Array]]:
+        """Return a column's values in each simulated sample at the peak, and their counts."""
+        likelihood = self._fit.likelihood
+        (channel,), theta = likelihood.channels, self._fit.peaks[0, likelihood.space.places[0]]
+        forms = {t.calibrated: t.forms for t in likelihood.terms if isinstance(t, Part)}
+        model, each = channel.model, []
+        shares = model.shares(model.coordinates(theta[None])[:, len(model.names) :])[0]
+        counts = model.yields_at(theta[None])[0] if model.yields else len(channel.events.X) * shares
+        for calibrated, events, share in channel.kinds():
+            if calibrated is None:
+                continue
+            if calibrated.pivots is None or (calibrated.is_literal and np.isnan(events.X).any()):
+                raise ValueError("The comparison needs calibrate=True if events lack observables.")
+            strengths = model.strengths(theta[None], forms.get(calibrated))[0]
+            u = model.scale(theta[: len(model.names)])
+            each.append(expected_values(calibrated, u, share * counts, strengths, column))
+        empty = [[(np.empty(0), np.empty(0))] * len(counts)]
+        return [tuple(np.hstack(sample)) for sample in zip(*each or empty, strict=True)]
+
+    def measure(self, test_fit: bool = True) -> dict[str, Any]:
+        """Return the arguments of a `Measurement`."""
+        with single_threaded_blas():
+            return self._measure(self._fit, test_fit)
+
+    def _measure(self, fit: Fit, test_fit: bool) -> dict[str, Any]:
+        likelihood, space, best = fit.likelihood, fit.likelihood.space, fit.peaks[0]
+        if not space.measured:
+            raise ValueError(
+                "There is nothing to measure, with no parameter and a fixed signal_strength. Leave "
+                "that free, or combine this channel with one that has a parameter."
+            )
+        (joint, doubts), k = integrate(fit), len(space.measured)
+        kept = np.flatnonzero(~space.is_profiled)
+        flat = k == 1 and all(c.model.flat for c in self.channels if c.model.names)
+        source: Source = joint.keep(measured := tuple(range(k)))
+        scales, chart = space.scales.keep(measured), space.chart.keep(measured)
+        if (chart.start != scales.start).any():
+            source = TurnedSource(source, scales, chart)
+        posterior = _posterior(source, flat, space.measured, space.units, scales)
+        estimates, stds = chart.wrap(np.ravel(posterior.mode())), np.ravel(posterior.std())
+        shares, covariance = variance_shares(likelihood, best), likelihood.covariance(best)
+        errors = {cause: np.sqrt(share.clip(0)) * stds for cause, share in shares.items()}
+
+        fitted = np.array([best, np.sqrt(np.diag(covariance))])
+        for j, i in enumerate(kept[k:], k):  # a fraction near its bound is far from normal
+            marginal = _posterior(joint.marginal(j), True, ("fraction",))
+            fitted[:, i] = marginal.mode()[0], marginal.std()[0]
+        pulls = (fitted - np.outer([1, 0], space.medians)) * np.sqrt(space.precisions)
+
+        starts = np.cumsum([0] + [channel.n_events for channel in self.channels])
+        outliers = np.concatenate(
+            [c.outliers + s for c, s in zip(self.channels, starts, strict=False)]
+        )
+        real = all(channel.events.truth is None for channel in self.channels)
+        chance = p_value(likelihood, best) if test_fit and real else None
+        # A known fault inflates the simulation's share, which then says nothing of its size.
+        known = list(simulation_problems(fit, estimates, stds))
+        share = 0.0 if known else float(shares["simulation"].max())
+        dropped = all(channel.drops_outliers for channel in self.channels)
+        whole = _posterior(joint, False, tuple(space.names[i] for i in kept))
+        problems = [
+            *(posterior_problems(fit, whole, estimates, stds) if test_fit else ()),
+            *known,
+            *doubts,
+            *data_problems(outliers, dropped, share, chance),
+        ]
+        return {
+            "posterior": posterior,
+            "background_posterior": self._total_background(joint, whole),
+            "n_events": int(starts[-1]),
+            "outliers": outliers,
+            "uncertainties": {cause: float(e[0]) if flat else e for cause, e in errors.items()},
+            "nuisances": dict(zip(space.names[k:], map(tuple, fitted.T[k:].tolist()), strict=True)),
+            "pulls": pulls.T[k:],
+            "yields": fitted_yields(space, best, covariance),
+            "p_value": chance,
+            "problems": tuple(dict.fromkeys(problems)),
+        }
+
+    def _total_background(self, joint: Joint, whole: Posterior) -> Posterior | None:
+        """Return the posterior of the sum of a lone channel's fractions, if any is free."""
+        model = self.channels[0].model
+        if len(self.channels) > 1 or not len(self._space.fractions[0]):
+            return None
+        source: Source = joint.marginal(len(model.names))
+        if len(model.fractions) > 1:
+            free = whole.sample(_TOTAL_DRAWS, random_state=0)[:, 0, len(model.names) :]
+            totals, box = 1 - model.shares(free)[:, 0], Mapping(*np.array([[0.0], [1], [1e-9]]))
+            totals = totals[totals < 1, None]
+            source = MixtureSource.fit(box.inner(totals), np.ones(len(totals)), box)
+        return _posterior(source, True, ("background fraction",))
+
+
+def _posterior(
+    source: Source,
+    flat: bool,
+    names: tuple[str, ...],
+    units: tuple[str, ...] = (),
+    scales: Scales = LINEAR,
+) -> Posterior:
+    return Posterior(source, np.zeros((1, 1)), flat, names, Runner(), units, scales)

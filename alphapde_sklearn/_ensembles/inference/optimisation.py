@@ -1,0 +1,215 @@
+"""The peaks of a likelihood, and its profiles."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import qmc
+
+from ..._densities.sums.tiles import blocks
+from ..._shared.typing import Array, Index, Mask
+from ..._shared.warnings import warn
+from ..likelihood.counting.counts import Counts
+from ..likelihood.likelihood import JointLikelihood, solve
+from ..likelihood.part import Part
+
+_MOST_STEPS, _CONVERGED = 200, 1e-8  # the gain in log L that a step still foresees
+_TABULATED = 1e-5  # the same for a posterior's points, a tenth of its quadrature's error
+_HARMLESS = 0.01  # such a gain left over, which moves a result by a seventh of its error
+_MOST_VALUES = 4_000_000  # in the matrices of the points that climb together
+_POINTS_EACH = 24  # of the search for one parameter; single events suggest the narrow peaks
+_MOST_STARTS = 12  # climbs; the posterior's own search finds any further peaks
+_MOST_CORRECTIONS = 4  # each at the last one's peak; any is valid, and a later one only nearer
+# Of climbs anew. Each follows a gain, of which a prior that is ten decades too wide gives three.
+_MOST_RESTARTS, _WORTHWHILE = 20, 1e-4
+# A source has two peaks where its bend, times the misfit, outweighs its prior's 1/2. For misfits of
+# up to five deviations that takes a bend of this many.
+_BENT = 0.1
+NEGLIGIBLE = 25.0  # a point this far below the peak, in log L, holds no mass that matters
+
+
+class Fit(NamedTuple):
+    """A corrected likelihood, and where it is high."""
+
+    likelihood: JointLikelihood
+    peaks: Array  # (P, p), the highest first
+    heights: Array
+    landmarks: Array  # other points of the search that are not negligible
+
+
+def climb(
+    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float = -np.inf
+) -> tuple[Array, Array]:
+    """Return the peak in the `free` parameters near each start (G, p), and log L there.
+
+    A point is left where it is once it cannot hope to rise above `floor`. One climb cannot be
+    trusted with counts: their curvature spans decades, so a learnt one goes stale, and a source
+    whose two sides differ can have a peak on each. They climb anew until that gains nothing, from
+    where they ended and from the other side of each such source.
+    """
+    points, heights = _climb_once(likelihood, starts, free, floor)
+    if not (free.any() and any(isinstance(term, Counts) for term in likelihood.terms)):
+        return points, heights
+    flips = np.vstack([0 * free, np.diag(free)[_bent(likelihood, points.max(0)) & free]]) > 0
+    rows = np.arange(len(points))
+    for _ in range(_MOST_RESTARTS):
+        trials = np.where(flips[:, None], np.where(points[rows] > 0, -1.0, 1.0), points[rows])
+        each = likelihood.take(np.tile(rows, len(flips)))
+        found, values = _climb_once(each, trials.reshape(-1, len(free)), free, floor)
+        best = values.reshape(len(flips), -1).argmax(0) * len(rows) + np.arange(len(rows))
+        gains = values[best] - heights[rows]
+        points[rows], heights[rows] = found[best], values[best]
+        if not len(rows := rows[gains > _WORTHWHILE]):
+            break
+    return points, heights
+
+
+def _bent(likelihood: JointLikelihood, theta: Array) -> Mask:
+    """Return the sources under which the counts clearly leave a straight line."""
+    is_source = likelihood.space.is_source
+    steps = np.diag(is_source).astype(float)
+    points = np.where(is_source, 0, theta) + np.vstack([0 * steps, steps, -steps])
+    squares = np.zeros(len(theta))
+    for term, own, _ in likelihood.own(points, Counts):
+        nominal, up, down = np.split(term.means(own), 3)
+        squares += (((up + down) / 2 - nominal) ** 2 / (nominal + 1)).sum(1)
+    return squares > _BENT**2
+
+
+def _climb_once(
+    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float
+) -> tuple[Array, Array]:
+    size = _MOST_VALUES / (len(free) * (len(free) + 100))
+    parts = blocks(len(starts), size)
+    found = [_bfgs(likelihood.take(rows), starts[rows], free, floor) for rows in parts]
+    return np.vstack([points for points, _ in found]), np.concatenate([each for _, each in found])
+
+
+def _bfgs(
+    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float
+) -> tuple[Array, Array]:
+    """Climb from all starts at once, by projected BFGS with Powell's damping."""
+    low, high = likelihood.space.low, likelihood.space.high
+    points = np.clip(starts, low, high)
+    values, rows = likelihood.log_density(points), np.arange(len(points))
+    if not free.any():
+        return points, values
+    gradients, metrics = likelihood.gradient(points, free), likelihood.information(points)
+    lengths, enough = np.ones(len(points)), _CONVERGED if floor == -np.inf else _TABULATED
+    for _ in range(_MOST_STEPS):
+        at, slope = points[rows], gradients[rows]
+        moving = free & ~((at <= low) & (slope < 0) | (at >= high) & (slope > 0))
+        metric = np.where(moving[:, None] & moving[..., None], metrics[rows], np.eye(len(free)))
+        steps = lengths[rows, None] * solve(metric, (slope * moving)[..., None])[..., 0]
+        gains = (steps * slope).sum(1) / 2
+        going = (gains > enough) & (values[rows] + 3 * gains / lengths[rows] > floor)
+        if not going.any():
+            break
+        rows, trials = rows[going], np.clip(at + steps, low, high)[going]
+        with np.errstate(all="ignore"):  # a step so wild that a yield overflows is simply refused
+            found = likelihood.take(rows).log_density(trials)
+        # Rounding can show a gain where the step was too short to move the point.
+        better = (found > values[rows]) & (trials != points[rows]).any(1)
+        lengths[rows] = np.where(better, np.minimum(4 * lengths[rows], 1), lengths[rows] / 4)
+        if len(moved := rows[better]):
+            new = likelihood.take(moved).gradient(trials[better], free)
+            step, change = trials[better] - points[moved], (gradients[moved] - new) * free
+            metrics[moved] = _updated(metrics[moved], step, change, free)
+            points[moved], values[moved], gradients[moved] = trials[better], found[better], new
+    else:
+        if gains.max() > _HARMLESS:
+            warn(
+                f"A fit has not converged in {_MOST_STEPS} steps, so the result may be off. Narrow "
+                "the priors, or drop a source or a yield that the data cannot tell from another."
+            )
+    return points, values
+
+
+def _updated(metrics: Array, steps: Array, changes: Array, free: Mask) -> Array:
+    """Return the BFGS update (Nocedal and Wright, procedure 18.2), which stays positive."""
+    foreseen = (metrics @ steps[..., None])[..., 0] * free
+    expected, found = ((each * steps).sum(1)[:, None] for each in (foreseen, changes))
+    trust = 0.8 * expected / np.maximum(expected - found, 0.8 * expected)
+    changes = trust * changes + (1 - trust) * foreseen
+    found = (changes * steps).sum(1)[:, None]
+    added = changes[..., None] * (changes / found)[:, None]
+    return metrics + added - foreseen[..., None] * (foreseen / expected)[:, None]
+
+
+def profile(fit: Fit, points: Array, free: Mask, everywhere: bool = False) -> Array:
+    """Return the highest log L over the `free` parameters at each of the points (G, p).
+
+    A large source makes a valley so narrow that a point may lie far out on its flat sides. So the
+    likelihood's quadratic expansion proposes a start, which is taken if it is the better one.
+    Unless asked `everywhere`, negligible values are only lower bounds.
+    """
+    likelihood, best = fit.likelihood, fit.peaks[0]
+    starts = np.where(free, best, points)
+    if free.any():
+        proposed = climb(likelihood.expanded(best), starts, free)[0]
+        better = likelihood.log_density(proposed) > likelihood.log_density(starts)
+        starts[better] = proposed[better]
+    floor = -np.inf if everywhere else fit.heights[0] - NEGLIGIBLE
+    return climb(likelihood, starts, free, floor)[1]
+
+
+def maximise(plain: JointLikelihood) -> Fit:
+    """Search the whole range, and correct the likelihood at its highest peak."""
+    space, everything = plain.space, np.ones(len(plain.space.names), bool)
+    points = _search_points(plain)
+    values = plain.log_density(points)
+    starts = _summits(points[:, : max(len(space.alphas), 1)], values)[:_MOST_STARTS]
+    peaks, heights = _distinct(plain, *climb(plain, points[starts], ~space.is_source))
+    likelihood = plain
+    for _ in range(_MOST_CORRECTIONS):
+        before = peaks[0]
+        likelihood = likelihood.corrected(before)
+        peaks, heights = _distinct(likelihood, *climb(likelihood, peaks, everything))
+        if _distance(likelihood, before, peaks[0]) < 1:
+            break
+    return Fit(likelihood, peaks, heights, points[values > values.max() - NEGLIGIBLE / 2])
+
+
+def _search_points(likelihood: JointLikelihood) -> Array:
+    """Return points spread over the priors of alpha, and those that single events suggest."""
+    space, k = likelihood.space, len(likelihood.space.alphas)
+    if not k:
+        return space.centre[None]
+    levels = qmc.Halton(k, scramble=False).random(int(_POINTS_EACH * k**1.5) + 1)[1:]
+    points = [np.tile(space.centre, (len(levels), 1))]
+    points[0][:, :k] = np.transpose([space.quantiles(j, levels[:, j]) for j in range(k)])
+    for term, places in zip(likelihood.terms, likelihood.places, strict=True):
+        if (guesses := term.guesses()) is not None:
+            points.append(np.tile(space.centre, (len(guesses), 1)))
+            points[-1][:, places[: guesses.shape[1]]] = guesses
+    return np.unique(np.vstack(points).clip(space.low, space.high), axis=0)
+
+
+def _summits(points: Array, values: Array) -> Index:
+    """Return the points that are higher than their nearest neighbours, the highest first."""
+    ranges = np.ptp(points, axis=0)
+    scaled = points / np.where(ranges > 0, ranges, 1)
+    neighbours = KDTree(scaled).query(scaled, min(2 + 2 * points.shape[1], len(points)))[1]
+    summits = np.flatnonzero(values >= values[neighbours].reshape(len(values), -1).max(1))
+    return summits[np.argsort(-values[summits])]
+
+
+def _distinct(likelihood: JointLikelihood, peaks: Array, heights: Array) -> tuple[Array, Array]:
+    """Return the peaks that matter, the highest first, and of those within one error only one."""
+    order = np.argsort(-heights)
+    order = order[heights[order] > heights.max() - NEGLIGIBLE]
+    kept, metric = [order[0]], likelihood.information(peaks[order[:1]])[0]
+    for i in order[1:]:
+        gaps = peaks[kept] - peaks[i]
+        if ((gaps @ metric) * gaps).sum(1).min() > 1:
+            kept.append(i)
+    return peaks[kept], heights[kept]
+
+
+def _distance(likelihood: JointLikelihood, one: Array, other: Array) -> float:
+    """Return the most that any part's densities differ between two points, in errors squared."""
+    found = [0.0]
+    for term, own, _ in likelihood.own(np.array([one, other]), Part):
+        z = term.locate(own)[:, : len(term.steps)]
+        found.append((z[1] - z[0]) @ term.core_information(z[1:])[0] @ (z[1] - z[0]))
+    return max(found)

@@ -1,0 +1,25 @@
+"""Write incomplete events as complete ones, without guessing a value or losing one."""
+
+import numpy as np
+
+from ..._shared.runtime.storage import Record
+from ..._shared.typing import Array, Index
+
+MOST_RAW = 4  # observables whose joint distribution can be modelled as it is
+
+
+class Coding(Record):
+    """The columns that were simulated, with a placeholder in each gap, then flags of the gaps."""
+
+    columns: Index
+    placeholders: Array
+    flagged: Index  # which of those columns have gaps
+
+    def __call__(self, X: Array) -> Array:
+        missing = np.isnan(X := X[:, self.columns])
+        return np.hstack([np.where(missing, self.placeholders, X), missing[:, self.flagged]])
+
+    def places(self, column: int) -> Index:
+        """Return where a column and its flag stand once coded, as far as they exist."""
+        own = np.flatnonzero(self.columns == column)
+        return np.r_[own, len(self.columns) + np.flatnonzero(np.isin(self.flagged, own))]

@@ -1,0 +1,146 @@
+"""All that `fit` learns from a simulation: densities, and the events that will correct them."""
+
+import numpy as np
+
+from ..._shared.inputs.pairing import same_events
+from ..._shared.runtime.storage import Record
+from ..._shared.statistics import effective_size
+from ..._shared.typing import Array, Index
+from ..templates.densities import Densities, Expansion
+from ..templates.doubts import Doubt, interpolation_doubts
+from ..templates.method import Method
+from ..templates.pivots import Pivots
+from ..templates.samples import FOLDS, Sample
+from ..templates.scale import Scale
+from ..templates.shifts import Shifts, fit_shift, flow, shift_terms
+from ..variations import Simulation, Varied
+from .literal import KernelLikelihood
+
+_FEWEST_EVENTS = 50  # effective, of the signal; with fewer the correction is all noise
+
+
+class Evaluated(Record):
+    """A sample, with what its scores need at any point."""
+
+    sample: Sample
+    at: Array  # the u at which its statistics are taken: its own, moved by any shift
+    expansion: Expansion | None = None  # of signal events, about `at`
+    columns: Array | None = None  # of background events, which are expanded about the point
+
+    @classmethod
+    def of(cls, densities: Densities, sample: Sample, at: Array) -> "Evaluated":
+        columns = densities.held_out(sample)
+        if not at.shape[1]:
+            return cls(sample, at, None, columns)
+        return cls(sample, at, densities.expansion(columns, sample.folds, at))
+
+
+class Variant(Record):
+    """One sample as a variation changes it."""
+
+    which: int  # 0 is the signal
+    events: Evaluated
+    paired: bool  # whether those are the nominal events, row by row
+
+
+class Calibrated(Record):
+    """The samples are the signal, then each background."""
+
+    densities: Densities | KernelLikelihood
+    nominal: tuple[Evaluated, ...]
+    pivots: Pivots | None  # for the goodness of fit
+    shifts: Shifts | None = None
+    variations: tuple[tuple[Variant, ...], ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+
+    @classmethod
+    def fit(cls, simulation: Simulation, scale: Scale, method: Method) -> "Calibrated":
+        """Return the calibration for events like the simulated ones, gaps and all."""
+        given = _tables(simulation, scale)
+        samples = [Sample.of(*table, method.seed) for table in given]
+        _check_sizes(samples, ["signal", *simulation.backgrounds])
+        densities = Densities.fit(samples, method)
+        nominal = tuple(Evaluated.of(densities, sample, sample.u) for sample in samples)
+        varied = [varied for sides in simulation.sources.values() for varied in sides]
+        terms = shift_terms(samples[0]) if len(scale.low) else None
+        coefficients, variations = [], []
+        for each in varied:
+            velocity: Array = np.zeros((len(scale.low), len(terms or ())))
+            variants = []
+            for which, X, u, weights, paired in _changes(each, simulation, scale):
+                if paired:
+                    sample = samples[which].varied(given[which][:2], X, weights)
+                else:
+                    sample = Sample.of(X, u, weights, method.seed)
+                at = sample.u
+                if which == 0 and terms:
+                    velocity = fit_shift(densities, terms, sample, samples[0])
+                    at = flow(terms, velocity, at)
+                variants.append(Variant(which, Evaluated.of(densities, sample, at), paired))
+            coefficients.append(velocity)
+            variations.append(tuple(variants))
+        shifts = Shifts(terms, np.array(coefficients)) if terms and variations else None
+        signal, doubts = nominal[0].expansion, tuple[Doubt, ...]()
+        if signal is not None:
+            doubts = tuple(interpolation_doubts(densities, samples[0], signal.gradients, method))
+        return cls(densities, nominal, Pivots.fit(samples), shifts, tuple(variations), doubts)
+
+    @classmethod
+    def literal(
+        cls, kernels: KernelLikelihood, simulation: Simulation, scale: Scale
+    ) -> "Calibrated":
+        """Return the paper's likelihood, with its events only to test the fit."""
+        samples = [Sample.of(*table, 0) for table in _tables(simulation, scale)]
+        complete = not any(np.isnan(sample.X).any() for sample in samples)
+        nominal = tuple(Evaluated(sample, sample.u) for sample in samples)
+        return cls(kernels, nominal, Pivots.fit(samples) if complete else None)
+
+    @property
+    def is_literal(self) -> bool:
+        return isinstance(self.densities, KernelLikelihood)
+
+    @property
+    def is_flexible(self) -> bool:
+        return isinstance(self.densities, Densities) and self.densities.templates[0].flexible
+
+    def expansion(self, events: Evaluated, rows: Index, u: Array) -> Expansion:
+        """Return that of some simulated events: about their own u, or a background's about this."""
+        if events.expansion is not None:
+            return events.expansion.take(rows)
+        assert isinstance(self.densities, Densities) and events.columns is not None
+        return self.densities.expansion(events.columns[rows], events.sample.folds[rows], u[None])
+
+
+def _tables(simulation: Simulation, scale: Scale) -> list[tuple[Array, Array, Array]]:
+    """Return X, u and the weights of each nominal sample."""
+    events, backgrounds = simulation.events, simulation.backgrounds.values()
+    return [
+        (events.X, scale(events.y), events.weights),
+        *((X, X[:, :0], w) for X, w in backgrounds),
+    ]
+
+
+def _changes(
+    varied: Varied, simulation: Simulation, scale: Scale
+) -> list[tuple[int, Array, Array, Array, bool]]:
+    """Return the samples that a variation changes: which, X, u, the weights, and whether paired."""
+    events, names, found = simulation.events, list(simulation.backgrounds), []
+    same = varied.paired and np.array_equal(varied.X, events.X, equal_nan=True)
+    if not (same and np.allclose(varied.weights, events.weights, rtol=1e-10, atol=0)):
+        paired = varied.paired and same_events(varied.X, events.X)
+        rows = np.flatnonzero(paired | (varied.weights != 0))
+        found.append((0, varied.X[rows], scale(varied.y[rows]), varied.weights[rows], paired))
+    for name, (X, weights, paired) in varied.backgrounds.items():
+        found.append((1 + names.index(name), X, X[:, :0], weights, paired))
+    return found
+
+
+def _check_sizes(samples: list[Sample], names: list[str]) -> None:
+    for sample, name in zip(samples, names, strict=True):
+        fewest = _FEWEST_EVENTS if sample.u.shape[1] else 2 * FOLDS
+        size = min(effective_size(sample.weights), sample.groups.max() + 1)
+        if size < fewest - 0.5:
+            raise ValueError(
+                f"Calibration needs at least {fewest} distinct {name} events, and they count as "
+                f"{size:.0f}. Simulate more, or pass calibrate=False."
+            )

@@ -1,0 +1,159 @@
+"""One analysis with its observed events, or with the Asimov data that it expects."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._shared.runtime.storage import Record
+from ..._shared.typing import Array, Index
+from .calibration import Calibrated
+from .counting.cells import Cells
+from .counting.counts import Counts
+from .counting.histograms import Histograms
+from .events import Ensemble
+from .missing.patterns import Patterns, as_simulated
+from .model import ChannelModel
+from .part import Part
+from .term import Term
+
+_ASIMOV_EVENTS = 400  # of each sample; they give only what is not quadratic in the likelihood
+
+
+class Observation(Record):
+    """The events are those that the analysis does not leave out."""
+
+    model: ChannelModel
+    events: Ensemble
+    patterns: Patterns
+    n_events: int
+    outliers: Index
+    charts: tuple["Observation", ...] = ()  # the same events, with the model's seams elsewhere
+
+    @classmethod
+    def of(
+        cls, model: ChannelModel, X: Array, weights: Array, like: "Observation | None" = None
+    ) -> "Observation":
+        """Return the channel of events. If they come from a pool, they are `like` its channel."""
+        rows = np.flatnonzero(weights)
+        outliers = rows[model.outliers(X[rows])]
+        if like.drops_outliers if like else model.archive is not None:
+            rows = np.setdiff1d(rows, outliers)
+        if len(X) and not weights[rows].sum() > 0:
+            raise ValueError(
+                f"Every event is over {model.territories[0].reach:.0f} standard deviations from "
+                "all simulated ones. Check the units and the order of the columns."
+            )
+        patterns = like.patterns if like else Patterns.of(model, X[rows])
+        charts = [cls.of(chart, X, weights) for chart in model.charts]
+        charts += [cls.of(chart.model, X, weights, chart) for chart in like.charts] if like else []
+        own = replace(model, calibrated=None, archive=None, charts=())  # the patterns have those
+        return cls(own, Ensemble(X[rows], weights[rows]), patterns, len(X), outliers, tuple(charts))
+
+    @classmethod
+    def expected(cls, model: ChannelModel, theta: Array, n_events: float | None) -> "Observation":
+        """Return the channel of Asimov data at its own parameters. Yields need no `n_events`."""
+        k, calibrated = len(model.names), as_simulated(model)
+        charts = tuple(cls.expected(chart, theta, n_events) for chart in model.charts)
+        theta = np.r_[model.scales.turned(model.turn).wrap(theta[:k]), theta[k:]]
+        n_events = float(model.yields_at(theta[None]).sum()) if n_events is None else n_events
+        events = Ensemble(np.zeros((0, 0)), np.zeros(0), truth=theta)
+        if k and calibrated is not None and n_events > 0:
+            z = model.coordinates(theta[None])[0]
+            events = _asimov_events(model, calibrated, theta, z, n_events)
+            sources = theta[k : k + len(model.sources)]
+            if sources.any():  # a corrected part knows what they amount to
+                part = Part.of(model, calibrated, events).corrected(theta, 1.0)
+                z = part.locate(theta[None])[0, : len(z)]
+                events = _asimov_events(model, calibrated, theta, z, n_events)
+        patterns = Patterns(np.zeros(events.X.shape[1], bool), None, (calibrated,))
+        own = replace(model, calibrated=None, archive=None, charts=())
+        return cls(own, events, patterns, round(n_events), np.zeros(0, np.intp), charts)
+
+    @property
+    def drops_outliers(self) -> bool:
+        """Whether events unlike any simulated are left out, as the paper's likelihood does not."""
+        return not any(each and each.is_literal for each in self.patterns.calibrations)
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """What is wrong wherever the parameters lie."""
+        return self.model.flaws + self.patterns.problems
+
+    def kinds(self) -> Iterator[tuple[Calibrated | None, Ensemble, float]]:
+        """Yield each kind of event: its calibration if it has one, its events, and their share."""
+        X, weights = self.events.X, self.events.weights
+        for calibrated, rows in self.patterns.split(X):
+            events = replace(self.events, X=X[rows], weights=weights[rows])
+            yield calibrated, events, len(rows) / len(X) if len(X) else 1.0
+
+    def terms(self, model: ChannelModel, at: Mapping[str, float], sharing: int) -> Sequence[Term]:
+        """Return the uncorrected likelihood, in the parameters of a combination's `model`.
+
+        With yields it is the Poisson probability of the total, times the events' densities. Where
+        no alpha is left to measure, the counts in cells stand for both.
+        """
+        if model.yields is not None and not model.names:
+            u = self.model.scale(np.array([at[name] for name in self.model.names]))
+            return [self._counts(model, u, sharing, *kind) for kind in self.kinds()]
+        found: list[Term] = []
+        if model.yields is not None:
+            found.append(self._counts(model, np.zeros(0), sharing, None, self.events, 1.0))
+        for calibrated, events, _ in self.kinds():
+            if calibrated is None or not len(events.X):
+                continue
+            if events.weights.sum() <= 0:
+                raise ValueError(
+                    "The weights of the events with one pattern of missing values add up to zero "
+                    "or less. Leave those events out."
+                )
+            found.append(Part.of(model, calibrated, events))
+        return found
+
+    def _counts(
+        self,
+        model: ChannelModel,
+        u: Array,
+        sharing: int,
+        calibrated: Calibrated | None,
+        events: Ensemble,
+        share: float,
+    ) -> Counts:
+        """Return the counts of one kind of event. So many channels are `sharing` its simulation."""
+        assert model.yields is not None
+        X, truth, k = events.X, events.truth, len(self.model.names)
+        cells = None
+        places: Index = np.zeros((1, len(X)), np.intp)
+        filled = true = Histograms.one_cell(*model.yields.log_rates.shape[::-1])
+        if calibrated is not None and model.fractions:
+            cells = Cells.of(calibrated, u, model.yields)
+            filled = cells.histograms
+            if truth is not None:
+                true = cells.filled_at(calibrated, self.model.scale(truth[:k]))
+            elif len(X):
+                places = cells.locate(calibrated, X)
+        size = filled.shares.shape[1]
+        observed: Array = np.bincount(places.ravel(), minlength=size)[None] / len(places)
+        if truth is not None:
+            observed = Counts(self.model, true, observed).means(truth[None])
+        # Kinds and channels that share a simulation are taken to share its noise in full. As
+        # independent terms they would average it away, so each variance grows by their number.
+        own = Histograms(
+            share * filled.shares, share * sharing * filled.noise, share * filled.changes
+        )
+        agreement = float(np.mean(places[:, None] == places)) if len(X) else 1.0
+        return Counts(model, own, observed, cells, agreement, sharing / share)
+
+
+def _asimov_events(
+    model: ChannelModel, calibrated: Calibrated, theta: Array, z: Array, n_events: float
+) -> Ensemble:
+    """Return the simulated events nearest to a point, weighted to the expected counts."""
+    k, parts = len(model.names), []
+    for each, share in zip(calibrated.nominal, model.shares(z[None, k:])[0], strict=True):
+        offsets = each.at - z[:k] if each.at.size else np.zeros((len(each.at), k))
+        rows = np.argsort((offsets**2).sum(1), kind="stable")[:_ASIMOV_EVENTS]
+        sizes = np.abs(each.sample.weights[rows])
+        parts.append((each.sample.X[rows], n_events * share * sizes / sizes.sum(), offsets[rows]))
+    X, weights, offsets = map(np.concatenate, zip(*parts, strict=True))
+    return Ensemble(X, weights, offsets, theta, z)

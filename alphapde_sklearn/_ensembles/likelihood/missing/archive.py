@@ -1,0 +1,123 @@
+"""Keep the simulation, so that it can be given the gaps of an observed ensemble."""
+
+from typing import Any
+
+import numpy as np
+
+from ...._shared.inputs.events import Events
+from ...._shared.inputs.priors import Prior
+from ...._shared.runtime.storage import Record
+from ...._shared.statistics import totals
+from ...._shared.typing import Array, Index, Mask
+from ...templates.method import Method
+from ...variations import Simulation, Varied
+from .census import Census
+
+_MOST_VALUES, _FEWEST_KEPT = 20_000_000, 20_000
+_MOST_LOST = 0.01  # the share of the observed events whose pattern no simulated one can take
+
+
+class KeptSample(Record):
+    """A sample, or how it differs from the nominal one if it has the same events."""
+
+    X: Array | None
+    y: Array | None
+    weights: Array | None
+    paired: bool = False
+
+
+class Archive(Record):
+    """The samples are by name, and the signal's is None."""
+
+    nominal: dict[Any, KeptSample]
+    sources: dict[str, tuple[dict[Any, KeptSample], ...]]
+    method: Method
+    census: Census | None
+
+    @classmethod
+    def of(cls, simulation: Simulation, method: Method) -> "Archive":
+        """Keep all of the events, or as many of each sample as fit in `_MOST_VALUES`."""
+        events, backgrounds, _, sources = simulation
+        moved = sum(not _equal(v.X, events.X) for sides in sources.values() for v in sides)
+        most = max(_MOST_VALUES // (events.X.shape[1] * (1 + moved)), _FEWEST_KEPT)
+        whole: dict[Any, tuple[Any, ...]] = {None: (events.X, events.y, events.weights)}
+        whole |= {name: (X, None, weights) for name, (X, weights) in backgrounds.items()}
+
+        def kept(arrays: tuple[Any, ...], like: tuple[Any, ...] | None = None) -> KeptSample:
+            rows: Index | slice = slice(None)
+            if len(arrays[0]) > most:  # samples of one length keep the same rows
+                rows = np.random.default_rng(0).permutation(len(arrays[0]))[:most]
+            X, y, weights = (
+                None if array is None or _equal(array, other) else array[rows]
+                for array, other in zip(arrays, like or (None,) * 3, strict=True)
+            )
+            return KeptSample(X, y, weights, like is not None)
+
+        def variation(v: Varied) -> dict[Any, KeptSample]:
+            samples: dict[Any, KeptSample] = {}
+            samples[None] = kept((v.X, v.y, v.weights), whole[None] if v.paired else None)
+            for name, (X, weights, paired) in v.backgrounds.items():
+                samples[name] = kept((X, None, weights), whole[name] if paired else None)
+            return samples
+
+        return cls(
+            {name: kept(arrays) for name, arrays in whole.items()},
+            {name: tuple(map(variation, sides)) for name, sides in sources.items()},
+            method,
+            Census.of(simulation),
+        )
+
+    def hiding(
+        self, foreign: Mask, patterns: Mask, shares: Array, fractions: dict[str, float | Prior]
+    ) -> Simulation:
+        """Return the simulation with its `foreign` columns observed in these patterns and shares.
+
+        Each event draws a pattern. It is dropped if it lacks a column that this one has.
+        """
+
+        def drawn(X: Any, weights: Any, name: str | None) -> tuple[Index, Mask, Array]:
+            labels = np.random.default_rng(self.method.seed).choice(len(shares), len(X), p=shares)
+            usable = ~(np.isnan(X[:, foreign]) & patterns[labels]).any(1)
+            mass, left = (totals(labels, np.abs(weights) * m, len(shares)) for m in (1, usable))
+            if mass[left == 0].sum() > _MOST_LOST * mass.sum():
+                raise ValueError(
+                    f"Too few simulated {name or 'signal'} events have all the observables that "
+                    "some observed events have. Simulate the gaps as the data have them, or none."
+                )
+            hidden = np.zeros((usable.sum(), len(foreign)), bool)
+            hidden[:, foreign] = ~patterns[labels[usable]]
+            return np.flatnonzero(usable), hidden, mass[labels[usable]] / left[labels[usable]]
+
+        draws = {name: drawn(kept.X, kept.weights, name) for name, kept in self.nominal.items()}
+
+        def restored(name: str | None, kept: KeptSample) -> tuple[Array, Any, Array]:
+            nominal = self.nominal[name]
+            X, y, weights = (
+                vars(nominal)[field] if vars(kept)[field] is None else vars(kept)[field]
+                for field in ("X", "y", "weights")
+            )
+            same = kept.paired or kept is nominal
+            rows, hidden, factors = draws[name] if same else drawn(X, weights, name)
+            weights = weights[rows] * factors
+            y = None if y is None else y[rows]
+            return np.where(hidden, np.nan, X[rows]), y, weights / weights.sum()
+
+        def varied(samples: dict[Any, KeptSample]) -> Varied:
+            others = {
+                name: (*restored(name, kept)[::2], kept.paired)
+                for name, kept in samples.items()
+                if name is not None
+            }
+            return Varied(*restored(None, samples[None]), samples[None].paired, others)
+
+        X, y, weights = restored(None, self.nominal[None])
+        return Simulation(
+            Events(X, y, weights, np.arange(len(X)), False, (), (), {}),
+            {name: restored(name, self.nominal[name])[::2] for name in fractions},
+            fractions,
+            {name: list(map(varied, sides)) for name, sides in self.sources.items()},
+        )
+
+
+def _equal(one: Array, other: Array | None) -> bool:
+    return other is not None and np.array_equal(one, other, equal_nan=True)

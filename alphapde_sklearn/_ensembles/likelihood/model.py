@@ -1,0 +1,254 @@
+"""All that an analysis knows of one channel before it sees any data."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._regressor.features.territory import Territory
+from ..._regressor.fitting.model import Model
+from ..._regressor.options import Options
+from ..._shared.inputs.parameters import ARC_GAP, LIKE_GAPS, LINEAR, Scales
+from ..._shared.inputs.priors import Prior, fraction_at
+from ..._shared.runtime.storage import Record
+from ..._shared.statistics import distinct_rows, unsigned
+from ..._shared.typing import Array, Index
+from ..templates.doubts import negative_density
+from ..templates.method import Method
+from ..templates.samples import Sample
+from ..templates.scale import Scale
+from ..templates.strengths import forms_of, sides_of, strengths_of
+from ..variations import Simulation
+from .calibration import Calibrated
+from .counting.yields import SIGNAL, Yields
+from .literal import KernelLikelihood
+from .missing.archive import Archive
+from .priors import KernelPrior, SmoothPrior, TrainingPrior
+
+_KERNEL_REACH = 8.0  # kernel widths beyond the simulated range at which the paper's prior ends
+_LOG_REACH = 10.0  # the most of that in a logarithm; farther down, `Scale` would lose its digits
+_TAIL = 1e-14  # the share of a user's prior that may be cut off either side
+_STEP = 1e-7  # of a forward difference, whose rounding and curvature then err about alike
+_YIELD_POINTS = 64  # find the range of a smooth function to a few percent
+_SKETCH = 64  # values that tell whether two simulations share events
+_IN_COMMON = 0.2  # of those values; by chance a few percent of single-precision ones agree
+
+
+class ChannelModel(Record):
+    """Its parameters theta are alpha and the systematic sources, then the fractions with a prior.
+
+    With yields, those of the `Yields` stand in the place of the fractions.
+    """
+
+    names: tuple[str, ...]  # of alpha
+    units: tuple[str, ...]
+    flat: bool  # whether y was one-dimensional
+    simulated: Array  # (2, k)
+    limits: Array  # (2, k): the range that alpha may take
+    prior: Prior | TrainingPrior | KernelPrior | SmoothPrior | None  # None without alpha
+    scale: Scale
+    sources: dict[str, int]  # how many variations each has
+    fractions: dict[str, float | Prior]
+    territories: tuple[Territory, ...]  # of each sample
+    flaws: tuple[str, ...]  # of the simulated samples, wherever the parameters lie
+    sketch: Array  # some values of the simulated events that do not depend on their order
+    calibrated: Calibrated | None
+    archive: Archive | None  # to calibrate for other gaps; None for the paper's own likelihood
+    yields: Yields | None = None  # the fractions are then only the backgrounds' names
+    scales: Scales = LINEAR
+    turn: float = 0.0  # the share of a period by which its seams lie below the user's
+    torn: bool = False  # whether a seam cuts through values that cover only an arc
+    charts: tuple["ChannelModel", ...] = ()  # the same model with its seams elsewhere
+
+    @classmethod
+    def fit(
+        cls,
+        simulation: Simulation,
+        options: Options,
+        learner: Method | Model,
+        yields: Yields | None = None,
+        turn: float = 0.0,
+    ) -> "ChannelModel":
+        """Return the calibrated model of a method, or the paper's own of a kernel density."""
+        events, backgrounds = simulation.events, simulation.backgrounds
+        scales = options.scales
+        scale = Scale.of(events.y, isinstance(learner, Model), scales.log)
+        chart = scales.turned(turn)
+        limits = chart.covered(events.y)
+        prior: Prior | TrainingPrior | KernelPrior | None = options.prior
+        calibrated, archive = None, None
+        if isinstance(learner, Model):  # kernels reach beyond the simulated range
+            kernels = KernelLikelihood.fit(learner, next(iter(backgrounds.values()), None))
+            calibrated = Calibrated.literal(kernels, simulation, scale)
+            reach = _KERNEL_REACH * learner.source.density.parameter_widths().max(0)
+            reach = np.where(scales.log, reach.clip(max=_LOG_REACH), np.inf if prior else reach)
+            limits = scales.natural(scales.straight(limits) + np.outer([-1, 1], reach))
+            prior = prior or KernelPrior(learner.source.density, learner.source.boundary)
+        elif events.names or _has_shapes(simulation):
+            calibrated = Calibrated.fit(simulation, scale, learner)
+            archive = Archive.of(simulation, learner)
+        samples = [each.sample for each in calibrated.nominal] if calibrated else []
+        if prior is None and events.names:
+            prior = TrainingPrior.fit(samples[0], scale)
+        limits = limits.clip(options.low, options.high)
+        if isinstance(prior, Prior):
+            tails = np.transpose([(d.ppf(_TAIL), d.isf(_TAIL)) for d in prior.distributions])
+            wide = np.vstack([tails, events.simulated])
+            prior = Prior.within(prior.distributions, *limits.clip(wide.min(0), wide.max(0)))
+            limits = np.array([prior.low, prior.high])
+        # A control region does not lean on its signal's events, whoever else has them.
+        used = samples[1:] if yields and yields.given[SIGNAL] == 0 else samples
+        return cls(
+            events.names,
+            events.units,
+            events.flat,
+            events.simulated,
+            limits,
+            prior,
+            scale,
+            {name: len(sides) for name, sides in simulation.sources.items()},
+            simulation.fractions,
+            tuple(Territory.of(sample.X, unsigned(sample.weights)) for sample in samples),
+            tuple(_flaws(simulation, samples, scale)),
+            np.concatenate([[], *(_sketch(sample.X) for sample in used)]),
+            calibrated,
+            archive,
+            yields,
+            scales,
+            turn,
+            _is_torn(events.y, chart),
+        )
+
+    def at(self, alpha: Mapping[str, float]) -> "ChannelModel":
+        """Return the model of the yields alone, with alpha fixed and no prior on mu."""
+        assert self.yields is not None
+        point = self.scales.wrap(np.array([alpha[name] for name in self.names]))
+        yields, none = self.yields.at(point), np.zeros((2, 0))
+        fixed: dict[str, Any] = {"simulated": none, "limits": none, "scale": Scale.of(none)}
+        fixed |= {"scales": LINEAR, "charts": ()}
+        return replace(self, names=(), units=(), prior=None, territories=(), yields=yields, **fixed)
+
+    @cached_property
+    def free(self) -> Index:
+        """The samples whose share of the events may change; the signal is sample 0."""
+        moving = [bool(self.yields) or isinstance(each, Prior) for each in self.fractions.values()]
+        return 1 + np.flatnonzero(moving)
+
+    @cached_property
+    def variations(self) -> tuple[Index, Array]:
+        """The source of each variation, and its side: -1, 1, or 0 if it is mirrored."""
+        return sides_of(list(self.sources.values()))
+
+    @cached_property
+    def medians(self) -> Array:
+        """Each background's share, or the median of its prior."""
+        return np.array([fraction_at(each, 0.5) for each in self.fractions.values()])
+
+    @cached_property
+    def some_yields(self) -> Array:
+        """The nominal yields at points all over the range of alpha, (P, 1 + B)."""
+        assert self.yields is not None
+        levels = np.random.default_rng(0).beta(0.5, 0.5, (_YIELD_POINTS, len(self.names)))
+        low, high = self.scales.straight(self.limits)
+        points = self.scales.natural(low + levels * (high - low))
+        return self.yields.nominal(self.scales.wrap(points))
+
+    def shares(self, free: Array) -> Array:
+        """Return the shares of all samples, (G, 1 + B), from the free ones (G, F)."""
+        shares = np.tile(np.r_[0, self.medians], (len(free), 1))
+        shares[:, self.free] = free
+        shares[:, 0] = 1 - shares.sum(1)
+        return shares
+
+    def strengths(self, theta: Array, forms: Array | None = None) -> Array:
+        """Return how strongly each variation acts at points (G, p), (G, V)."""
+        owners, sides = self.variations
+        forms = forms_of(sides) if forms is None else forms
+        return strengths_of(theta[:, len(self.names) + owners], forms)
+
+    def yields_at(self, theta: Array) -> Array:
+        """Return each sample's expected number of events at points (G, p), (G, 1 + B)."""
+        assert self.yields is not None
+        k, first = len(self.names), len(self.names) + len(self.sources)
+        alpha = self.scales.wrap(theta[:, :k].clip(*self.limits))
+        return self.yields.expected(alpha, self.strengths(theta), theta[:, first:])
+
+    def coordinates(self, theta: Array) -> Array:
+        """Return u and the free shares at points (G, p), (G, k + F)."""
+        k = len(self.names)
+        free = theta[:, k + len(self.sources) :]
+        if self.yields is not None:
+            counts = self.yields_at(theta)
+            free = counts[:, 1:] / (counts.sum(1, keepdims=True) + 1e-300)
+        return np.hstack([self.scale(theta[:, :k]), free])
+
+    def steps(self, theta: Array) -> Array:
+        """Return steps (G, p) for the differences of what is smooth in the parameters."""
+        k, sizes = len(self.names), 1 + np.abs(theta)
+        sizes[:, :k] = 1 / self.scale.slope(theta[:, :k])
+        if self.yields is not None and self.yields.has_strength:
+            signal, *backgrounds = self.some_yields.mean(0)
+            sizes[:, -1] += (1 + sum(backgrounds)) / (signal or 1.0) - 1
+        return np.maximum(_STEP * sizes, 16 * np.spacing(np.abs(theta)))
+
+    def problems(self) -> tuple[str, ...]:
+        """Return what is known to be wrong before any measurement."""
+        found, charts = list(self.flaws), (self, *self.charts)
+        for chart in [chart for chart in charts if not chart.torn] or charts:
+            doubts = chart.calibrated.doubts if chart.calibrated else ()
+            found += [doubt.message(chart.names, chart.scale) for doubt in doubts if doubt.bias]
+        return tuple(dict.fromkeys(found))
+
+    def shares_events_with(self, other: "ChannelModel") -> bool:
+        """Return whether the two simulations have many events in common."""
+        common = len(np.intersect1d(self.sketch, other.sketch))
+        return other is self or common > _IN_COMMON * min(len(self.sketch), len(other.sketch))
+
+    def outliers(self, X: Array) -> Index:
+        """Return the rows that are unlike any simulated event.
+
+        A right simulation has none among its own events, so to drop them biases nothing.
+        """
+        rows: Index = np.arange(len(X) if self.territories else 0)
+        for territory in self.territories:
+            rows = rows[territory.far_rows(X[rows])]
+        return rows
+
+
+def _is_torn(y: Array, chart: Scales) -> bool:
+    """Return whether a seam cuts through values that cover only an arc."""
+    for j in chart.circles:
+        widest = np.diff(np.sort(y[:, j])).max()
+        at_seam = chart.period[j] - np.ptp(y[:, j])
+        if widest > max(LIKE_GAPS * at_seam, ARC_GAP * chart.period[j]):
+            return True
+    return False
+
+
+def _has_shapes(simulation: Simulation) -> bool:
+    """Return whether any observable could tell a signal from a background."""
+    X = np.vstack([simulation.events.X, *(X for X, _ in simulation.backgrounds.values())])
+    return bool(simulation.backgrounds) and len(distinct_rows(X)[0]) > 1
+
+
+def _flaws(simulation: Simulation, samples: list[Sample], scale: Scale) -> Iterator[str]:
+    events = simulation.events
+    columns = events.attributes.get("feature_names_in_")
+    labels = [
+        f"observable {j if columns is None else repr(columns[j])}" for j in range(events.X.shape[1])
+    ]
+    for name, sample in zip(("signal", *simulation.backgrounds), samples, strict=False):
+        table = np.hstack([sample.X, scale.inverse(sample.u) if name == "signal" else sample.u])
+        yield from negative_density(name, sample, table, labels + list(events.names))
+
+
+def _sketch(X: Array) -> Array:
+    """Return the lowest hashes of the values that occur once in each column (Broder's MinHash)."""
+    found = []
+    for column in X.T[:_SKETCH]:
+        values, counts = np.unique(column, return_counts=True)
+        once = values[(counts == 1) & (values != values.round(3))]  # round numbers recur by chance
+        found.append(once[np.argsort(np.sin(1e3 * np.frexp(once)[0]) * 1e6 % 1)[:_SKETCH]])
+    return np.concatenate([*found, [np.nansum(np.sort(X, axis=None)) + np.pi * len(X)]])

@@ -1,0 +1,213 @@
+"""The log likelihood of observed events that share one calibration.
+
+Its coordinates z are u and the free shares at which the nominal densities look like the varied
+ones, then the residuals of the goodness of fit. That is all that a systematic source changes.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._densities.sums.tiles import blocks
+from ..._shared.typing import Array
+from ..templates.strengths import forms_of
+from .calibration import Calibrated
+from .correction.asimov import Asimov
+from .correction.goodness import Goodness, goodness_of
+from .correction.sandwich import Correction, Sums
+from .correction.scores import log_mixture, scores, summed_hessian
+from .events import Ensemble, Rows, guesses
+from .lattice import interpolated
+from .model import ChannelModel
+from .term import EventTerm, gauss_newton, jacobian_of
+
+_MOST_VALUES = 500_000  # rows times points in one evaluation
+# The lattice's spacing for one event, in finite-difference steps. Its error grows as the number of
+# events times the spacing's fourth power, and at twice this the top quark's events fail its check.
+_LATTICE = 200
+_SHARE_STEP = 1e-6  # of a finite difference: below the error of a share from a million events
+_MOST_GUESSES = {False: 64, True: 1000}  # among background, only a few events point to the signal
+# The correction is taken where each free sample has at least this many events. At none, the scores'
+# variance rests on tails that no simulation fills.
+_FEWEST_EVENTS, _MOST_MOVED = 3, 0.3  # the latter is the share that a tiny ensemble may be moved by
+# Simulated events that stand for an observed one, for each parameter and one more, and the fewest.
+_PER_OBSERVED, _FEWEST_SIMULATED = 100, 40_000  # their noise then adds about 1% to the variance
+MISFIT = 5.0  # deviations between the two narrowest windows, which noise does not reach
+_ONE_SIDED = 0.25  # both sides move the estimate the same way, the lesser by more than noise would
+
+
+@dataclass(frozen=True, eq=False)
+class Part(EventTerm):
+    """Before `corrected`, it is the plain likelihood of the fitted densities."""
+
+    model: ChannelModel
+    calibrated: Calibrated
+    events: Ensemble
+    rows: Rows
+    asimov: Asimov | None = None  # the simulation at the point of the correction
+    reference: Array | float = 0.0  # the rows' log p there
+    correction: Correction | None = None
+    forms: Array | None = None  # how the variations follow their nuisances, (2, V)
+    misfit: float = 0.0
+    constraint: Goodness | None = None  # if there are sources to constrain
+
+    @classmethod
+    def of(cls, model: ChannelModel, calibrated: Calibrated, events: Ensemble) -> "Part":
+        return cls(model, calibrated, events, Rows.of(calibrated, model.scale, events))
+
+    def guesses(self) -> Array:
+        if self.events.truth is not None:
+            return self.events.truth[None, : len(self.model.names)]
+        most = _MOST_GUESSES[bool(self.model.fractions)]
+        return self.model.scale.inverse(guesses(self.calibrated, self.events.X, most))
+
+    @property
+    def steps(self) -> Array:
+        k, free = len(self.model.names), len(self.model.free)
+        return np.r_[[self.rows.step] * k, [_SHARE_STEP] * free]
+
+    @property
+    def ranges(self) -> Array:
+        """The variances of u and of the free shares, if they are flat over their whole ranges."""
+        return np.r_[[1 / 3] * len(self.model.names), [1 / 12] * len(self.model.free)]
+
+    def locate(self, theta: Array) -> Array:
+        z, shifts, k = self.model.coordinates(theta), self.calibrated.shifts, len(self.model.names)
+        if shifts is None or self.correction is None or self.constraint is None:
+            return z
+        strengths = self.model.strengths(theta, self.forms)
+        z[:, :k] = shifts.moved(z[:, :k], strengths)
+        effects = np.vstack([self.correction.offsets, self.constraint.effects])
+        residuals = np.tile(-self.constraint.residuals, (len(z), 1))
+        return np.hstack([z, residuals]) + strengths @ effects.T
+
+    def jacobian(self, theta: Array) -> Array:
+        return jacobian_of(self.locate, theta, self.model.steps(theta))
+
+    def sandwich(self, z: Array, jacobian: Array) -> tuple[Array, Array]:
+        if self.correction is None:
+            return super().sandwich(z, jacobian)
+        noise = gauss_newton(self.correction.simulation, jacobian[:, : len(self.steps)])
+        return gauss_newton(self.correction.sandwich, jacobian), noise
+
+    def log_densities(self, z: Array) -> Array:
+        """Return log p of each row at points (G, q), (G, m)."""
+        k, rows = len(self.model.names), self.rows
+        u, which = np.unique(z[:, :k], axis=0, return_inverse=True)
+        shares = self.model.shares(z[:, k:])
+        if k == 1 and not self.calibrated.is_literal:
+            spacing = _LATTICE * rows.step / len(self.events.X) ** 0.25
+            found = interpolated(rows.log_signal, u, spacing, rows.weights)
+        else:
+            found = rows.log_signal(u)
+        return log_mixture(found, which.ravel(), rows.log_backgrounds, shares)
+
+    def core(self, z: Array) -> Array:
+        found, weights = np.empty(len(z)), self.rows.weights
+        order = np.argsort(z[:, 0])  # so that a block's points share values of u, or nodes
+        for block in blocks(len(z), max(_MOST_VALUES / len(weights), 16)):
+            points = order[block]
+            changes = self.log_densities(z[points]) - self.reference
+            found[points] = (
+                self.correction.apply(changes, weights) if self.correction else changes @ weights
+            )
+        return found
+
+    def core_information(self, z: Array) -> Array:
+        if self.correction is not None:
+            return self.correction.information[None]
+        inside = (self._inside(point) for point in z)
+        each = (scores(self.rows.expansion(u), f, self.model.free) for u, f in inside)
+        return np.array([(psi * np.abs(self.rows.weights)) @ psi.T for psi in each])
+
+    def _settled(self, theta: Array) -> Array:
+        """Return z of a peak, with u in the middle of its range as far as the events leave it free.
+
+        A flat likelihood peaks at an end by chance, and there the simulation is at its noisiest.
+        """
+        z, k = self.locate(theta[None])[0, : len(self.steps)], len(self.model.names)
+        if (simulated := self.calibrated.nominal[0].expansion) is not None:
+            gradients = simulated.gradients[:, :_FEWEST_SIMULATED]
+            information = self.events.size * gradients @ gradients.T / gradients.shape[1]
+            z[:k] = np.linalg.solve(information + np.diag(1 / self.ranges[:k]), information @ z[:k])
+        return z
+
+    def _inside(self, z: Array) -> tuple[Array, Array]:
+        """Return u and all shares at a point, moved to where the simulation can speak for them."""
+        k = len(self.model.names)
+        shares, moving = self.model.shares(z[None, k:])[0], np.r_[0, self.model.free]
+        least = min(_FEWEST_EVENTS / self.events.size, _MOST_MOVED / len(moving))
+        kept = np.maximum(shares[moving], least * shares[moving].sum())
+        shares[moving] = kept * shares[moving].sum() / kept.sum()
+        return z[:k].clip(-1, 1), shares
+
+    def corrected(self, theta: Array, sharing: float) -> "Part":
+        """Return the part corrected about theta. Its simulation serves `sharing` such parts.
+
+        One point serves the whole posterior. The correction matters for large ensembles, and their
+        posteriors are narrow beside the range over which the sums change.
+        """
+        z = self.events.effective
+        u, shares = self._inside(self._settled(theta) if z is None else z)
+        most = max(_PER_OBSERVED * self.events.size * (1 + len(u)), _FEWEST_SIMULATED)
+        asimov = Asimov(self.calibrated, u, shares, most)
+        if self.calibrated.is_literal:
+            return replace(self, asimov=asimov)
+        events, weights, free = self.rows.expansion(u), self.rows.weights, self.model.free
+        psi = scores(events, shares, free)
+        pooled = psi.reshape(len(psi), -1, len(self.events.X)).mean(1)
+        sums = Sums.of(asimov, free, self.events, pooled)
+        # Parts that share a simulation are taken to share its noise in full, which is the most.
+        noise = sharing * sums.noise
+        if sums.misfit > MISFIT:  # the bias that no window follows may be as large as it looks
+            noise *= 1 + sums.misfit**2
+        for doubt in self.calibrated.doubts:
+            bias = sums.sensitivity[:, doubt.axis] * doubt.bias
+            noise += np.outer(bias, bias) * (doubt.low < u[doubt.axis] < doubt.high)
+        sums = sums._replace(noise=noise)
+        if z is not None:  # a few events stand for Asimov data, so their own fluctuation must go
+            expected = psi @ weights - sums.sensitivity @ (z - np.r_[u, shares[free]])
+            curvature = -summed_hessian(events, shares, free, weights)
+            sums = sums._replace(expected=expected, curvature=curvature)
+        part = replace(
+            self,
+            asimov=asimov,
+            reference=self.log_densities(np.r_[u, shares[free]][None])[0],
+            correction=Correction.of(sums, events, shares, free, weights, self.ranges),
+            misfit=sums.misfit,
+        )
+        if self.calibrated.shifts is None:
+            return part
+        part = replace(part, forms=part._forms())
+        constraint = part.goodness()
+        if constraint is not None and self.events.truth is not None:
+            strengths = self.model.strengths(self.events.truth[None], part.forms)[0]
+            constraint = constraint._replace(residuals=constraint.effects @ strengths)
+        return replace(part, constraint=constraint)
+
+    def goodness(self) -> Goodness | None:
+        """Return the test of the events against the simulation at the point of the correction."""
+        pivots, asimov = self.calibrated.pivots, self.asimov
+        other_gaps = self.calibrated.is_literal and np.isnan(self.events.X).any()
+        if pivots is None or asimov is None or other_gaps:
+            return None
+        offsets = self.correction.offsets[: len(asimov.u)] if self.correction else None
+        return goodness_of(pivots, asimov, self.events, self.model.free, self.ranges, offsets)
+
+    def _forms(self) -> Array:
+        """Return how the variations follow their nuisances here.
+
+        Two sides that move alpha the same way would have no slope between them, and so add no
+        error. The larger is mirrored instead, which overstates the error on the other side.
+        """
+        assert self.calibrated.shifts and self.correction and self.asimov
+        k, sides = len(self.model.names), self.model.variations[1]
+        moves = self.calibrated.shifts.velocities(self.asimov.u[None])[0]
+        moves = moves + self.correction.offsets[:k]
+        products, forms = moves.T @ self.correction.sandwich[:k, :k] @ moves, forms_of(sides)
+        for down in np.flatnonzero(sides < 0):
+            pair = [down, down + 1]
+            if products[down, down + 1] > _ONE_SIDED * products[pair, pair].max():
+                larger = np.arange(2) == products[pair, pair].argmax()
+                forms[:, pair] = [sides[pair] * larger, [0, 0]]
+        return forms

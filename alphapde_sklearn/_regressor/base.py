@@ -1,0 +1,172 @@
+"""The methods that the estimator and its self-tuning variant share."""
+
+from operator import length_hint
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
+
+from .._densities.posterior.batch import Batch
+from .._densities.posterior.posterior import Posterior, batch_of
+from .._shared.inputs.arguments import as_numbers, check_choice, check_count
+from .._shared.inputs.limits import check_size
+from .._shared.inputs.pairing import check_order, index_of
+from .._shared.inputs.parameters import (
+    check_grid,
+    check_grid_overlap,
+    check_parameters,
+    check_truths,
+)
+from .._shared.inputs.tables import check_observables
+from .._shared.runtime.storage import Stored
+from .._shared.typing import Array, Index
+from .fitting.model import Model
+from .options import resolve_runner
+
+
+class LeadingEvents(NamedTuple):
+    """The training events behind each query's posterior, heaviest first.
+
+    Attributes
+    ----------
+    indices : ndarray of shape (n, n_events)
+        Rows of the arrays that were passed to ``fit``.
+    weights : ndarray of shape (n, n_events)
+        Their shares of the mixture. Over all training events, a row would sum to one.
+    effective_size : ndarray of shape (n,)
+        Kish's effective number of events, ``1 / sum(weights ** 2)`` over all of them.
+    """
+
+    indices: Index
+    weights: Array
+    effective_size: Array
+
+
+class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
+    """A regressor whose `fit` leaves a `Model` in `_model`, or in that of `best_estimator_`."""
+
+    # `alpha` is another name for y, not metadata to route.
+    __metadata_request__fit = {"alpha": UNUSED}  # noqa: RUF012
+
+    _added: ClassVar = {"_units": ()}
+    _model: Model
+    estimate: str
+    n_jobs: int | None
+    verbose: int
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """Return the posterior's mode, mean or median, as ``estimate`` says.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+            Observed events. NaN marks an observable that is missing.
+        return_std : bool, default=False
+            Whether to return the posterior's standard deviation too.
+
+        Returns
+        -------
+        estimate : ndarray, like y
+        std : ndarray, like y
+            Only with ``return_std``.
+        """
+        posterior = self.predict_posterior(X)
+        estimates = {"mode": posterior.mode, "mean": posterior.mean, "median": posterior.median}
+        estimate = estimates[check_choice(self.estimate, "estimate", estimates)]()
+        return (estimate, posterior.std()) if return_std else estimate
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the R^2 of `predict`. To judge the posterior, use ``log_posterior_scorer``."""
+        estimates = self.predict(X)
+        truths = check_truths(y, model_of(self), len(estimates))
+        check_order(index_of(X), {"y": y, "sample_weight": sample_weight})
+        if sample_weight is not None:
+            sample_weight = as_numbers(sample_weight, "sample_weight", relative=True)
+        scales = model_of(self).scales  # a periodic error is the shorter way round
+        truths = scales.wrap(truths)
+        estimates = scales.near(estimates.reshape(truths.shape), truths)
+        return float(r2_score(truths, estimates, sample_weight=sample_weight))
+
+    def predict_posterior(self, X: ArrayLike) -> Posterior:
+        """Return p(alpha | x) for each row of ``X``, as a `Posterior` of length n."""
+        model = model_of(self)
+        queries = model.queries(check_observables(self, X))
+        runner = resolve_runner(self.n_jobs, self.verbose)
+        about = model.names, runner, model.units, model.scales
+        return Posterior(model.source, queries, model.flat, *about)
+
+    def log_likelihood(self, X: ArrayLike, grid: ArrayLike) -> Array:
+        """Return log p(x | alpha) for every event at every grid point.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+        grid : array-like of shape (G,) or (G, k)
+
+        Returns
+        -------
+        ndarray of shape (n, G)
+            With a scaling or a summary, this is a density of the transformed x.
+        """
+        model = model_of(self)
+        points = model.scales.wrap(check_grid(grid, model, length_hint(X)))
+        check_grid_overlap(points, model.simulated, model.names)
+        return self._batch(X).ask_on_grid(model.source.log_likelihood_grid, points)
+
+    def log_joint(self, X: ArrayLike, y: ArrayLike) -> Array:
+        """Return log p(x, alpha) of row i at ``y[i]``, shape (n,)."""
+        batch, model = self._batch(X), model_of(self)
+        check_order(index_of(X), {"y": y})
+        points = model.scales.wrap(check_parameters(y, model, len(batch.u)))
+        return batch.ask(model.source.log_joint, (), effort=1, per_row=(points,))
+
+    def score_samples(self, X: ArrayLike) -> Array:
+        """Return log p(x), shape (n,)."""
+        return self._batch(X).ask(model_of(self).source.log_evidence, (), effort=1.0)
+
+    def leading_events(self, X: ArrayLike, n_events: int = 10) -> LeadingEvents:
+        """Return which training events made each answer.
+
+        The weights are the w_i(x) of the mixture, before any ``prior`` reweights it. A fitted
+        kernel's weight is divided among the events, by their shares of that kernel.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+        n_events : int, default=10
+            How many to name for each row; at most all of them.
+
+        Returns
+        -------
+        LeadingEvents
+        """
+        batch, model = self._batch(X), model_of(self)
+        count = min(check_count(n_events, "n_events", 1), len(model.rows))
+        n = len(batch.u)
+        check_size(2 * n * count, "The leading events", "Use fewer rows or events at a time")
+        found = LeadingEvents(np.empty((n, count), np.intp), np.empty((n, count)), np.empty(n))
+        for rows, part in batch.parts(3 * count):
+            table = part.ask(model.source.leading_events, (3, count), shared=(count,))
+            found.indices[rows] = model.rows[table[:, 0].astype(np.intp)]
+            found.weights[rows], found.effective_size[rows] = table[:, 1], table[:, 2, 0]
+        return found
+
+    def _batch(self, X: ArrayLike) -> Batch:
+        return batch_of(self.predict_posterior(X))  # which a subclass may have overridden
+
+
+def model_of(estimator: Any) -> Model:
+    """Return the model of a fitted `PosteriorRegressor`."""
+    check_is_fitted(estimator)
+    return getattr(estimator, "best_estimator_", estimator)._model

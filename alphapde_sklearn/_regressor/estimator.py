@@ -1,0 +1,198 @@
+"""The alphaPDE method as a scikit-learn regressor."""
+
+import warnings
+from typing import Any, ClassVar
+
+from numpy.typing import ArrayLike
+
+from .._shared.inputs.events import Events, check_events, replace_fit, resolve_target
+from .._shared.inputs.sentinels import warn_about_sentinels, warn_about_unobserved
+from .._shared.typing import Array, Seed
+from .base import PosteriorRegressor
+from .features.features import Features
+from .fitting.recipe import fit_model
+from .fitting.sizes import check_fit_size
+from .options import resolve_options, tames
+
+_KERNEL_OPTIONS = {
+    "fitted": ("n_kernels",),
+    "local": ("n_neighbors", "n_refinements", "neighbor_metric", "center_shift"),
+}
+
+
+class AlphaPDERegressor(PosteriorRegressor):
+    """Estimate parameters by slicing a kernel density of simulated (x, alpha) at the observed x.
+
+    With its defaults this is the recipe of Knuteson, Miettinen and Holmström exactly.
+    `AlphaPDERegressorCV` chooses the options for you, and is usually more accurate.
+
+    Parameters
+    ----------
+    bandwidth : float, "auto", "scott" or "silverman", default="auto"
+        The smoothing parameter h. "scott" is the paper's ``N ** (-1 / (d + 4))``, where d counts
+        independent observables and parameters and N is Kish's effective size; "silverman" is
+        scipy's rule. "auto" is 1 for local and fitted kernels; for global ones it is the paper's
+        rule, raised under a ``prior`` as far as discrete training values need.
+    covariance : {"global", "local", "fitted"}, default="global"
+        The paper's one kernel shape; one shape for each event, from its neighbours; or a pool of
+        far fewer kernels, placed and shaped by likelihood.
+    n_kernels : int or "auto", default="auto"
+        Fitted kernels in each of the pool's 4 to 16 mixtures; at most N are used. "auto" doubles
+        or halves it while held-out events gain.
+    n_neighbors : int, default=100
+        Distinct events behind each local shape; at least d + 1 and at most N are used.
+    n_refinements : int, default=2
+        How often those neighbours are selected again under the shape that they gave.
+    neighbor_metric : {"whitened", "standardized"}, default="whitened"
+        Whether the first neighbours are the nearest under the training covariance, or with each
+        column merely z-scored.
+    center_shift : float, default=0.5
+        How far a local kernel moves to its neighbours' mean, from 0 to 1.
+    scaling : {None, "rank"}, default=None
+        "rank" maps each observable smoothly and monotonically to a normal distribution.
+    summary : None, "mlp" or regressor, default=None
+        Replace x by a cross-fitted prediction of alpha before the kernels.
+    prior : scipy distribution or list of them, default=None
+        Replaces the distribution of the training parameters (the paper's Appendix B).
+    bounds : (low, high) or list of such pairs, default=None
+        The range of each parameter. Ends may be infinite.
+    parameter_scale : {"linear", "log", "periodic"}, list or dict of them, default="linear"
+        Where the kernels live: in the parameter, in its logarithm, or on a circle whose period
+        ``bounds`` give. A dict goes by the names of the columns of ``y``, and leaves the others
+        linear. Every answer is in the units of ``y``.
+    estimate : {"mode", "mean", "median"}, default="mode"
+        What `predict` returns.
+    algorithm : {"auto", "brute", "ball_tree", "lattice"}, default="auto"
+        How kernels are summed. The lattice needs global kernels and at most four dimensions.
+    rtol : float, default=1e-5
+        The relative error allowed in every kernel sum, tails included.
+    n_jobs : int, default=None
+        Workers, by joblib's conventions. They are threads unless another backend is active.
+    verbose : int, default=0
+        Whether to show progress, with the time left.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the summary and the starts of fitted kernels; without it, those starts are fixed.
+
+    Attributes
+    ----------
+    bandwidth_ : float
+        The h in use.
+    training_array_ : ndarray of shape (N, d)
+        The paper's T: observables (after any scaling and summary) and parameters of the events
+        of positive weight, each column z-scored. What was missing stays NaN.
+    covariance_ : ndarray of shape (d, d)
+        The paper's Sigma: the covariance of T before z-scoring, divided by N.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only if X had column names.
+
+    Examples
+    --------
+    >>> from alphapde_sklearn import AlphaPDERegressor, datasets
+    >>> X, mass = datasets.load_top_flat(return_X_y=True)
+    >>> model = AlphaPDERegressor().fit(X[:, [0, 2]], mass)
+    >>> round(model.bandwidth_, 2)
+    0.19
+    >>> model.predict([[170.0, 350.0]]).round(1)
+    array([178.1])
+    """
+
+    _added: ClassVar = {"_units": (), "n_kernels": "auto", "parameter_scale": "linear"}
+    bandwidth_: float
+    training_array_: Array
+    covariance_: Array
+
+    def __init__(
+        self,
+        bandwidth: float | str = "auto",
+        *,
+        covariance: str = "global",
+        n_kernels: int | str = "auto",
+        n_neighbors: int = 100,
+        n_refinements: int = 2,
+        neighbor_metric: str = "whitened",
+        center_shift: float = 0.5,
+        scaling: str | None = None,
+        summary: Any = None,
+        prior: Any = None,
+        bounds: Any = None,
+        parameter_scale: Any = "linear",
+        estimate: str = "mode",
+        algorithm: str = "auto",
+        rtol: float = 1e-5,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Seed = None,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.covariance = covariance
+        self.n_kernels = n_kernels
+        self.n_neighbors = n_neighbors
+        self.n_refinements = n_refinements
+        self.neighbor_metric = neighbor_metric
+        self.center_shift = center_shift
+        self.scaling = scaling
+        self.summary = summary
+        self.prior = prior
+        self.bounds = bounds
+        self.parameter_scale = parameter_scale
+        self.estimate = estimate
+        self.algorithm = algorithm
+        self.rtol = rtol
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        alpha: ArrayLike | None = None,
+    ) -> "AlphaPDERegressor":
+        """Build the kernel density of simulated events.
+
+        Parameters
+        ----------
+        X : array-like of shape (N, n_features)
+            The observables. NaN, or a mask, marks one that is missing; it is integrated out.
+        y : array-like of shape (N,) or (N, k)
+            The parameters that each event was simulated with.
+        sample_weight : array-like of shape (N,), default=None
+            Non-negative weights. Only their ratios matter.
+        alpha : array-like, default=None
+            The paper's name for ``y``; pass one of the two.
+
+        Returns
+        -------
+        self
+        """
+        return fit_events(self, check_events(self, X, resolve_target(y, alpha), sample_weight))
+
+
+def fit_events(
+    estimator: AlphaPDERegressor, events: Events, features: tuple[Features, Array] | None = None
+) -> AlphaPDERegressor:
+    """Fit an estimator on checked events, with the features that a search has fitted, if any."""
+    options = resolve_options(estimator, events)
+    check_fit_size(events, options)
+    _warn_about_unused(estimator)
+    warn_about_sentinels(events, tames(estimator))
+    warn_about_unobserved(events)
+    model, attributes = fit_model(events, options, features)
+    replace_fit(estimator, {**events.attributes, **attributes, "_model": model})
+    return estimator
+
+
+def _warn_about_unused(estimator: AlphaPDERegressor) -> None:
+    """Warn about options of other kernels. As in scikit-learn, a grid may well cross them."""
+    defaults = AlphaPDERegressor()
+    for covariance, names in _KERNEL_OPTIONS.items():
+        changed = [name for name in names if getattr(estimator, name) != getattr(defaults, name)]
+        if changed and estimator.covariance != covariance:
+            warnings.warn(
+                f"covariance={estimator.covariance!r} does not use {' or '.join(changed)}. Pass "
+                f"covariance={covariance!r}, or keep the default.",
+                stacklevel=4,
+            )

@@ -1,0 +1,28 @@
+"""A summary cannot leave an observable out, so incomplete rows get kernels without one."""
+
+from functools import cached_property
+
+from ..._densities.kernels.density import Density, Fallback
+from ..._densities.posterior.bounds.boundary import Boundary
+from ..._shared.runtime.parallel import Runner, single_threaded_blas
+from ..._shared.typing import Array
+from .sample import Sample
+
+
+class LateKernels(Fallback):
+    """Fitted kernels on the observables themselves, which are placed when first needed."""
+
+    x: Array
+    z: Array
+    weights: Array
+    boundary: Boundary
+    algorithm: int
+    rtol: float
+    seed: int
+
+    @cached_property
+    def density(self) -> Density:
+        sample = Sample(self.x, self.z, self.weights, self.boundary)
+        with single_threaded_blas():
+            pool = sample.pool(sample.best_size(self.seed, Runner()), self.seed, Runner())
+        return sample.fitted_density(pool, self.algorithm, self.rtol)

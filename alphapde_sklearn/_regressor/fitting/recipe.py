@@ -1,0 +1,166 @@
+"""The paper's recipe, from checked events to a model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from ..._densities.kernels.density import Density
+from ..._densities.kernels.gaps import complete_rows
+from ..._densities.posterior.bounds.folding import MOST_IMAGES
+from ..._densities.posterior.source import DensitySource
+from ..._densities.posterior.tables.sources import PriorSource
+from ..._densities.posterior.weighted import WeightedSource, prior_normal
+from ..._densities.sums.choice import Algorithm, lattice_applies
+from ..._shared.inputs.events import Events
+from ..._shared.inputs.priors import Prior
+from ..._shared.runtime.parallel import single_threaded_blas
+from ..._shared.statistics import (
+    SMOOTH_WIDTH,
+    effective_size,
+    independent_columns,
+    spacings,
+    standardize,
+)
+from ..._shared.typing import Array, Index
+from ..._shared.warnings import BandwidthWarning, ExtrapolationWarning, warn
+from ..features.features import Features, fit_features
+from ..features.territory import Territory
+from ..options import Options, Rule
+from .boundaries import choose_boundary
+from .fallback import LateKernels
+from .model import Model
+from .sample import Sample
+
+# A simulation is thin where fewer events than this would fill the prior's volume. Up to this share
+# of the prior may lie there, as judged by so many draws.
+_THIN_EVENTS, _THIN_SHARE, _THIN_DRAWS = 5.0, 0.2, 256
+
+
+def fit_model(
+    events: Events, options: Options, fitted: tuple[Features, Array] | None = None
+) -> tuple[Model, dict[str, Any]]:
+    """Return the model, and the paper's h, T and Sigma under their public names."""
+    events = replace(events, y=options.scales.wrap_sample(events.y))
+    y, weights, prior = events.y, events.weights, options.prior
+    with single_threaded_blas():
+        features, x = fitted or features_of(events, options)  # section 2: the observables
+        boundary = choose_boundary(options, x, y, weights)
+        complete = complete_rows(x) if features.summary else np.ones(len(x), bool)
+        used = events if complete.all() else events.subset(np.flatnonzero(complete))
+        sample = Sample.of(x[complete], used.y, used.weights, boundary)  # 3.3, 3.4: covariance
+        h = _bandwidth(sample, options)  # 3.5: a kernel of width h on each of them
+        density = sample.widened(_unit_density(sample, options), h)
+        covariance = sample.covariance(used.y)
+        if features.summary:
+            whole = Sample.of(features.unsummarised(events.X), y, weights, boundary)
+            how = options.algorithm, options.rtol, options.seed
+            fallback = LateKernels(complete, whole.x, whole.z, weights, boundary, *how)
+            density = replace(density, fallback=fallback)
+    if features.summary:
+        features.summary.warn_if_cut_short()
+    _check_density(density, sample, options, events.names)
+    if options.scales.log.any():
+        _check_ties(y, options.scales.straight(y), weights)
+    source: DensitySource = sample.source(density)  # 3.6: its slices
+    if prior:  # Appendix B
+        shown = tuple(range(y.shape[1]))
+        if options.weighs_draws:
+            source = WeightedSource(density, shown, prior, boundary=boundary)
+        else:
+            source = PriorSource(density, prior, events.simulated, shown, boundary=boundary)
+        _check_thinness(source, prior, events)
+    territory, array = Territory.of(events.X, weights), np.hstack([x, y])
+    covered = options.scales.covered(y)
+    about = covered, events.rows, events.flat, events.names, events.units, options.scales
+    attributes = {"bandwidth_": h, "training_array_": standardize(array, weights)}
+    return Model(territory, features, source, *about), {**attributes, "covariance_": covariance}
+
+
+def features_of(
+    events: Events, options: Options, groups: Index | None = None
+) -> tuple[Features, Array]:
+    """Return what `fit_features` does, with a summary of the parameters on their own scales."""
+    return fit_features(replace(events, y=options.scales.targets(events.y)), options, groups)
+
+
+def _bandwidth(sample: Sample, options: Options) -> float:
+    if not isinstance(options.bandwidth, Rule):
+        return options.bandwidth
+    if options.bandwidth is Rule.AUTO and (options.local or options.n_kernels is not None):
+        return 1.0
+    rule = sample.rule_of_thumb(silverman=options.bandwidth is Rule.SILVERMAN)
+    if options.bandwidth is Rule.AUTO and options.prior:
+        return max(rule, sample.smooth_bandwidth())
+    return rule
+
+
+def _unit_density(sample: Sample, options: Options) -> Density:
+    if options.n_kernels is not None:
+        size = options.n_kernels or sample.best_size(
+            options.seed, options.runner, options.weighs_draws
+        )
+        pool = sample.pool(size, options.seed, options.runner)
+        return sample.fitted_density(pool, options.algorithm, options.rtol)
+    if not (local := options.local):
+        return sample.global_density(options.algorithm, options.rtol)
+    shapes = sample.neighbourhoods(
+        local.n_neighbors, local.n_refinements, local.whitened, options.runner
+    )
+    return sample.local_density(shapes, local.center_shift, options.algorithm, options.rtol)
+
+
+def _check_density(
+    density: Density, sample: Sample, options: Options, names: tuple[str, ...]
+) -> None:
+    if options.algorithm == Algorithm.LATTICE and not lattice_applies(density.kernels):
+        warn(
+            "algorithm='lattice' needs global kernels, complete events and at most four dimensions "
+            "in all, so the BallTree is used instead. Pass algorithm='auto' to silence this."
+        )
+    if options.prior:
+        widths, gaps = np.median(density.parameter_widths(), axis=0), spacings(sample.z)
+        for j in np.flatnonzero(widths < 0.8 * SMOOTH_WIDTH * gaps):
+            warn(
+                f"The kernels are {widths[j]:.3g} wide in {names[j]}, but its simulated values "
+                f"lie {gaps[j]:.3g} apart, so posteriors will show steps between them. Raise "
+                "the bandwidth, or pass bandwidth='auto'.",
+                BandwidthWarning,
+            )
+    if sample.boundary.bounded.any():
+        # The mirror images of kernels far wider than the bounds would never end.
+        folds = sample.folds(density)
+        if folds.max() > 100 or np.prod(folds + 1) > MOST_IMAGES:
+            raise ValueError(
+                f"The kernels are {folds.max() / 10:.3g} times as wide as the bounds, which leaves "
+                "a flat posterior. Lower the bandwidth."
+            )
+
+
+def _check_ties(y: Array, straight: Array, weights: Array) -> None:
+    """Warn if parameters obey a linear relation that their logarithms do not."""
+    if len(independent_columns(y, weights)) < len(independent_columns(straight, weights)):
+        warn(
+            "Some parameters are tied by a linear relation, as fractions that add up to one are. "
+            "A logarithmic scale bends that tie, so posteriors will not keep to it. Put them on "
+            "the linear scale, or leave out the one that the others fix."
+        )
+
+
+def _check_thinness(source: DensitySource, prior: Prior, events: Events) -> None:
+    """Warn if much of the prior lies inside the simulated ranges, and yet far from the events."""
+    levels = qmc.Sobol(len(events.names), seed=0).random(_THIN_DRAWS)
+    z = source.inner(prior.quantiles(levels, *events.simulated))
+    # No prior asks for more detail than a kernel has. A normal fills sqrt(2 pi e) of its widths.
+    kernel_widths = np.median(source.density.slice_widths(), axis=0)
+    widths = np.hypot(prior_normal(prior, source.boundary)[1], kernel_widths)
+    log_volume = np.log(np.sqrt(2 * np.pi * np.e) * widths).sum()
+    least = np.log(_THIN_EVENTS / effective_size(events.weights)) - log_volume
+    if (share := np.mean(source.log_marginal(z, len(z)) < least)) > _THIN_SHARE:
+        warn(
+            f"The simulation is too thin under {share:.0%} of the prior: hardly any events have "
+            "such a combination of parameters, so the likelihood is extrapolated. Simulate more "
+            "events where the prior lies.",
+            ExtrapolationWarning,
+        )

@@ -1,0 +1,271 @@
+"""The steps from checked events to a kernel density, shared by the estimator and its search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._densities.kernels.density import Density
+from ..._densities.kernels.expectations import Members
+from ..._densities.kernels.fitted_kernels import FittedDensity
+from ..._densities.kernels.gaps import Cloud
+from ..._densities.kernels.global_kernels import GlobalDensity
+from ..._densities.kernels.local_kernels import LocalDensity
+from ..._densities.kernels.neighbourhoods import Neighbourhoods, find_neighbourhoods
+from ..._densities.kernels.pools import Fitter, Pool, n_starts, sizes
+from ..._densities.kernels.whitening import Frame
+from ..._densities.posterior.bounds.boundary import Boundary
+from ..._densities.posterior.bounds.chain import Chain
+from ..._densities.posterior.mixtures.source import KernelSource
+from ..._densities.posterior.weighted import WeightedSource
+from ..._densities.sums.choice import Algorithm
+from ..._densities.sums.gaussians import Ellipsoids, Spheres, transposed
+from ..._densities.sums.tiles import MEMORY_TILE, blocks
+from ..._shared.runtime.parallel import Runner
+from ..._shared.statistics import (
+    SMOOTH_WIDTH,
+    distinct_rows,
+    effective_size,
+    independent_columns,
+    mean_and_std,
+    related_rows,
+    spacings,
+)
+from ..._shared.typing import Array, Index
+from .sizes import check_dimensions, check_pool, check_shapes
+
+# A tied observable's kernels are at least this wide, in units of its spacing.
+_TIED_WIDTH = 0.25
+_GAP_KERNELS = 32  # at most, in each mixture that says where a missing value may lie
+_HELD_OUT, _HELD_OUT_SHARE = 4000, 0.2  # events that choose the number of fitted kernels
+_FIRST_SIZE = 32  # of the fitted mixtures that are tried, if the events support four times that
+TRIAL_RTOL = 1e-3  # far below the noise of a held-out mean
+WORTHWHILE = 1e-3  # a smaller gain in mean log posterior is not pursued
+
+
+def walk_sizes(allowed: list[int], score: Callable[[int], float], start: int) -> int:
+    """Return the best number of kernels near a start. More kernels must earn their cost."""
+    i = allowed.index(start)
+    scores = {i: score(start)}
+    for step in (1, -1):
+        while 0 <= i + step < len(allowed):
+            if i + step not in scores:
+                scores[i + step] = score(allowed[i + step])
+            if scores[i + step] <= scores[i] + step * WORTHWHILE:
+                break
+            i += step
+    return allowed[i]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Events as the kernels see them: x after scaling and summary, alpha inside the boundary."""
+
+    x: Array
+    z: Array
+    weights: Array
+    boundary: Boundary
+
+    @classmethod
+    def of(cls, x: Array, y: Array, weights: Array, boundary: Boundary) -> "Sample":
+        return cls(x, boundary.place(y), weights, boundary)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame.of(self.x, self.z, self.weights)
+
+    @cached_property
+    def cloud(self) -> Cloud:
+        return Cloud.of(self.frame, self.x, self.z)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of events, and of the kernels' dimensions."""
+        return len(self.z), self.frame.n_observables + self.z.shape[1]
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.cloud.counts.any())
+
+    @property
+    def points(self) -> Array:
+        """Where the events lie in the frame, or are expected to."""
+        return self._expected[0] if self.has_gaps else self.cloud.points
+
+    @cached_property
+    def _expected(self) -> tuple[Array, Array]:
+        """The mean and covariance of each event's place, given what was observed of it."""
+        check_shapes(*self.shape)
+        size = min(self.sizes[max(len(self.sizes) - 2, 0)], _GAP_KERNELS)
+        starts = n_starts(size, trial=True)
+        kernels = self._fitter.kernels(size, starts, 0, Runner(), climb=False)
+        return Members(kernels, starts).expected(self.cloud)
+
+    @cached_property
+    def _gaussian(self) -> Ellipsoids:
+        """The one Gaussian that fits best, whatever is missing."""
+        fitter = self._fitter
+        ties = np.diag(np.arange(self.shape[1]) < 1 - len(self.frame.columns)).astype(float)
+        return Fitter.of(fitter.cloud, fitter.counts, fitter.d1, ties).kernels(1, 1, 0, Runner())
+
+    def covariance(self, y: Array) -> Array:
+        """Return the paper's Sigma: the covariance of x and the parameters."""
+        if not self.has_gaps:
+            array = np.hstack([np.nan_to_num(self.x), y])
+            centred = array - self.weights @ array
+            return centred.T @ (centred * self.weights[:, None])
+        if not np.array_equal(y, self.z):
+            return replace(self, z=y).covariance(y)
+        lines = np.pad(self.frame.loadings(self.x.shape[1])[:, 1:], ((0, 0), (0, y.shape[1])))
+        root = np.vstack([lines, self.frame.to_parameters]) @ self._gaussian.factors[0]
+        return root @ root.T
+
+    def source(self, density: Density) -> KernelSource | WeightedSource:
+        """Return the posteriors of a density, under the distribution of the training parameters."""
+        if isinstance(self.boundary, Chain) and self.boundary.cuts:
+            return WeightedSource(density, tuple(range(self.z.shape[1])), boundary=self.boundary)
+        return KernelSource(density, self.boundary)
+
+    def folds(self, density: Density) -> Array:
+        """Return how many of its own ranges the widest kernel spans along each parameter, (k,)."""
+        low, high = self.boundary.inner_range()
+        extent = 10 * density.parameter_widths().max(0)  # five deviations either side
+        return extent / (high - low)
+
+    def rule_of_thumb(self, silverman: bool = False) -> float:
+        """Return the paper's h = N ** (-1 / (d + 4)), or Silverman's variant of it."""
+        d = len(self.frame.columns) + len(independent_columns(self.z, self.weights))
+        size = effective_size(self.weights) * ((d + 2) / 4 if silverman else 1)
+        return float(size ** (-1 / (d + 4)))
+
+    def smooth_bandwidth(self) -> float:
+        """Return the least h at which global kernels bridge discrete values of the parameters."""
+        _, std = mean_and_std(self.z, self.weights)
+        return float(SMOOTH_WIDTH * (spacings(self.z) / np.where(std > 0, std, np.inf)).max())
+
+    def global_density(self, algorithm: int, rtol: float) -> Density:
+        """Return the paper's density with h = 1."""
+        if self.has_gaps:
+            factors = np.repeat(self._gaussian.factors, len(self.z), axis=0)
+            shapes = Ellipsoids(self.points, np.log(self.weights), factors)
+            return LocalDensity(self.frame, shapes, algorithm, rtol)
+        kernels = Spheres(self.points, np.log(self.weights), 1.0)
+        return GlobalDensity(self.frame, kernels, algorithm, rtol)
+
+    def neighbourhoods(
+        self, size: int, rounds: int, whitened: bool, runner: Runner
+    ) -> Neighbourhoods:
+        """Return the local shapes of `size` neighbours, after `rounds` of re-selection."""
+        check_shapes(*self.shape)
+        frame = self.frame
+        x = self.x[:, frame.columns]
+        if self.has_gaps:
+            x = frame.x_mean + self.points[:, : frame.n_observables] @ frame.x_factor.T
+        columns = np.hstack([x, self.z])
+        ties = self._tie_covariance()
+        return find_neighbourhoods(
+            self.points, self.weights, columns, ties, size, rounds, whitened, runner
+        )
+
+    def _tie_covariance(self) -> Array:
+        """Return the least covariance that bridges tied values, in the frame's coordinates."""
+        frame, d1 = self.frame, self.x.shape[1]
+        gaps = np.concatenate([_TIED_WIDTH * spacings(self.x), SMOOTH_WIDTH * spacings(self.z)])
+        steps = np.vstack([np.zeros(len(gaps)), np.diag(gaps)])
+        moved = frame.joint(frame.observables(steps[:, :d1]), steps[:, d1:])
+        covariance = (moved - moved[0]).T @ (moved - moved[0])
+        covariance[0, 0] += not len(frame.columns)  # the stand-in for no observable at all
+        return covariance
+
+    def local_density(
+        self, shapes: Neighbourhoods, center_shift: float, algorithm: int, rtol: float
+    ) -> Density:
+        """Return the density of local kernels with h = 1."""
+        centres = self.points + center_shift * (shapes.means - self.points)
+        kernels = Ellipsoids(centres, np.log(self.weights), shapes.factors)
+        return LocalDensity(self.frame, kernels, algorithm, rtol)
+
+    def widened(self, density: Density, bandwidth: float) -> Density:
+        """Return a density with its h. An event's own kernel also spreads over what it lacks."""
+        density = density.widened(bandwidth)
+        if not self.has_gaps or isinstance(density, FittedDensity):
+            return density
+        kernels = density.kernels
+        factors = np.empty_like(self._expected[1])
+        for part in blocks(len(kernels), MEMORY_TILE / kernels.ndim**2):
+            roots = kernels.factors_of(part)
+            covariances = roots @ transposed(roots) + self._expected[1][part]
+            covariances *= 1 + 1e-13 * np.eye(kernels.ndim)  # against rounding, at a tiny h
+            factors[part] = np.linalg.cholesky(covariances)
+        spread = Ellipsoids(kernels.centres, kernels.log_weights, factors)
+        return replace(density, kernels=spread)
+
+    @cached_property
+    def _distinct(self) -> tuple[Index, Index]:
+        return distinct_rows(self.x[:, self.frame.columns], self.z)
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        """Equal events count as one with their summed weight, so that weights act like repeats."""
+        check_dimensions(self.shape[1])
+        first, labels = self._distinct
+        weights, d1 = np.bincount(labels, self.weights).astype(float), self.frame.n_observables
+        return Fitter.of(self.cloud[first], weights, d1, self._tie_covariance())
+
+    @property
+    def sizes(self) -> list[int]:
+        """The numbers of fitted kernels that are worth trying."""
+        return sizes(round(self._fitter.counts.sum()), self.shape[1])
+
+    @property
+    def first_size(self) -> int:
+        return int(np.clip(self.sizes[-1] // 4, 1, _FIRST_SIZE))
+
+    def best_size(self, seed: int, runner: Runner, likelihood: bool = False) -> int:
+        """Return the number of fitted kernels whose pool does best on held-out events.
+
+        They are judged by their posterior, or by their `likelihood`. A prior needs only that, and
+        kernels that trace the edges of the training distribution add nothing to it but noise.
+        """
+        fitter, quiet = self._fitter, Runner(runner.n_jobs)
+        if len(self.sizes) == 1:
+            return 1
+        first = self._distinct[0]
+        groups = related_rows(self.x[first], self.z[first])
+        order = np.argsort(np.random.default_rng(seed).permutation(groups.max() + 1)[groups])
+        test, train = np.split(order, [min(int(_HELD_OUT_SHARE * len(order)), _HELD_OUT)])
+        trial = replace(fitter, cloud=fitter.cloud[train], counts=fitter.counts[train])
+
+        def score(size: int) -> float:
+            starts = n_starts(size, trial=True)
+            kernels = trial.kernels(size, starts, seed, quiet)
+            pool = Pool(kernels, starts, trial.cloud, trial.counts, np.arange(len(train)))
+            if likelihood:
+                scores = self._log_likelihoods(pool, first[test])
+            else:
+                scores = np.add(*pool.foreseen(fitter.cloud[test], fitter.d1))
+            return float(np.average(scores, weights=fitter.counts[test]))
+
+        return round(walk_sizes(self.sizes, score, self.first_size) * len(order) / len(train))
+
+    def _log_likelihoods(self, pool: Pool, events: Index) -> Array:
+        """Return log p(x | alpha) of some of the events."""
+        whole = self.source(self.fitted_density(pool, Algorithm.AUTO, TRIAL_RTOL))
+        result, y = np.empty(len(events)), self.boundary.outer(self.z[events])
+        for rows, source, u in whole.split(self.frame.queries(self.x[events])):
+            result[rows] = source.log_likelihood(u, y[rows], len(u))
+        return result
+
+    def pool(self, size: int, seed: int, runner: Runner, trial: bool = False) -> Pool:
+        """Return mixtures of `size` fitted kernels; for a `trial`, only a few of them."""
+        fitter = self._fitter
+        size = min(size, len(fitter.cloud))
+        starts = n_starts(size, trial)
+        check_pool(starts * size, self.shape[1])
+        kernels = fitter.kernels(size, starts, seed, runner)
+        return Pool(kernels, starts, fitter.cloud, self.weights, self._distinct[1])
+
+    def fitted_density(self, pool: Pool, algorithm: int, rtol: float) -> Density:
+        """Return the density of fitted kernels with h = 1."""
+        return FittedDensity(self.frame, pool.kernels, algorithm, rtol, pool=pool)

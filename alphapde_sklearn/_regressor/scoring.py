@@ -1,0 +1,139 @@
+"""Reach the posterior through pipelines and searches, and score it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn import get_config
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.metadata_routing import MetadataRequest
+from sklearn.utils.validation import check_is_fitted
+
+from .._densities.posterior.posterior import Posterior
+from .._shared.inputs.containers import Labelled
+from .._shared.inputs.events import check_weights
+from .._shared.inputs.pairing import check_order, index_of
+from .._shared.inputs.tables import for_pipeline, is_frame
+from .._shared.runtime.storage import Stored
+from .._shared.typing import Array
+from .._shared.warnings import warn
+
+
+def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
+    """Return the estimator inside pipelines and searches, and X as it would receive it."""
+    while not hasattr(model, "predict_posterior"):
+        if isinstance(model, TransformedTargetRegressor):
+            raise TypeError(
+                "A TransformedTargetRegressor changes the density of y by a Jacobian that it does "
+                "not expose. Pass parameter_scale='log', or transform y yourself and fit on that."
+            )
+        if isinstance(model, Pipeline):
+            for _, step in model.steps[:-1]:
+                if step is not None and step != "passthrough":
+                    # A transformer would read what lies behind a mask.
+                    hidden = isinstance(X, Labelled) or np.ma.is_masked(X)
+                    X = _transformed(step, for_pipeline(X) if hidden else X)
+            model = model[-1]
+        elif hasattr(model, "best_estimator_"):
+            model = model.best_estimator_
+        elif hasattr(model, "refit"):
+            check_is_fitted(model)
+            raise ValueError("The search kept no model. Fit it with refit=True.")
+        else:
+            raise TypeError(
+                f"{type(model).__name__} has no posterior. Pass an AlphaPDERegressor, or a "
+                "Pipeline or search that ends in one."
+            )
+    return model, X
+
+
+def _transformed(step: Any, X: Any) -> Any:
+    """Return a step's output, from the columns that it was fitted on, in their order."""
+    output = step.transform(X)  # most steps refuse other columns here
+    fitted = list(getattr(step, "feature_names_in_", ()))
+    if not fitted or not is_frame(X) or list(X.columns) == fitted:
+        return output
+    if set(fitted) <= set(X.columns):
+        return step.transform(X[fitted])
+    if isinstance(step, FunctionTransformer):
+        warn(
+            f"X has the columns {list(X.columns)}, but the pipeline was fitted on {fitted}, and "
+            "its FunctionTransformer does not check them. Give them those names."
+        )
+    return output
+
+
+def predict_posterior(model: Any, X: ArrayLike) -> Posterior:
+    """Return the posterior of a fitted model, through any nesting of pipelines and searches.
+
+    This is a function because ``Pipeline`` and ``GridSearchCV`` forward only the methods that
+    scikit-learn knows.
+
+    Parameters
+    ----------
+    model : estimator
+        An `AlphaPDERegressor` or `AlphaPDERegressorCV`, or a wrapper that ends in one.
+    X : array-like of shape (n, n_features)
+
+    Returns
+    -------
+    Posterior
+
+    Examples
+    --------
+    >>> from sklearn.decomposition import PCA
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from alphapde_sklearn import AlphaPDERegressor, datasets, predict_posterior
+    >>> X, mass = datasets.load_top_grid(return_X_y=True)
+    >>> model = make_pipeline(PCA(2), AlphaPDERegressor()).fit(X, mass)
+    >>> len(predict_posterior(model, X[:3]))
+    3
+    """
+    estimator, X = unwrap(model, X)
+    return estimator.predict_posterior(X)
+
+
+class PosteriorScorer(Stored):
+    """A scorer that averages a per-event score of the posterior; higher is better."""
+
+    def __init__(
+        self, name: str, per_event: Callable[[Posterior, Any], Array], sign: int = 1
+    ) -> None:
+        self._name, self._per_event, self._sign = name, per_event, sign
+        self._request: bool | str | None = True
+
+    def __repr__(self) -> str:
+        return self._name
+
+    def __call__(
+        self, estimator: Any, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        scores = self._per_event(predict_posterior(estimator, X), y)
+        weights = check_weights(sample_weight, len(scores), "sample_weight")
+        check_order(index_of(X), {"y": y, "sample_weight": sample_weight})
+        used = weights > 0
+        return self._sign * float(np.mean(weights[used] @ scores[used]))
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> "PosteriorScorer":
+        """Return a scorer that asks for ``sample_weight``, or not, under metadata routing."""
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError("Call sklearn.set_config(enable_metadata_routing=True) first.")
+        scorer = PosteriorScorer(self._name, self._per_event, self._sign)
+        scorer._request = sample_weight
+        return scorer
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return what this scorer asks for: by default, ``sample_weight``."""
+        request = MetadataRequest(owner=self._name)
+        request.score.add_request(param="sample_weight", alias=self._request)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        # Without routing, a search asks this of each scorer before it passes weights on.
+        return True
+
+
+log_posterior_scorer = PosteriorScorer("log_posterior_scorer", Posterior.logpdf)

@@ -1,0 +1,319 @@
+"""Score candidates on held-out events, sharing summaries and neighbour searches among them."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.model_selection import GridSearchCV
+
+from ..._densities.kernels.density import Density
+from ..._densities.kernels.gaps import Cloud, complete_rows
+from ..._densities.kernels.neighbourhoods import Neighbourhoods
+from ..._densities.kernels.pools import Pool
+from ..._densities.sums.choice import Algorithm
+from ..._densities.sums.twins import job
+from ..._shared.inputs.events import Events
+from ..._shared.runtime.parallel import Runner, joblib_defaults, retry_on_lost_worker
+from ..._shared.typing import Array, Index, Mask
+from ..fitting.boundaries import choose_boundary
+from ..fitting.sample import TRIAL_RTOL, Sample
+from ..options import Options
+from .race import margin_of_defeat
+from .splits import Split
+
+_MOST_GROWTH = 1.5  # of the number of kernels beyond any that was scored; five folds need 1.25
+_SEARCH_PAIR = 100.0  # ns that a whole search spends on a training and a held-out event: 50 sums
+
+
+class View(NamedTuple):
+    """How the observables reach the kernels."""
+
+    scaling: str | None
+    summary: str | None
+
+
+class Candidate(NamedTuple):
+    """One choice of options. Only local kernels have neighbours, and only fitted ones a number."""
+
+    view: View
+    bandwidth: float
+    n_neighbors: int = 0
+    n_refinements: int = 0
+    center_shift: float = 0.0
+    neighbor_metric: str = "whitened"
+    n_kernels: int = 0
+
+    @property
+    def shape(self) -> tuple[int, int, str]:
+        return self.n_neighbors, self.n_refinements, self.neighbor_metric
+
+    def params(self) -> dict[str, Any]:
+        """Return the arguments of `AlphaPDERegressor`."""
+        params = {"bandwidth": self.bandwidth, **self.view._asdict(), "covariance": "global"}
+        if self.n_neighbors:
+            params.update(
+                covariance="local",
+                n_neighbors=self.n_neighbors,
+                n_refinements=self.n_refinements,
+                neighbor_metric=self.neighbor_metric,
+                center_shift=self.center_shift,
+            )
+        if self.n_kernels:
+            params.update(covariance="fitted", n_kernels=self.n_kernels)
+        return params
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """One split of one view, with the local shapes and the pools found so far."""
+
+    sample: Sample
+    x: Array  # of the held-out events that this view can answer
+    y: Array
+    answered: Mask
+    others: Array  # the scores of the rest: incomplete events, which a summary leaves to others
+    weights: Array
+    shapes: dict[tuple[int, int, str], Neighbourhoods] = field(default_factory=dict)
+    pools: dict[int, Pool] = field(default_factory=dict)
+
+    def fit(self, candidate: Candidate, seed: int, runner: Runner) -> None:
+        """Find the shapes or the pool that a candidate needs, unless an earlier one has."""
+        if candidate.n_neighbors and candidate.shape not in self.shapes:
+            size, rounds, metric = candidate.shape
+            shapes = self.sample.neighbourhoods(size, rounds, metric == "whitened", runner)
+            self.shapes[candidate.shape] = shapes
+        if (size := candidate.n_kernels) and size not in self.pools:
+            self.pools[size] = self.sample.pool(size, seed, runner, trial=True)
+
+    def scores(self, candidate: Candidate) -> Array:
+        """Return the log posterior of each held-out event."""
+        sample, found = self.sample, np.empty(len(self.y))
+        density = sample.widened(self._density(candidate), candidate.bandwidth)
+        whole = sample.source(density)
+        with job(_SEARCH_PAIR * sample.shape[0] * len(self.y)):
+            for rows, source, u in whole.split(sample.frame.queries(self.x)):
+                found[rows] = source.logpdf(u, self.y[rows], len(u))
+        if candidate.n_kernels:
+            cloud = Cloud.of(sample.frame, self.x, whole.inner(self.y))
+            pool, d1 = self.pools[candidate.n_kernels], sample.frame.n_observables
+            found += pool.foreseen(cloud, d1, candidate.bandwidth)[1]
+        result = self.others.copy()
+        result[self.answered] = found
+        return result
+
+    def _density(self, candidate: Candidate) -> Density:
+        how = Algorithm.AUTO, TRIAL_RTOL
+        if candidate.n_kernels:
+            return self.sample.fitted_density(self.pools[candidate.n_kernels], *how)
+        if candidate.n_neighbors:
+            shapes = self.shapes[candidate.shape]
+            return self.sample.local_density(shapes, candidate.center_shift, *how)
+        return self.sample.global_density(*how)
+
+
+class Entry(NamedTuple):
+    """One row of `cv_results_`."""
+
+    stage: str
+    candidate: Candidate
+    score: float
+    splits: Array  # the score on each; NaN after the candidate was dropped
+
+
+class _Folds:
+    """The folds as the rows of a data set, for `GridSearchCV` to index."""
+
+    def __init__(self, folds: Sequence[Fold]) -> None:
+        self._folds = folds
+
+    def __len__(self) -> int:
+        return len(self._folds)
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument once, not once a task, if it looks large.
+        return 1 << 20
+
+    def __getitem__(self, i: int) -> Fold:
+        return self._folds[i]
+
+
+class _Bandwidth(BaseEstimator):
+    """A candidate whose fit is already done, up to h: the shapes do not depend on it."""
+
+    def __init__(self, options: dict[str, Any], bandwidth: float = 1.0) -> None:
+        self.options = options
+        self.bandwidth = bandwidth
+
+    def fit(self, folds: Sequence[Fold], y: None = None) -> "_Bandwidth":
+        return self
+
+    def score(self, folds: Sequence[Fold], y: None = None) -> float:
+        options = dict(self.options)
+        view = View(options.pop("scaling"), options.pop("summary"))
+        return float(folds[0].weights @ folds[0].scores(Candidate(view, self.bandwidth, **options)))
+
+
+class Trials:
+    """The scores of all candidates tried on one set of splits.
+
+    Where `units` of events were dealt into the folds at random, each candidate races the best one
+    so far. If it is dropped, its score is that one's, less the gap on the splits that both ran.
+    """
+
+    def __init__(
+        self,
+        events: Events,
+        targets: Array,
+        splits: list[Split],
+        units: Index | None,
+        options: Options,
+    ) -> None:
+        self._events, self._targets, self.splits = events, targets, splits
+        self._runner, self._seed = options.runner, options.seed
+        without_prior = options._replace(prior=None)  # held-out events follow the training ones
+        self._boundary = choose_boundary(without_prior, events.X, events.y, events.weights)
+        held_out = np.concatenate([test for _, test in splits])
+        self.n_held_out = len(held_out)
+        self._units = None if units is None else units[held_out]
+        self._margins: dict[Candidate, float] = {}  # of the scores of dropped candidates
+        self.folds: dict[View, list[Fold]] = {}
+        self.scores: dict[Candidate, float] = {}
+        self._each: dict[Candidate, list[Array]] = defaultdict(list)  # of every event, by split
+        self._tried: list[tuple[str, Candidate]] = []  # with the stage
+        self._final_log: list[Entry] = []
+
+    @property
+    def log(self) -> list[Entry]:
+        """Every candidate with its score so far. Once h is settled, nothing in it changes."""
+        raced = [Entry(stage, c, self.scores[c], self._means(c)) for stage, c in self._tried]
+        return self._final_log or raced
+
+    def add_view(self, view: View, x: Array, stand_in: Candidate | None = None) -> None:
+        """Add a view's observables. A candidate may stand in for the rows that have none."""
+        events, self.folds[view] = self._events, []
+        usable = complete_rows(x) if view.summary else np.ones(len(x), bool)
+        for i, (train, test) in enumerate(self.splits):
+            train, asked = train[usable[train]], test[usable[test]]
+            weights = [events.weights[rows] / events.weights[rows].sum() for rows in (train, test)]
+            sample = Sample.of(x[train], events.y[train], weights[0], self._boundary)
+            others = self._finished(stand_in)[i] if stand_in else np.zeros(len(test))
+            held_out = x[asked], self._targets[asked], usable[test], others, weights[1]
+            self.folds[view].append(Fold(sample, *held_out))
+
+    def noise(self, first: Candidate, second: Candidate) -> float:
+        """Return the standard error of the difference between two scores."""
+        weights = self._weights(first.view)
+        gaps = np.concatenate(self._finished(first)) - np.concatenate(self._finished(second))
+        deviations = weights * (gaps - weights @ gaps)
+        if self._units is not None:  # copies of an event err together
+            deviations = np.bincount(self._units, deviations)
+        return float(np.linalg.norm(deviations))
+
+    def exceeds(self, candidate: Candidate, bar: float) -> bool:
+        """Return whether a score is above a bar. A dropped candidate runs on if that is unclear."""
+        if abs(self.scores[candidate] - bar) < self._margins.get(candidate, 0.0):
+            self._finished(candidate)
+        return self.scores[candidate] > bar
+
+    def best(self, among: Iterable[Candidate] | None = None) -> Candidate:
+        return max(self.scores if among is None else among, key=self.scores.__getitem__)
+
+    def run(self, stage: str, candidates: Sequence[Candidate]) -> Candidate:
+        """Score the candidates, which share a view, and return the best of them."""
+        new = [c for c in dict.fromkeys(candidates) if c not in self.scores]
+        for candidate in new:
+            self._extend(candidate, 1)
+        # The most promising goes first, so that the others have it to lose to.
+        for candidate in sorted(new, key=lambda c: -self._means(c)[0]):
+            self._race(candidate)
+        self._tried += [(stage, candidate) for candidate in new]
+        return self.best(candidates)
+
+    def settle_bandwidth(self, start: Candidate, bandwidths: list[float]) -> Candidate:
+        """Return the candidate with the h that `GridSearchCV` finds best."""
+        folds = self.folds[start.view]
+        for fold in folds:
+            fold.fit(start, self._seed, self._runner)
+        options = {k: v for k, v in start.params().items() if k not in ("bandwidth", "covariance")}
+        search = GridSearchCV(
+            _Bandwidth(options),
+            {"bandwidth": bandwidths},
+            cv=[(np.array([i]),) * 2 for i in range(len(folds))],
+            n_jobs=self._runner.n_workers,
+            refit=False,
+            error_score="raise",
+        )
+        with joblib_defaults():
+            retry_on_lost_worker(lambda: search.fit(_Folds(folds)))
+        scores = [search.cv_results_[f"split{i}_test_score"] for i in range(len(folds))]
+        candidates = [start._replace(bandwidth=h) for h in bandwidths]
+        self._final_log = self.log
+        for tried, row in zip(candidates, np.transpose(scores), strict=True):
+            self.scores[tried] = float(row.mean())
+            self._final_log.append(Entry("bandwidth", tried, self.scores[tried], row))
+        return candidates[search.best_index_]
+
+    def for_all_events(self, candidate: Candidate) -> Candidate:
+        """Return fitted kernels with as many more as the final fit has more events than a fold."""
+        growth = min(len(self._events) / len(self.splits[0][0]), _MOST_GROWTH)
+        size = int(candidate.n_kernels * growth)
+        for fold in self.folds[candidate.view]:  # it is scored by the pool that suits a fold
+            fold.fit(candidate, self._seed, self._runner)
+            fold.pools[size] = fold.pools[candidate.n_kernels]
+        return candidate._replace(n_kernels=size)
+
+    def forget_shapes(self, keep: Candidate) -> None:
+        """Free the other local shapes of a candidate's view."""
+        for fold in self.folds[keep.view]:
+            for shape in set(fold.shapes) - {keep.shape}:
+                del fold.shapes[shape]
+
+    def _race(self, candidate: Candidate) -> None:
+        """Score a candidate on more and more splits, until it is beaten or has run them all."""
+        own, count = self._each[candidate], len(self.splits)
+        if self._units is not None and self.scores:
+            leader = self.best()
+            theirs = np.concatenate(self._finished(leader))
+            weights = self._weights(leader.view)
+            while (stop := len(own)) < count:
+                margin = margin_of_defeat(np.concatenate(own), theirs, weights, self._units)
+                if margin is not None:
+                    self._margins[candidate] = margin
+                    gap = np.mean((self._means(candidate) - self._means(leader))[:stop])
+                    self.scores[candidate] = float(self.scores[leader] + gap)
+                    return
+                self._extend(candidate, stop + max(stop // 2, 1))
+        self._finished(candidate)
+
+    def _finished(self, candidate: Candidate) -> list[Array]:
+        """Return a candidate's scores on all splits, even if it had been dropped."""
+        self._extend(candidate, len(self.splits))
+        return self._each[candidate]
+
+    def _extend(self, candidate: Candidate, stop: int) -> None:
+        """Run a candidate up to a split. Once it has run them all, it gets its score."""
+        folds, own = self.folds[candidate.view][:stop], self._each[candidate]
+        for fold in folds[len(own) :]:
+            fold.fit(candidate, self._seed, self._runner)
+        tasks = [(i, candidate) for i in range(len(own), len(folds))]
+        own += self._runner.map(partial(_scores, folds), tasks, "held-out scores")
+        if len(own) == len(self.splits):
+            self._margins.pop(candidate, None)
+            self.scores[candidate] = float(self._means(candidate).mean())
+
+    def _weights(self, view: View) -> Array:
+        """Return each held-out event's weight in a score. They sum to one."""
+        return np.concatenate([fold.weights for fold in self.folds[view]]) / len(self.splits)
+
+    def _means(self, candidate: Candidate) -> Array:
+        pairs = itertools.zip_longest(self.folds[candidate.view], self._each[candidate])
+        return np.array([np.nan if own is None else fold.weights @ own for fold, own in pairs])
+
+
+def _scores(folds: Sequence[Fold], task: tuple[int, Candidate]) -> Array:
+    return folds[task[0]].scores(task[1])

@@ -1,0 +1,1 @@
+"""What every room uses: input, workers, storage, statistics and warnings."""

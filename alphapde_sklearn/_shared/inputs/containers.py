@@ -1,0 +1,323 @@
+"""Take any container apart into values, names and units, as its own library reads them."""
+
+import itertools
+import re
+import sys
+from collections.abc import Iterable, Mapping, MutableSequence
+from dataclasses import dataclass, replace
+from operator import length_hint
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..typing import Index
+from ..warnings import warn
+from .units import NO_UNIT, unit_of
+
+# Elsewhere the `name` of an array is no label, but a path or a key.
+_NAMING = ("pandas", "polars", "astropy", "xarray", "netCDF4")
+_LIBRARIES = ("dask", "awkward", "pyarrow", *_NAMING)
+_ROWS = {list, tuple, np.ndarray}
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """What a container held. Every mark of a missing value has become NaN."""
+
+    values: Any  # an array, of any type so far, or a sparse matrix
+    names: tuple[str, ...] | None = None  # along the last axis; of a single column, its own
+    units: Any = NO_UNIT  # text that broadcasts to the values
+    numbered: tuple[str, ...] | None = None  # the names, with `jet[0]` for the field `jet.pt`
+
+    @property
+    def has_units(self) -> bool:
+        return bool(np.any(np.not_equal(np.asarray(self.units, object), NO_UNIT)))
+
+    def column_units(self, n_columns: int) -> tuple[str, ...]:
+        """Return the first unit in each column, or () if there are none."""
+        if not self.has_units:
+            return ()
+        rows = np.resize(self.units, (max(np.size(self.units) // n_columns, 1), n_columns))
+        return tuple(rows[(rows != NO_UNIT).argmax(0), np.arange(n_columns)].tolist())
+
+
+def unpack(data: Any, name: str) -> Labelled:
+    """Return the contents of a table, a record, a column, an array, a list or a number."""
+    if isinstance(data, Labelled):
+        return data
+    if sparse.issparse(data):
+        return Labelled(data)
+    if (columns := columns_of(data := _computed(data))) is not None:
+        return _joined(columns, name)
+    if isinstance(values := _contents(data), np.ndarray):
+        values = _blanked(values)
+    nested = isinstance(values, list) or (values.dtype == object and values.ndim == 1)
+    found = _stacked(values, name) if nested else Labelled(values)
+    if found.values.ndim == 1 and (label := _name_of(data)):
+        found = replace(found, names=(label,))
+    has_entries_as_attributes = is_pandas(data) or library_of(data) == "awkward"
+    unit = NO_UNIT if has_entries_as_attributes else unit_of(data)
+    return replace(found, units=unit) if unit else found
+
+
+def cells_of(data: Any, name: str) -> np.ndarray:
+    """Return the entries of a column, or of a table's columns, without making floats of them."""
+    if columns := columns_of(data := _computed(data)):
+        return np.column_stack([cells_of(column, name) for _, column in columns])
+    values = data.values if isinstance(data, Labelled) else _contents(data)
+    if isinstance(values, list):
+        values = np.array(values, object) if _is_bare(values) else _stacked(values, name).values
+    return _blanked(values)
+
+
+def library_of(data: Any) -> str:
+    """Return the known library that a container comes from, without importing any."""
+    packages = {base.__module__.partition(".")[0] for base in type(data).__mro__}
+    return next((library for library in _LIBRARIES if library in packages), "")
+
+
+def is_pandas(data: Any) -> bool:
+    """Return whether this is a frame or a series of pandas, or behaves like one."""
+    return hasattr(type(data), "iloc") and hasattr(type(data), "to_numpy")
+
+
+def columns_of(data: Any) -> list[tuple[Any, Any]] | None:
+    """Return the label and the values of each column of a table or record, or else None."""
+    library = library_of(data := _computed(data))
+    if is_pandas(data):
+        return [(_label(key), c) for key, c in data.items()] if data.ndim == 2 else None
+    if library == "awkward":
+        return [(field, data[field]) for field in data.fields] or None
+    if library == "polars" and hasattr(getattr(data, "dtype", None), "to_schema"):
+        return columns_of(data.struct.unnest())
+    if library == "pyarrow" and hasattr(data, "null_count") and hasattr(data.type, "names"):
+        return list(zip(data.type.names, data.flatten(), strict=True))
+    if isinstance(data, Mapping) and not hasattr(data, "shape"):  # some sparse matrices are dicts
+        return list(data.items())
+    if hasattr(data, "_asdict"):
+        return list(data._asdict().items())
+    described: Any = getattr(getattr(data, "array", data), "columns", None)
+    labels = getattr(data, "colnames", None) or getattr(getattr(data, "dtype", None), "names", None)
+    if labels is None and hasattr(described, "names"):  # one row of a FITS table
+        labels = described.names
+    if labels is not None:
+        return [(label, _field(data, described, label)) for label in labels]
+    labels = getattr(data, "column_names", described)  # Arrow; polars and its like
+    return None if labels is None else [(label, data[label]) for label in labels]
+
+
+def as_record(data: Any, names: tuple[str, ...] = ()) -> Any:
+    """Return a row of a pandas frame as a record, so that its index counts as its names."""
+    if not (is_pandas(data) and data.ndim == 1 and (len(names) != 1 or names[0] in data.index)):
+        return data
+    row = {_label(key): value for key, value in data.items()}
+    return row if all(isinstance(key, str) for key in row) else data
+
+
+def first_index(columns: Iterable[Any]) -> Any:
+    """Return the index of the first pandas object among them, or None."""
+    return next((column.index for column in columns if is_pandas(column)), None)
+
+
+def is_reordered(one: Any, other: Any) -> bool:
+    """Return whether two pandas indexes have the same labels in different orders."""
+    if len(one) != len(other) or one.equals(other):
+        return False
+    return bool(one.isin(other).all() and other.isin(one).all())
+
+
+def same_names(one: tuple[str, ...], other: tuple[str, ...]) -> bool:
+    """Return whether the columns are the same. `jet[0]` may stand where the other has `jet.pt`."""
+
+    def stands_for(entry: str, field: str) -> bool:
+        numbered = re.fullmatch(r"(.*)\[\d+\]", entry)
+        return numbered is not None and field.startswith(f"{numbered[1]}.")
+
+    return len(one) == len(other) and all(
+        a == b or stands_for(a, b) or stands_for(b, a) for a, b in zip(one, other, strict=True)
+    )
+
+
+def take_rows(data: Any, rows: Index) -> Any:
+    """Return some rows of any container, with its names, units and masks."""
+    if isinstance(data := _computed(data), MutableSequence | tuple):
+        return [data[i] for i in rows]
+    if is_pandas(data):  # pandas cannot index the byte order of FITS files
+        types = data.dtypes.items() if data.ndim == 2 else [(data.name, data.dtype)]
+        native = {k: t.newbyteorder("=") for k, t in types if getattr(t, "byteorder", "=") in "<>"}
+        return (data.astype(native) if native else data).iloc[rows]
+    if sparse.issparse(data):
+        return data.tocsr()[rows]
+    if hasattr(type(data), "shape") and library_of(data) != "pyarrow":
+        return data[rows]
+    found = unpack(data, "X")
+    found = replace(found, values=found.values[rows])
+    return found if found.names or found.has_units else found.values
+
+
+def _computed(data: Any) -> Any:
+    """Return a lazy collection in memory."""
+    library = library_of(data)
+    if library == "polars" and hasattr(data, "collect"):
+        return data.collect()
+    return data.compute() if library == "dask" else data
+
+
+def _contents(data: Any) -> Any:
+    """Return a column as an array where NumPy can hold it, and else as Python's own objects."""
+    library = library_of(data)
+    if is_pandas(data):
+        return np.ma.masked_array(data.to_numpy(), data.isna())
+    if library == "polars" and hasattr(data, "dtype"):
+        return data.to_numpy() if data.dtype.is_float() else data.to_list()
+    if library == "pyarrow" and hasattr(data, "to_pylist"):
+        types = sys.modules[library].types
+        plain = types.is_floating(data.type) or types.is_integer(data.type)
+        return np.asarray(data) if plain else data.to_pylist()
+    if library == "awkward":
+        try:
+            return data.to_numpy()
+        except (TypeError, ValueError):  # of mixed types, or not rectangular
+            return data.to_list()
+    return list(data) if isinstance(data, MutableSequence | tuple) else np.asanyarray(data)
+
+
+def _name_of(column: Any) -> str:
+    """Return the name of a single column, or ""."""
+    library = library_of(column)
+    label = getattr(column, "name", None) if library in _NAMING else None
+    borrowed = library == "xarray" and label == getattr(column.data, "name", None)  # from dask
+    return label if isinstance(label, str) and not borrowed else ""
+
+
+def _label(key: Any) -> Any:
+    """Return the label of a column, with the levels of a MultiIndex joined."""
+    return ".".join(map(str, key)) if isinstance(key, tuple) else key
+
+
+def _as_objects(values: np.ndarray) -> np.ndarray:
+    """Like `astype(object)`, which would turn times into counts of their ticks."""
+    if values.dtype.kind not in "mM":
+        return values.astype(object)
+    return np.fromiter(values.flat, object, values.size).reshape(values.shape)
+
+
+def _blanked(array: np.ndarray) -> np.ndarray:
+    """Return a plain array, with NaN for whatever is masked or is a null."""
+    values, missing = np.asarray(array), getattr(array, "mask", False)
+    if values.dtype == object:
+        pandas = sys.modules.get("pandas")
+        nulls = (None, np.ma.masked, getattr(pandas, "NA", None), getattr(pandas, "NaT", None))
+        identities = np.fromiter(map(id, values.flat), np.uintp).reshape(values.shape)
+        missing = missing | np.isin(identities, [id(null) for null in nulls])
+    if not np.any(missing):
+        return values
+    return np.where(missing, np.nan, values if values.dtype.kind in "biuf" else _as_objects(values))
+
+
+def _field(table: Any, described: Any, label: str) -> Any:
+    """Return a field with the unit and the null code that only its table knows, as in FITS."""
+    values = table[label]
+    if described is None or unit_of(values):
+        return values
+    column = described[label]
+    if isinstance(null := getattr(column, "null", None), str):  # of a text table, read as zero
+        whole = isinstance(table, np.ndarray)
+        stored = np.asarray(table if whole else table.array)[label][... if whole else table.row]
+        values = np.ma.masked_array(values, np.char.strip(stored.astype(str)) == null.strip())
+    elif isinstance(null, int | np.integer):
+        # The standard gives the code as it is stored, and astropy an unsigned one as it is read.
+        code = null * (column.bscale or 1) + (column.bzero or 0)
+        as_read = values.dtype.kind == "u" and null >= 0 and code != np.iinfo(values.dtype).max
+        values = np.ma.masked_array(values, values == (null if as_read else code))
+    return replace(unpack(values, label), units=unit_of(column))
+
+
+def _aligned(column: Any, index: Any, name: str) -> Any:
+    """Return a series in the order of its table's index, if it has the same labels."""
+    if not is_pandas(column) or len(column) != len(index) or column.index.equals(index):
+        return column
+    if not is_reordered(column.index, index):
+        warn(
+            f"{name} has other labels in its index than the first series, so they are joined by "
+            "position. Join them in a DataFrame, or pass arrays if the positions are right."
+        )
+        return column
+    if not index.is_unique:
+        raise ValueError(
+            f"{name} has the index of the first series in another order, and its labels repeat. "
+            "Put the rows in one order, or give each a label of its own."
+        )
+    return take_rows(column, column.index.get_indexer(index))
+
+
+def _joined(columns: list[tuple[Any, Any]], name: str) -> Labelled:
+    """Join columns, or the fields of one record. A column of vectors or records becomes several."""
+    labelled = [isinstance(label, str) for label, _ in columns]
+    if any(labelled) and not all(labelled):
+        raise TypeError(f"Only some columns of {name} have strings as names. Name all, or none.")
+    index, parts = first_index(column for _, column in columns), []
+    for label, column in columns:
+        place = f"Column {label!r} of {name}"
+        parts.append(unpack(_aligned(column, index, place), place))
+    if not parts:
+        return Labelled(np.empty((0, 0)))
+    rows = min((part.values.shape[:1] for part in parts), key=len)
+    names, numbered, units, blocks = [], [], [], []
+    for (label, _), part in zip(columns, parts, strict=True):
+        if part.values.shape[: len(rows)] != rows:
+            raise ValueError(f"The columns of {name} differ in length. Pass a table.")
+        width = int(np.prod(part.values.shape[len(rows) :]))
+        entries = [str(label)] if width == 1 else [f"{label}[{i}]" for i in range(width)]
+        names += [f"{label}.{key}" for key in part.names] if part.names and width > 1 else entries
+        numbered += entries
+        if len(set(np.ravel(part.units))) > 1:
+            raise ValueError(f"Column {label!r} of {name} mixes units. Convert it to one.")
+        units += [np.ravel(part.units)[0]] * width
+        blocks.append(part.values.reshape(*rows, width))
+    numeric = all(block.dtype.kind in "biuf" for block in blocks)
+    values = np.concatenate(blocks if numeric else [_as_objects(b) for b in blocks], axis=-1)
+    return Labelled(values, tuple(names) if all(labelled) else None, np.array(units), (*numbered,))
+
+
+def _is_bare(items: Any) -> bool:
+    """Return whether nested lists hold no container whose names, units or mask NumPy would lose."""
+    kinds = set(map(type, items))
+    if kinds and kinds <= _ROWS and all(map(length_hint, items)):
+        return _is_bare(list(itertools.chain.from_iterable(items)))
+    if Labelled in kinds:
+        return False
+    scalars = str | bytes | np.number | np.bool_ | np.datetime64
+    return all(issubclass(kind, scalars) or not hasattr(kind, "__getitem__") for kind in kinds)
+
+
+def _stacked(items: Any, name: str) -> Labelled:
+    """Stack values, vectors, records, quantities or masked arrays."""
+    lengths = {length_hint(item) for item in items if type(item) in _ROWS}
+    ragged = (
+        f"{name} is ragged: its rows differ in length. Pad them with NaN, or reduce each to a "
+        "fixed number of values."
+    )
+    if len(lengths) > 1:
+        raise ValueError(ragged)
+    if any(lengths):  # a null among vectors stands for a whole one
+        gap = [np.nan] * lengths.pop()
+        items = [gap if v is None or (isinstance(v, float) and v != v) else v for v in items]
+    parts = [] if _is_bare(items) else [unpack(as_record(item), name) for item in items]
+    rows = [part.values[()] for part in parts] or list(items)
+    try:
+        values = np.array(rows)
+    except ValueError as error:
+        raise ValueError(ragged) from error
+    if values.dtype.kind in "SU":  # NumPy has turned any numbers among the text into text
+        values = np.array(rows, object)
+    labels = {
+        part.names for part in parts if part.names and part.values.shape == (len(part.names),)
+    }
+    if len(labels) > 1:
+        raise ValueError(f"The rows of {name} differ in their names, or their order. Pass a table.")
+    units: Any = NO_UNIT
+    if any(part.has_units for part in parts):
+        units = np.array([np.broadcast_to(part.units, values.shape[1:]) for part in parts])
+    return Labelled(_blanked(values), labels.pop() if labels else None, units)

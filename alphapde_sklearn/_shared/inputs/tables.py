@@ -1,0 +1,155 @@
+"""Tables of observables, and their columns."""
+
+import itertools
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array
+
+from ..typing import Array
+from .arguments import check_values, read_numbers
+from .containers import Labelled, columns_of, is_pandas, library_of, same_names, unpack
+from .limits import MOST_OBSERVABLES, Extent
+from .units import in_units
+
+_WIDTH = Extent(1, MOST_OBSERVABLES, "observables", "Reduce them first, for example by PCA")
+_CELLS_SEEN = 100  # of a frame's column, to tell whether it holds vectors
+_NAMES_SHOWN = 5
+
+
+def learn_observables(estimator: BaseEstimator, X: Any) -> tuple[Array, dict[str, Any]]:
+    """Return training observables as float64, and the attributes that record their columns."""
+    table = read_numbers(X, "X", _WIDTH)
+    array = _as_matrix(table, estimator, 2)
+    columns = _describe(table, array.shape[1])
+    return check_values(_converted(array, table, columns["_units"]), "X", gaps=True), columns
+
+
+def learn_columns(X: Any) -> tuple[Array, dict[str, Any]]:
+    """Like `learn_observables`, for a pipeline's input: the numbers only tell its rows apart."""
+    table = _cells(X) if is_pandas(X) and is_frame(X) else unpack(X, "X")
+    if sparse.issparse(X):
+        return (X @ np.cos(np.arange(X.shape[1])))[:, None], _describe(table, X.shape[1])
+    if not (values := table.values).ndim:
+        raise ValueError(f"X is {X!r}. Pass a table of events.")
+    values = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    try:
+        keys = np.nan_to_num(read_numbers(values, "X").values, nan=np.finfo(float).max)
+    except ValueError:
+        keys = np.column_stack([np.unique(c.astype(str), return_inverse=True)[1] for c in values.T])
+    return keys, _describe(table, values.shape[1])
+
+
+def check_observables(
+    estimator: BaseEstimator, X: Any, columns: Mapping[str, Any] | None = None
+) -> Array:
+    """Return X as float64, in the units of the estimator's columns or of the given ones."""
+    columns = vars(estimator) if columns is None else columns
+    table, owner = read_numbers(X, "X"), type(estimator).__name__
+    _check_names(table.names if table.values.ndim > 1 else None, columns, owner)
+    array = _as_matrix(table, estimator, 1)
+    _check_count(array.shape[1], columns, owner)
+    return check_values(_converted(array, table, columns["_units"]), "X", gaps=True)
+
+
+def for_pipeline(X: Any, columns: Mapping[str, Any] | None = None, model: Any = None) -> Any:
+    """Return X in a container that scikit-learn's transformers read without loss.
+
+    Its values are theirs to check. With `columns`, they are converted to the training units.
+    Fields are numbered, as released programs select them, or named as in the fitted `model`.
+    """
+    if is_frame(X):
+        return X
+    table = unpack(X, "X")
+    values, names = table.values, table.names
+    if columns is not None and names and np.ndim(values) == 2:
+        _check_names(names, columns, "the pipeline")
+    if columns is not None and table.has_units:
+        _check_count(int(np.prod(np.shape(values)[1:])), columns, "the pipeline")
+        values = _converted(values, table, columns["_units"])
+    if names is None or np.ndim(values) != 2:
+        return values
+    try:
+        import pandas
+    except ImportError:
+        return values
+    spelling = getattr(model, "feature_names_in_", table.numbered or names)
+    return pandas.DataFrame(values, columns=spelling).infer_objects()
+
+
+def read_table(X: Any) -> Labelled:
+    """Return a table that no estimator has seen, as floats that may be missing."""
+    table = read_numbers(X, "X")
+    if (values := table.values).ndim != 2:
+        raise ValueError(f"X has shape {values.shape}. Pass a table of events.")
+    units = table.column_units(values.shape[1])
+    return replace(table, values=_converted(values, table, units), units=units or table.units)
+
+
+def is_frame(X: Any) -> bool:
+    """Return whether X is a data frame without vectors, which transformers read as it is."""
+    if not (is_pandas(X) or library_of(X) == "polars") or len(getattr(X, "shape", ())) != 2:
+        return False
+    cells = (itertools.islice(column, _CELLS_SEEN) for _, column in columns_of(X) or ())
+    kinds = {type(cell): cell for cell in itertools.chain.from_iterable(cells)}.values()
+    return not any(isinstance(c, list | np.ndarray) or library_of(c) == "polars" for c in kinds)
+
+
+def _cells(frame: Any) -> Labelled:
+    """Return a pandas frame's cells unopened: they may be any objects that its pipeline reads."""
+    labels = tuple(label for label, _ in columns_of(frame) or ())
+    return Labelled(np.asarray(frame), labels if all(isinstance(k, str) for k in labels) else None)
+
+
+def _as_matrix(table: Labelled, estimator: BaseEstimator, fewest_rows: int) -> Array:
+    options = {"dtype": np.float64, "order": "C", "ensure_all_finite": False, "input_name": "X"}
+    return check_array(table.values, estimator=estimator, ensure_min_samples=fewest_rows, **options)
+
+
+def _describe(table: Labelled, n_columns: int) -> dict[str, Any]:
+    columns = {"n_features_in_": n_columns, "_units": table.column_units(n_columns)}
+    if table.names:
+        columns["feature_names_in_"] = np.array(table.names, dtype=object)
+    return columns
+
+
+def _converted(array: Array, table: Labelled, units: tuple[str, ...]) -> Array:
+    return in_units(array, table.units, units or "", "X") if table.has_units else array
+
+
+def _check_count(n_columns: int, columns: Mapping[str, Any], owner: str) -> None:
+    if n_columns != columns["n_features_in_"]:
+        raise ValueError(
+            f"X has {n_columns} features, but {owner} is expecting {columns['n_features_in_']} "
+            "features as input. Pass the columns that it was fitted on."
+        )
+
+
+def _check_names(names: tuple[str, ...] | None, columns: Mapping[str, Any], owner: str) -> None:
+    """Compare names in scikit-learn's words, which its users filter and match."""
+    fitted = tuple(columns.get("feature_names_in_", ())) or None
+    if same_names(names or (), fitted or ()):
+        return
+    if names is None or fitted is None:
+        has, was = ("has", "without") if names else ("does not have valid", "with")
+        warnings.warn(
+            f"X {has} feature names, but {owner} was fitted {was} feature names", stacklevel=2
+        )
+        return
+    lines = []
+    for kind, found in (
+        ("unseen at fit time", set(names) - set(fitted)),
+        ("seen at fit time, yet now missing", set(fitted) - set(names)),
+    ):
+        if found:
+            shown = sorted(found)[:_NAMES_SHOWN] + ["..."] * (len(found) > _NAMES_SHOWN)
+            lines += [f"Feature names {kind}:", *(f"- {name}" for name in shown)]
+    detail = "\n".join(lines) or "Feature names must be in the same order as they were in fit."
+    raise ValueError(
+        f"The feature names should match those that were passed during fit.\n{detail}\n"
+    )

@@ -1,0 +1,56 @@
+"""Units, kept as text so that a stored model needs no library for them."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from ..typing import Array
+from ..warnings import warn
+
+NO_UNIT, DIMENSIONLESS = "", "1"
+
+
+def unit_of(values: Any) -> str:
+    """Return the unit of a quantity or of a column's description."""
+    for attribute in ("unit", "units"):
+        unit = getattr(values, attribute, None)
+        if unit is None:
+            continue
+        if float(f"{(scale := getattr(unit, 'scale', 1)):g}") != scale:  # astropy prints six digits
+            factors = map("{}**({})".format, unit.bases, unit.powers)
+            return " ".join([repr(float(scale)), *factors])
+        return unit.strip() if isinstance(unit, str) else str(unit) or DIMENSIONLESS
+    # NumPy's masked arrays keep a quantity inside.
+    return unit_of(values.data) if isinstance(values, np.ma.MaskedArray) else NO_UNIT
+
+
+def in_units(values: Array, given: Any, wanted: Any, name: str) -> Array:
+    """Return values in the wanted units. Both broadcast to them; plain numbers stay as they are."""
+    given, wanted = np.broadcast_arrays(given, wanted)
+    pairs = set(zip(given.ravel().tolist(), wanted.ravel().tolist(), strict=True))
+    for old, new in sorted(pairs):
+        if old in (new, NO_UNIT) or (old, new) == (DIMENSIONLESS, NO_UNIT):
+            continue
+        if new == NO_UNIT:
+            warn(
+                f"{name} is in {old}, but the training values had no unit, so it is read as plain "
+                "numbers. Give units in both places, or in neither."
+            )
+            continue
+        where = (given == old) & (wanted == new)
+        values = np.where(where, _converted(values, old, new, name), values)
+    return values
+
+
+def _converted(values: Array, old: str, new: str, name: str) -> Array:
+    goal = "plain numbers" if new == DIMENSIONLESS else new
+    message = f"{name} is in {old}, which cannot be converted to {goal}. Pass it in {goal}."
+    astropy = sys.modules.get("astropy.units")  # whoever holds its quantities has imported it
+    if astropy is None:
+        raise ValueError(message)
+    try:
+        with np.errstate(all="ignore"):  # other columns' values may be out of this unit's range
+            return astropy.Unit(old).to(astropy.Unit(new), values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(message) from error

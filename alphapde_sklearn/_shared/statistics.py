@@ -1,0 +1,243 @@
+"""Small statistics of weighted events: moments, quantiles, ties and independent columns."""
+
+import numpy as np
+
+from .typing import Array, Index, Mask
+
+# Kernels this wide, in units of the spacing of simulated values, leave a ripple under 0.2%.
+SMOOTH_WIDTH = 0.6
+# A column is discrete if it has this many events a value, and most events share theirs.
+_EVENTS_PER_VALUE = 4
+# A column is dependent if the others leave less than this share of its variance. That is above
+# the rounding of a sum computed in float32.
+_DEPENDENT = 1e-11
+# Values are sentinels if the farthest lies this many robust deviations out, and the nearest this
+# many times farther than any smaller one. A heavy tail has no such gap.
+_SENTINEL_DISTANCE, _SENTINEL_GAP = 50.0, 10.0
+# Up to this many values of a column may be codes that are frequent enough to pass for its bulk.
+_MOST_CODES, _FREQUENT = 10, 0.02
+_ENOUGH = 20_000  # events to find the bulk of a column by
+_FEWEST_GROUPS = 30  # that related events must leave, to be held out together
+
+
+def distinct_rows(*tables: Array) -> tuple[Index, Index]:
+    """Return where each distinct row of the joined tables first stands, and every row's label.
+
+    Labels follow the sorted rows, so they do not depend on the order of the events.
+    """
+    table = np.hstack(tables)
+    table = np.where(np.isnan(table), np.inf, table)  # a gap equals a gap
+    order = np.argsort(table[:, 0], kind="stable")
+    if (table[order[1:], 0] == table[order[:-1], 0]).any():
+        order = np.lexsort(table.T[::-1])
+    table, new = table[order], np.ones(len(table), bool)
+    new[1:] = (table[1:] != table[:-1]).any(1)
+    labels = np.empty(len(table), np.intp)
+    labels[order] = np.cumsum(new) - 1
+    return order[new], labels
+
+
+def related_rows(X: Array, y: Array, given: Index | None = None) -> Index:
+    """Give one label to repeats, shared parameters and `given` groups, unless those are large."""
+    labels = np.arange(len(y))
+    for group in (distinct_rows(X, y)[1], distinct_rows(y)[1], given):
+        if group is not None:
+            small = np.bincount(group)[group] <= max(len(y) / _FEWEST_GROUPS, 1)
+            labels = np.where(small, labels.max() + 1 + group, labels)
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def spacings(values: Array) -> Array:
+    """Return the typical gap between the values of each discrete column, and 0 for the others."""
+    result = np.zeros(values.shape[1])
+    for j, column in enumerate(values.T):
+        column = column[~np.isnan(column)]
+        distinct = np.unique(column)
+        if 1 < len(distinct) <= len(column) / _EVENTS_PER_VALUE:
+            result[j] = np.quantile(np.diff(distinct), 0.5, method="lower")
+    return result
+
+
+def mean_and_std(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return weighted means and standard deviations; the latter is 0 for a constant column."""
+    if (missing := np.isnan(values)).any():  # each column by the events that have it
+        seen = np.maximum(weights @ ~missing, 1e-300)
+        first = np.nan_to_num(np.fmin.reduce(values))
+        mean = first + weights @ np.where(missing, 0.0, values - first) / seen
+        return mean, np.sqrt(weights @ np.where(missing, 0.0, values - mean) ** 2 / seen)
+    mean = values[0] + weights @ (values - values[0])
+    std = np.sqrt(weights @ (values - mean) ** 2)
+    columns = np.asfortranarray(values)  # along which numpy finds extremes several times faster
+    varies = np.ptp(columns, axis=0) > 8 * np.finfo(float).eps * np.abs(mean)
+    return mean, np.where(varies, std, 0.0)
+
+
+def standardize(values: Array, weights: Array) -> Array:
+    """Return the columns z-scored, and zero where they are constant."""
+    mean, std = mean_and_std(values, weights)
+    return (values - mean) / np.where(std > 0, std, np.inf)
+
+
+def effective_size(weights: Array) -> float:
+    """Return Kish's effective number of events, (sum w)^2 / sum w^2."""
+    # Equal weights become ones, and give exactly their number, which callers compare and round.
+    relative = weights / np.abs(weights).max(initial=0)
+    return float(relative.sum() ** 2 / (relative @ relative))
+
+
+def independent_columns(values: Array, weights: Array) -> Index:
+    """Return the columns that are neither constant nor a linear function of earlier ones."""
+    z = standardize(values, weights)
+    left = z.T @ (z * weights[:, None])
+    kept: list[int] = []
+    for j in range(len(left)):
+        if left[j, j] > _DEPENDENT and len(kept) < len(values) - 1:
+            kept.append(j)
+            left -= np.outer(left[j], left[j] / left[j, j])
+    return np.array(kept, dtype=np.intp)
+
+
+def weighted_quantiles(column: Array, weights: Array, levels: Array) -> tuple[Array, Array]:
+    """Return the sample's values at the levels, and the middle of each one's share of the CDF."""
+    values, inverse = np.unique(column, return_inverse=True)
+    masses = np.bincount(inverse, weights) / weights.sum()
+    found = _reaching(masses, levels)
+    return values[found], (np.cumsum(masses) - masses / 2)[found]
+
+
+def robust_location_scale(X: Array, weights: Array) -> tuple[Array, Array]:
+    """Return medians, and spreads like a normal's deviation that ignore codes and the outer 5%."""
+    location, scale = np.transpose([_bulk(column, weights) for column in X.T])
+    return location, scale
+
+
+def sentinels_in(column: Array, weights: Array) -> Mask:
+    """Return the values that stand far apart from all others, as codes like -9999 do."""
+    rows = np.flatnonzero(~np.isnan(column))
+    if not len(rows):
+        return np.zeros(len(column), bool)
+    if len(rows) > _ENOUGH:
+        rows = rows[np.random.default_rng(0).integers(len(rows), size=_ENOUGH)]
+    location, scale = _bulk(column[rows], weights[rows])
+    return _far_apart(np.nan_to_num((column - location) / scale))
+
+
+def _bulk(column: Array, weights: Array) -> tuple[float, float]:
+    """Return the location and scale of a column without its frequent codes."""
+    values, inverse, counts = np.unique(column, return_inverse=True, return_counts=True)
+    masses = np.bincount(inverse, weights) / weights.sum()
+    if masses.max() > _FREQUENT / _MOST_CODES and len(values) < len(column):
+        farthest = np.argsort(-np.abs(values - np.median(values)))
+        for count in range(min(_MOST_CODES, len(values) - 2), 0, -1):
+            codes, rest = farthest[:count], np.sort(farthest[count:])
+            if _FREQUENT < masses[codes].sum() < (1 if count <= 3 else 0.5) and masses[rest].any():
+                location, scale = _location_scale(values[rest], masses[rest])
+                repeated = np.append(values, values[counts > 1])
+                # A few values say little about their spread, so codes must lie farther out.
+                nearest = np.abs(values[codes] - location).min() / scale
+                clear = len(rest) > _MOST_CODES or nearest > _SENTINEL_DISTANCE
+                if clear and _far_apart((repeated - location) / scale)[codes].all():
+                    return location, scale
+    return _location_scale(values, masses)
+
+
+def _location_scale(values: Array, masses: Array) -> tuple[float, float]:
+    """Return the median and the spread of increasing, distinct values."""
+    low, median, high = values[_reaching(masses / masses.sum(), np.array([0.05, 0.5, 0.95]))]
+    if high > low or len(values) == 1:
+        return median, float((high - low) / 3.29 or 1.0)
+    # Nearly all events share one value. The nearer of the others are no codes.
+    return median, float(
+        np.quantile(np.abs(values[values != median] - median), 0.25, method="lower")
+    )
+
+
+def _reaching(masses: Array, levels: Array) -> Index:
+    # The offset keeps rounding from deciding a level that falls exactly between two values.
+    return np.minimum(np.searchsorted(np.cumsum(masses), levels + 1e-10), len(masses) - 1)
+
+
+def _far_apart(z: Array) -> Mask:
+    """Return which of some robust deviations are those of sentinels."""
+    distances = np.abs(z)
+    if distances.max() <= _SENTINEL_DISTANCE:
+        return np.zeros(len(z), bool)
+    found = distances >= _first_beyond_gap(distances)
+    # Values that repeat exactly are no heavy tail, so a gap on their own side is enough.
+    for side in (z, -z):
+        beyond = side >= _first_beyond_gap(side)
+        if len(np.unique(side[beyond])) < beyond.sum():
+            found |= beyond
+    return found
+
+
+def _first_beyond_gap(distances: Array) -> float:
+    """Return the least distance beyond the first wide gap, or infinity."""
+    outer = np.concatenate([[1.0], np.sort(distances[distances > 1])])
+    jumps = (outer[1:] > _SENTINEL_GAP * outer[:-1]) & (outer[-1] > _SENTINEL_DISTANCE)
+    return float(outer[1:][jumps].min(initial=np.inf))
+
+
+def systematic_draws(weights: Array, size: int, rng: np.random.Generator) -> Index:
+    """Return rows in order, each as often as its share of the weight asks, to within one."""
+    levels = (rng.random() + np.arange(size)) * weights.sum() / max(size, 1)
+    return np.searchsorted(np.cumsum(weights), levels).clip(max=len(weights) - 1)
+
+
+def pick_components(weights: Array, levels: Array) -> Index:
+    """Return the components at which each row's cumulative weight reaches the levels, (q, S)."""
+    cumulative = weights.cumsum(1)
+    targets = levels * cumulative[:, -1:]
+    if targets.shape[1] == 1:
+        return np.asarray((cumulative[:, :-1] < targets).sum(1, keepdims=True))
+    found = [row.searchsorted(own) for row, own in zip(cumulative, targets, strict=True)]
+    return np.minimum(found, weights.shape[1] - 1)
+
+
+def totals(labels: Index, values: Array, count: int = 0) -> Array:
+    """Return the sum of the rows (n, ...) with each label, for at least `count` labels."""
+    columns = [np.bincount(labels, column, count) for column in values.reshape(len(values), -1).T]
+    return np.transpose(columns).reshape(-1, *values.shape[1:]).astype(float)
+
+
+def repeats_are_copies(table: Array) -> bool:
+    """Return whether some column is so finely spread that no two rows could agree by chance."""
+    distinct = table[distinct_rows(table)[0]]
+    for column in distinct.T:
+        gaps = np.diff(np.unique(column))
+        if len(gaps) >= max(0.5 * len(distinct), 10) and np.median(gaps) > 3 * np.quantile(
+            gaps, 0.1
+        ):
+            return True
+    return False
+
+
+def copy_labels(table: Array) -> Index:
+    """Label the rows alike where one must be a copy of another, and not equal by nature."""
+    labels = distinct_rows(table)[1]
+    counts = np.bincount(labels)
+    if counts.max() == 1:
+        return labels
+    # A value that far more events take than any other, such as zero, is an atom.
+    natural = (counts[labels] > 30 * np.median(counts)) | (not repeats_are_copies(table))
+    return np.unique(
+        np.where(natural, len(counts) + np.arange(len(table)), labels), return_inverse=True
+    )[1]
+
+
+def without_copies(weights: Array, *tables: Array) -> tuple[Index, Array]:
+    """Return the rows that are no copy of an earlier one, with their copies' weights added."""
+    first, labels = distinct_rows(*tables)
+    if len(first) == len(weights):
+        return np.arange(len(weights)), weights
+    own = [copy_labels(table) for table in tables]
+    copied = np.any([np.bincount(each)[each] > 1 for each in own], axis=0)
+    keys = np.where(copied, first[labels], np.arange(len(weights)))
+    rows, labels = np.unique(keys, return_inverse=True)
+    return rows, totals(labels, weights)
+
+
+def unsigned(weights: Array) -> Array:
+    """Return the sizes of weights that may be negative, scaled to the same sum."""
+    sizes = np.abs(weights)
+    return weights if weights.min() >= 0 else sizes * abs(weights.sum() / sizes.sum())
