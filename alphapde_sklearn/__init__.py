@@ -16,6 +16,7 @@ from ._regressor.base import LeadingEvents
 from ._regressor.estimator import AlphaPDERegressor
 from ._regressor.scoring import log_posterior_scorer, predict_posterior
 from ._regressor.search.estimator import AlphaPDERegressorCV
+from ._shared.runtime.storage import publish as _publish
 from ._shared.warnings import (
     AlphaPDEWarning,
     BandwidthWarning,
@@ -23,7 +24,7 @@ from ._shared.warnings import (
     OutlierWarning,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AlphaPDERegressor",
@@ -50,4 +51,5 @@ __all__ = [
     "pseudo_experiments",
 ]
 
+_publish(__name__, __all__)
 _enter_old_paths()

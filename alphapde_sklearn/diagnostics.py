@@ -211,5 +211,5 @@ def _with_rows(posterior: Posterior) -> Posterior:
     return posterior
 
 
-crps_scorer = PosteriorScorer("crps_scorer", crps, sign=-1)
-cde_scorer = PosteriorScorer("cde_scorer", cde_loss, sign=-1)
+crps_scorer = PosteriorScorer(__name__, "crps_scorer", crps, sign=-1)
+cde_scorer = PosteriorScorer(__name__, "cde_scorer", cde_loss, sign=-1)

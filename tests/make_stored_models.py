@@ -5,7 +5,6 @@ the file of a released version.
 """
 
 import dataclasses
-import importlib
 from pathlib import Path
 
 import joblib
@@ -39,7 +38,6 @@ def answer(model, X):
 
 def schema():
     """Return every record with its fields, a line each; the models below do not hold them all."""
-    importlib.import_module("alphapde_sklearn._ensembles.legacy")
     return "".join(
         f"{name}: {' '.join(field.name for field in dataclasses.fields(kind))}\n"
         for name, kind in sorted(_KINDS.items())

@@ -156,8 +156,8 @@ class ConfidenceBelt(Stored, BaseEstimator):
             if np.isnan(queries[rows[0]]).any():
                 if self._contours is None:
                     raise ValueError(
-                        "X has missing values, and this belt was stored by a release that had no "
-                        "contours for them. Fit it again, or drop those rows."
+                        "X has missing values, and this belt was stored by version 0.1, which "
+                        "had no contours for them. Fit it again, or drop those rows."
                     )
                 thresholds, problems = self._contours.thresholds(ordering, self.grid_, observed)
                 for problem in problems:

@@ -16,7 +16,7 @@ from .thresholds import held_out_thresholds, kernel_thresholds
 _FEWEST_HELD_OUT = 10
 
 
-class Contours(Record):
+class Contours(Record, stored_as="Contours"):
     """What sets thresholds. A likelihood of fewer observables needs thresholds of its own."""
 
     level: float

@@ -14,7 +14,7 @@ _FEWEST_EVENTS = 30  # in a window, on average
 _RUN = 16  # windows that are also tested together, for a misfit that changes sign among them
 
 
-class Misfits(Record):
+class Misfits(Record, stored_as="Misfits"):
     """F boxes in u, each with the root mean square of its windows' mean residuals."""
 
     boxes: Array  # (F, 2, k)

@@ -10,7 +10,7 @@ _OFFSETS = 4.0 ** np.arange(-6, 2)
 _CROWDED = 0.2  # the mean distance in u from an even spread
 
 
-class Stretch(Record):
+class Stretch(Record, stored_as="Stretch"):
     """(f(x - origin) - shift) / scale for each column, with f = asinh(. / softness) or identity."""
 
     origin: Array

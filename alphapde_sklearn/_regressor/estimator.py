@@ -1,6 +1,5 @@
 """The alphaPDE method as a scikit-learn regressor."""
 
-import warnings
 from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
@@ -8,6 +7,7 @@ from numpy.typing import ArrayLike
 from .._shared.inputs.events import Events, check_events, replace_fit, resolve_target
 from .._shared.inputs.sentinels import warn_about_sentinels, warn_about_unobserved
 from .._shared.typing import Array, Seed
+from .._shared.warnings import warn
 from .base import PosteriorRegressor
 from .features.features import Features
 from .fitting.recipe import fit_model
@@ -191,8 +191,7 @@ def _warn_about_unused(estimator: AlphaPDERegressor) -> None:
     for covariance, names in _KERNEL_OPTIONS.items():
         changed = [name for name in names if getattr(estimator, name) != getattr(defaults, name)]
         if changed and estimator.covariance != covariance:
-            warnings.warn(
+            warn(
                 f"covariance={estimator.covariance!r} does not use {' or '.join(changed)}. Pass "
-                f"covariance={covariance!r}, or keep the default.",
-                stacklevel=4,
+                f"covariance={covariance!r}, or keep the default."
             )

@@ -1,7 +1,8 @@
 """Reach the posterior through pipelines and searches, and score it."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -99,11 +100,28 @@ def predict_posterior(model: Any, X: ArrayLike) -> Posterior:
 class PosteriorScorer(Stored):
     """A scorer that averages a per-event score of the posterior; higher is better."""
 
+    # The scorers that the package offers, by name. All others are copies of these.
+    _public: ClassVar[dict[str, "PosteriorScorer"]] = {}
+
     def __init__(
-        self, name: str, per_event: Callable[[Posterior, Any], Array], sign: int = 1
+        self, module: str, name: str, per_event: Callable[[Posterior, Any], Array], sign: int = 1
     ) -> None:
-        self._name, self._per_event, self._sign = name, per_event, sign
+        self.__module__, self._name, self._per_event, self._sign = module, name, per_event, sign
         self._request: bool | str | None = True
+        self._public[name] = self
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """Store a public scorer by its name, and any other as a copy of that with its request."""
+        public = self._public[self._name]
+        if self is public:
+            return self._name
+        state = {key: value for key, value in self.__getstate__().items() if key != "_per_event"}
+        return copy.copy, (public,), state
+
+    def __copy__(self) -> "PosteriorScorer":
+        twin = object.__new__(PosteriorScorer)
+        vars(twin).update(vars(self))
+        return twin
 
     def __repr__(self) -> str:
         return self._name
@@ -121,7 +139,7 @@ class PosteriorScorer(Stored):
         """Return a scorer that asks for ``sample_weight``, or not, under metadata routing."""
         if not get_config()["enable_metadata_routing"]:
             raise RuntimeError("Call sklearn.set_config(enable_metadata_routing=True) first.")
-        scorer = PosteriorScorer(self._name, self._per_event, self._sign)
+        scorer = copy.copy(self)
         scorer._request = sample_weight
         return scorer
 
@@ -136,4 +154,4 @@ class PosteriorScorer(Stored):
         return True
 
 
-log_posterior_scorer = PosteriorScorer("log_posterior_scorer", Posterior.logpdf)
+log_posterior_scorer = PosteriorScorer("alphapde_sklearn", "log_posterior_scorer", Posterior.logpdf)

@@ -1,6 +1,5 @@
 """Fit the estimator of an analysis, which may be a pipeline or a search."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from .._shared.inputs.events import Events
 from .._shared.inputs.tables import check_observables, for_pipeline
 from .._shared.runtime.seeds import seeded_clone
 from .._shared.typing import Array
-from .._shared.warnings import OutlierWarning, muted
+from .._shared.warnings import OutlierWarning, muted, warn
 from .base import PosteriorRegressor
 from .estimator import AlphaPDERegressor
 from .scoring import unwrap
@@ -50,10 +49,9 @@ def innermost(estimator: Any) -> tuple[PosteriorRegressor, str]:
 def warn_about_kernels(estimator: AlphaPDERegressor) -> None:
     """Warn about options that calibration does not read. A grid may well cross them."""
     if (estimator.bandwidth, estimator.covariance) != ("auto", "global"):
-        warnings.warn(
+        warn(
             "A calibrated analysis fits densities of its own, and does not use the estimator's "
-            "bandwidth or covariance. Keep their defaults, or pass calibrate=False.",
-            stacklevel=3,
+            "bandwidth or covariance. Keep their defaults, or pass calibrate=False."
         )
 
 

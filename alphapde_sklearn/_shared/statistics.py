@@ -241,3 +241,8 @@ def unsigned(weights: Array) -> Array:
     """Return the sizes of weights that may be negative, scaled to the same sum."""
     sizes = np.abs(weights)
     return weights if weights.min() >= 0 else sizes * abs(weights.sum() / sizes.sum())
+
+
+def along(vector: Array, axis: int, ndim: int) -> Array:
+    """Reshape a vector to broadcast along one axis."""
+    return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])

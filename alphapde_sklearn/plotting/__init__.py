@@ -5,6 +5,7 @@ constructors are private. A display keeps its numbers, has ``ax_`` and ``figure_
 again with ``plot(ax=None)``.
 """
 
+from .._shared.runtime.storage import publish as _publish
 from ._belts import BeltContourDisplay, BeltDisplay
 from ._densities import JointDensityDisplay, LeadingEventsDisplay
 from ._measurements import FitDisplay, ImpactDisplay, ProfileDisplay
@@ -28,3 +29,5 @@ __all__ = [
     "ProfileDisplay",
     "PullDisplay",
 ]
+
+_publish(__name__, __all__)

@@ -22,8 +22,8 @@ from alphapde_sklearn import (
     predict_posterior,
 )
 
+from .. import oracles
 from ..oracles import toy
-from . import oracles
 
 
 @pytest.mark.filterwarnings("ignore::alphapde_sklearn.AlphaPDEWarning")

@@ -20,7 +20,7 @@ from .mixtures import MixtureTiles
 from .whitening import Frame, lower_root
 
 
-class Fallback(Record, ABC):
+class Fallback(Record, ABC, stored_as="Fallback"):
     """What answers for incomplete rows, where a density's own observables are a summary."""
 
     complete: Mask  # the training events that the summary could use
@@ -31,7 +31,7 @@ class Fallback(Record, ABC):
         """The density of the observables before the summary."""
 
 
-class MarginalFallback(Fallback):
+class MarginalFallback(Fallback, stored_as="MarginalFallback"):
     """The same, for one of the parameters."""
 
     whole: Fallback
@@ -42,7 +42,7 @@ class MarginalFallback(Fallback):
         return self.whole.density.marginal(self.parameter)
 
 
-class Density(Record, ABC):
+class Density(Record, ABC, stored_as="Density"):
     """Kernels in a frame. Queries come as u, parameters and densities in the user's units.
 
     `load` is the number of points in the whole job, of which a call may be a part.

@@ -9,7 +9,7 @@ from .local_kernels import LocalDensity
 from .pools import Pool
 
 
-class FittedDensity(LocalDensity):
+class FittedDensity(LocalDensity, stored_as="FittedDensity"):
     """The density of a pool's kernels, widened or projected."""
 
     pool: Pool = field(kw_only=True)

@@ -28,7 +28,7 @@ def patterns_of(x: Array) -> Iterator[tuple[Index, Mask]]:
         yield rows, observed[rows[0]]
 
 
-class Cloud(Record):
+class Cloud(Record, stored_as="Cloud"):
     """Events in d dimensions. Each may lie anywhere on its point plus its pattern's directions."""
 
     points: Array  # (N, d)

@@ -20,7 +20,7 @@ _TAIL_COST = 0.45  # of a typical sum, because fewer leaves are in reach
 _GRID_ROWS = 256
 
 
-class GlobalDensity(Density):
+class GlobalDensity(Density, stored_as="GlobalDensity"):
     """p(alpha | x) = sum_i w_i(x) Normal(alpha; alpha_i + B (x - x_i), h^2 S)."""
 
     kernels: Spheres

@@ -20,7 +20,7 @@ _BATCH_TERMS = 1 << 18  # components that are gathered, and then sorted into til
 _TILE_TERMS = 1 << 16
 
 
-class LocalDensity(Density):
+class LocalDensity(Density, stored_as="LocalDensity"):
     """p(alpha | x) = sum_i w_i(x) Normal(alpha; a_i + B_i u, S_i)."""
 
     kernels: Ellipsoids

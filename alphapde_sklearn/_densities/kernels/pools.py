@@ -45,7 +45,7 @@ def sizes(n_events: float, ndim: int) -> list[int]:
     return [2**power for power in range(int(np.log2(most)) + 1)]
 
 
-class Pool(Record):
+class Pool(Record, stored_as="Pool"):
     """Mixtures of equally many kernels, and the events that they were fitted to."""
 
     kernels: Ellipsoids

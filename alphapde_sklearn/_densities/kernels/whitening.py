@@ -22,7 +22,7 @@ def lower_root(rows: Array) -> Array:
     return (upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]).T
 
 
-class Frame(Record):
+class Frame(Record, stored_as="Frame"):
     """Coordinates u for x and v for alpha - B x, in which the events have unit covariance.
 
     x[columns] = x_mean + x_factor u,  alpha = y_mean + slope u + y_factor v

@@ -37,7 +37,7 @@ class Tile(Protocol):
     def curves(self, tail: float = 1.0) -> Curves: ...  # of one parameter, out to this probability
 
 
-class Source(Record, ABC):
+class Source(Record, ABC, stored_as="Source"):
     """Posteriors as a function of queries u. `load` is the number of rows in the whole job."""
 
     @property
@@ -128,7 +128,7 @@ class Source(Record, ABC):
         return self.collect(u, load, regions, _REGION_TAIL * (1 - level))
 
 
-class DensitySource(Source):
+class DensitySource(Source, stored_as="DensitySource"):
     """Posteriors that come from simulated events."""
 
     density: Density

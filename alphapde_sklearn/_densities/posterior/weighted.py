@@ -54,7 +54,7 @@ def prior_normal(prior: Prior, boundary: Boundary) -> tuple[Array, Array]:
     return centre, (high - low) / 2
 
 
-class WeightedSource(DensitySource):
+class WeightedSource(DensitySource, stored_as="WeightedSource"):
     """p(alpha | x) is proportional to the kernels' posterior times r(alpha).
 
     Under a prior, r is the prior over the kernels' own marginal (Appendix B). Without one, it is 1

@@ -13,7 +13,7 @@ LOG_2PI = float(np.log(2 * np.pi))
 EVERY = slice(None)  # the index of all terms
 
 
-class Gaussians(Record, ABC):
+class Gaussians(Record, ABC, stored_as="Gaussians"):
     """N terms in d dimensions, whose weights sum to one."""
 
     centres: Array  # (N, d)
@@ -81,7 +81,7 @@ class Gaussians(Record, ABC):
         """Return Cholesky factors of the chosen covariances, broadcastable to (m, d, d)."""
 
 
-class Spheres(Gaussians):
+class Spheres(Gaussians, stored_as="Spheres"):
     """Terms that share one isotropic width."""
 
     width: float
@@ -113,7 +113,7 @@ class Spheres(Gaussians):
         return self.width * np.eye(self.ndim)[None]
 
 
-class Ellipsoids(Gaussians):
+class Ellipsoids(Gaussians, stored_as="Ellipsoids"):
     """Terms with a covariance each."""
 
     factors: Array  # (N, d, d) lower Cholesky factors

@@ -37,8 +37,3 @@ def shifted_grid_sum(
         level[:, part] += exp_below_peak(right, _LOWEST)
         sums[:, part] = left @ right.T
     return np.log(sums) + level, level + _TRUSTED
-
-
-def along(vector: Array, axis: int, ndim: int) -> Array:
-    """Reshape a vector to broadcast along one axis."""
-    return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])

@@ -14,6 +14,8 @@ _LOWEST_EXPONENT = -700.0
 # A float32 exp errs by 6e-8 times its argument. Terms that count lie within e**30 of their sum's
 # reference level, which keeps that error under half of this rtol.
 SAFE_EXPONENT, FLOAT32_RTOL = 30.0, 5e-6
+TRUSTED = 1e-280  # a smaller sum may consist of terms that were clipped before their exp
+LIGHT = 16  # terms below a tolerance over this seldom add up to the tolerance
 
 
 def blocks(total: int, size: float) -> Iterator[slice]:

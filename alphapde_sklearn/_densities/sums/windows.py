@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._shared.typing import Array, Index
-from .tiles import CACHE_TILE, FLOAT32_RTOL, SAFE_EXPONENT, blocks, raise_to
+from .tiles import CACHE_TILE, FLOAT32_RTOL, LIGHT, SAFE_EXPONENT, TRUSTED, blocks, raise_to
 from .twins import Twin
 
 # Points in a stretch: short ones follow a term's reach closely, long ones share its set-up.
 _SHORTEST, _STRETCHES = 16, 20
-_LOWEST, TRUSTED = -700.0, 1e-280
-LIGHT = 16  # terms below a tolerance over this seldom add up to the tolerance
+_LOWEST = -700.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from ..._shared.runtime.parallel import single_threaded_blas
 from ..._shared.runtime.quoting import quote_range
 from ..._shared.typing import Array
 from ..inference.combination import Combination
+from ..legacy.fitted import Channel, Fitted
 from ..likelihood.channel import Observation
 from ..likelihood.model import ChannelModel
 from ..likelihood.parameters import Space
@@ -30,7 +31,7 @@ def observed_channel(inference: Any, X: Array, weights: Array | None) -> Any:
     """Return the channel of checked events."""
     stored = not isinstance(inference, ChannelModel)
     if stored and weights is None and not inference.needs_training(X):
-        return inference.channel(X)
+        return Channel.of(inference, X)
     model = model_of_channel(inference)
     weights = np.ones(len(X)) if weights is None else weights
     unequal = (weights != weights[:1]).any()
@@ -46,7 +47,7 @@ def like_channel(pool: Any, X: Array) -> Any:
     """Return the channel of events that were drawn from those of another."""
     if isinstance(pool, Observation):
         return Observation.of(pool.model, X, np.ones(len(X)), pool)
-    return pool.inference.channel(X, like=pool)
+    return Channel.of(pool.inference, X, like=pool)
 
 
 def expected_channel(inference: Any, parameters: Any, n_events: Any) -> Observation:
@@ -99,7 +100,7 @@ def combined(channels: tuple[Any, ...]) -> Any:
     """Return the likelihood of some channels."""
     if any(isinstance(channel, Observation) for channel in channels):
         return Combination(channels)
-    return channels[0].fitted(channels)
+    return Fitted(channels)
 
 
 def _check_calibrated(model: ChannelModel) -> None:
@@ -107,5 +108,5 @@ def _check_calibrated(model: ChannelModel) -> None:
     if model.archive is None and model.yields is None:
         raise ValueError(
             "Observed weights and expected results need calibrate=True, and an analysis that was "
-            "not stored by the first release. Fit it again."
+            "not stored by version 0.1. Fit it again."
         )

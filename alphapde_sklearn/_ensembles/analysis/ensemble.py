@@ -103,7 +103,7 @@ class EnsembleAnalysis(Stored, BaseEstimator):
 
     _added: ClassVar = {"_units": (), "problems_": (), "yields": None, "signal_strength": "free"}
     problems_: tuple[str, ...]
-    _inference: Any  # a ChannelModel, or what an older release stored
+    _inference: Any  # a ChannelModel, or what version 0.1 or 0.2 stored
     _wrapper: Any
 
     def __init__(

@@ -42,7 +42,7 @@ class Measurement(Stored, Report):
         Rows that are unlike any simulated event. A calibrated analysis leaves them out.
     p_value : float or None
         The goodness of fit: uniform if the simulation describes the events, and tiny if not. None
-        if events lack observables and ``calibrate=False``, or if the first release stored the
+        if events lack observables and ``calibrate=False``, or if version 0.1 stored the
         analysis.
     problems : tuple of str
         Reasons to distrust the result, each with a remedy. Empty if there are none.

@@ -29,7 +29,7 @@ _STEEP = 1e3  # one over the share of a range, beyond its end, that costs a unit
 _TOTAL_DRAWS = 8000  # of several fractions, which give the error of their sum to 1%
 
 
-class Combination(Record):
+class Combination(Record, stored_as="Combination"):
     """One or more channels. Their likelihood is corrected and maximised when first asked."""
 
     channels: tuple[Observation, ...]

@@ -21,7 +21,7 @@ _ROUGH_DRAWS = 2500  # enough for a proposal, whose faults the next weights make
 _TOLERANCE = 1e-9  # of tail probabilities
 
 
-class MixtureSource(Source):
+class MixtureSource(Source, stored_as="MixtureSource"):
     """The distribution of `boundary.outer(z)`, with z from the mixture, whatever the query."""
 
     weights: Array  # (m,)

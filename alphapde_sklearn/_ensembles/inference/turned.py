@@ -11,7 +11,7 @@ from ..._shared.inputs.parameters import Scales
 from ..._shared.typing import Array, Index
 
 
-class TurnedSource(Source):
+class TurnedSource(Source, stored_as="TurnedSource"):
     """One distribution on a `chart`, which starts below the user's bounds, wrapped into those."""
 
     source: Source

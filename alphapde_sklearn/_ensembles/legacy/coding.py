@@ -8,7 +8,7 @@ from ..._shared.typing import Array, Index
 MOST_RAW = 4  # observables whose joint distribution can be modelled as it is
 
 
-class Coding(Record):
+class Coding(Record, stored_as="Coding"):
     """The columns that were simulated, with a placeholder in each gap, then flags of the gaps."""
 
     columns: Index

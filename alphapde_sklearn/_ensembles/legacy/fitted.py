@@ -1,5 +1,6 @@
 """The likelihood of some channels, and all that is asked of it."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,14 +9,33 @@ import numpy as np
 from ..._shared.runtime.parallel import single_threaded_blas
 from ..._shared.runtime.storage import Record
 from ..._shared.typing import Array
+from ..likelihood.term import Term
 from .bridge import StoredTerm
-from .inference.channel import Channel
+from .inference.channel import Inference, Screened, Strata
 from .inference.joint import Joint, Optimum, inverse
 from .inference.measuring import measure
 from .inference.profiling import best_fit, profile
 
 
-class Fitted(Record):
+class Channel(Screened, stored_as="Channel"):
+    """The observed events of a stored analysis, which can join channels of today."""
+
+    @classmethod
+    def of(cls, inference: Inference, X: Array, like: "Channel | None" = None) -> "Channel":
+        """Return the channel of checked events, which must not need training.
+
+        Events drawn from those of another channel may take the strata of that one, `like`.
+        """
+        kept, outliers = inference.screened(X)
+        strata = Strata.of(inference, kept) if like is None else like.strata
+        return cls(replace(inference, archive=None), kept, len(X), outliers, strata)
+
+    def terms(self, *_: object) -> list[Term]:
+        """Return its part in a combination with newer channels."""
+        return [Fitted((self,)).term()]
+
+
+class Fitted(Record, stored_as="Fitted"):
     """Channels, with their joint likelihood and its peak once those are asked for.
 
     Its p parameters are alpha, the systematic sources, and the backgrounds with a prior.

@@ -19,7 +19,7 @@ from .literal import KernelLikelihood
 _FEWEST_EVENTS = 50  # effective, of the signal; with fewer the correction is all noise
 
 
-class Evaluated(Record):
+class Evaluated(Record, stored_as="Evaluated"):
     """A sample, with what its scores need at any point."""
 
     sample: Sample
@@ -35,7 +35,7 @@ class Evaluated(Record):
         return cls(sample, at, densities.expansion(columns, sample.folds, at))
 
 
-class Variant(Record):
+class Variant(Record, stored_as="Variant"):
     """One sample as a variation changes it."""
 
     which: int  # 0 is the signal
@@ -43,7 +43,7 @@ class Variant(Record):
     paired: bool  # whether those are the nominal events, row by row
 
 
-class Calibrated(Record):
+class Calibrated(Record, stored_as="Calibrated"):
     """The samples are the signal, then each background."""
 
     densities: Densities | KernelLikelihood

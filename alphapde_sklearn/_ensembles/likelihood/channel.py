@@ -20,7 +20,7 @@ from .term import Term
 _ASIMOV_EVENTS = 400  # of each sample; they give only what is not quadratic in the likelihood
 
 
-class Observation(Record):
+class Observation(Record, stored_as="Observation"):
     """The events are those that the analysis does not leave out."""
 
     model: ChannelModel

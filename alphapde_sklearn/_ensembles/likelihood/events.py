@@ -17,7 +17,7 @@ _NEIGHBOURS = 4000  # simulated events among which an observed one finds its fir
 _GUESS_STEPS = 4  # each halves the distance to a normal peak, or better
 
 
-class Ensemble(Record):
+class Ensemble(Record, stored_as="Ensemble"):
     """Observed events, or Asimov data: simulated events that stand for the average ensemble."""
 
     X: Array

@@ -24,7 +24,7 @@ _DEGREE = 5  # its error goes as spacing^6, so it falls 64-fold from every other
 _LEAST_GAIN = 10  # of those 64, which leaves room for the error of the nodes themselves
 
 
-class KernelLikelihood(Record):
+class KernelLikelihood(Record, stored_as="KernelLikelihood"):
     """Appendix C as written: both densities are kernel sums over all the simulated events."""
 
     model: Model
@@ -109,7 +109,7 @@ class KernelLikelihood(Record):
         if self.unsummarised is None or len(self.unsummarised.frame.columns) < needed:
             raise ValueError(
                 "X has missing values, and the background has no density of the other columns: "
-                "some are constant or dependent, or an earlier release stored this analysis. Drop "
+                "some are constant or dependent, or version 0.1 stored this analysis. Drop "
                 "those rows, or fit again with summary=None."
             )
         for rows, density, u in self.unsummarised.split(self.unsummarised.frame.queries(x)):

@@ -36,7 +36,7 @@ _SKETCH = 64  # values that tell whether two simulations share events
 _IN_COMMON = 0.2  # of those values; by chance a few percent of single-precision ones agree
 
 
-class ChannelModel(Record):
+class ChannelModel(Record, stored_as="ChannelModel"):
     """Its parameters theta are alpha and the systematic sources, then the fractions with a prior.
 
     With yields, those of the `Yields` stand in the place of the fractions.

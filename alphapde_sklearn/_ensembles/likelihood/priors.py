@@ -28,7 +28,7 @@ _DEPENDENT = 0.02  # the mutual information of parameters, in nats, below which 
 _OUTERMOST = 2.5  # a normal score; a copula is a ratio of tails, and is held constant beyond
 
 
-class KernelPrior(Record):
+class KernelPrior(Record, stored_as="KernelPrior"):
     """The paper's p(alpha): the kernel density integrated over x."""
 
     density: Density
@@ -39,7 +39,7 @@ class KernelPrior(Record):
         return source.log_marginal(z, max(len(z), _PRIOR_LOAD)) + self.boundary.log_jacobian(z)
 
 
-class SmoothPrior(Record):
+class SmoothPrior(Record, stored_as="SmoothPrior"):
     """A smoothed histogram, with no sag at its ends and no ridges at discrete values."""
 
     axes: tuple[Array, ...]
@@ -63,7 +63,7 @@ class SmoothPrior(Record):
         return interpn(self.axes, self.values, points, bounds_error=False, fill_value=None)
 
 
-class TrainingPrior(Record):
+class TrainingPrior(Record, stored_as="TrainingPrior"):
     """The density of each u_j, times a copula if the parameters were not drawn independently."""
 
     scale: Scale

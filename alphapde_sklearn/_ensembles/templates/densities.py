@@ -20,7 +20,7 @@ _BLUR = 3.0  # deviations: a spacing whose dequantisation hides how the folds' n
 _JUDGES, _RIVALS = 4000, 64  # events that compare two choices, and values of u that each must beat
 
 
-class Expansion(Record):
+class Expansion(Record, stored_as="Expansion"):
     """The log densities of n events, with the signal's expanded to second order in u."""
 
     log_densities: Array  # (1 + B, n), the signal's first
@@ -45,7 +45,7 @@ class Expansion(Record):
         return Expansion(*(values[..., rows] for values in self.__getstate__().values()))
 
 
-class Densities(Record):
+class Densities(Record, stored_as="Densities"):
     """A template for each sample, the signal's first, of the same columns of an event."""
 
     encoding: Encoding

@@ -20,7 +20,7 @@ _HALVING = 4.0  # halving the spacing divides the error of a straight line by th
 _GAP, _GAP_OVER_MEAN = 0.1, 20  # in u, and in mean spacings: wider than chance would leave
 
 
-class Doubt(Record):
+class Doubt(Record, stored_as="Doubt"):
     """A range of one parameter, in u, with the bias foreseen there; zero if none can be tested."""
 
     axis: int

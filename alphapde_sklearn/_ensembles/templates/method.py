@@ -6,7 +6,7 @@ from ..._shared.runtime.parallel import Runner
 from ..._shared.runtime.storage import Record
 
 
-class Method(Record):
+class Method(Record, stored_as="Method"):
     """What calibration takes from the estimator's options."""
 
     rank: bool

@@ -18,7 +18,7 @@ _STRONG = 0.5  # the R^2 of a regression from which one event tells much of a pa
 _MOST_CLASSES = 3  # backgrounds that a classifier tells apart; the rest count as one
 
 
-class Encoding(Record):
+class Encoding(Record, stored_as="Encoding"):
     """The informative columns with their atoms made missing, then a flag for each gap and atom.
 
     A density then needs no spike, and the flags keep what a gap or an atom says.
@@ -49,7 +49,7 @@ class Encoding(Record):
         return np.column_stack([X, *flags])
 
 
-class Compression(Record):
+class Compression(Record, stored_as="Compression"):
     """Cross-fitted regressions of the parameters and of the kind of event on the observables."""
 
     fillers: Array  # stand in the gaps, which the flags tell from real values

@@ -13,7 +13,7 @@ from .samples import Sample
 _MOST_COLUMNS = 30  # more would leave no statistics for anything but their means
 
 
-class Pivots(Record):
+class Pivots(Record, stored_as="Pivots"):
     """Maps of each observable to about a standard normal: the signal's, and the background's."""
 
     encoding: Encoding

@@ -11,7 +11,7 @@ from ..._shared.typing import Array, Index
 FOLDS = 4  # a summary trains on three of them, and a density on the even or the odd ones
 
 
-class Sample(Record):
+class Sample(Record, stored_as="Sample"):
     """One sample. A background has no parameters, so its u has no columns."""
 
     X: Array

@@ -9,7 +9,7 @@ _EVEN = 0.15  # a median this near the middle of the range leaves it linear, as 
 _LINEAR = 1e-14  # a bend that changes nothing but rounding
 
 
-class Scale(Record):
+class Scale(Record, stored_as="Scale"):
     """u = 2 log(1 + bend t) / log(1 + bend) - 1, with t the share of the range below alpha."""
 
     low: Array

@@ -21,7 +21,7 @@ _SLACK = 0.05
 _MOST_STEPS, _CONVERGED = 20, 1e-5  # of Fisher scoring, and the gain an event that ends it
 
 
-class Shifts(Record):
+class Shifts(Record, stored_as="Shifts"):
     """Velocities c_v(u) of V variations. With strengths s, u flows by du/dt = sum_v s_v c_v(u).
 
     A flow follows a curved response when it is mirrored or repeated, as a plain shift would not.

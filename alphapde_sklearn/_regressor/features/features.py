@@ -23,7 +23,7 @@ _FEWEST_COMPLETE = 20
 _JUDGED, _ALIKE = 50_000, 0.6  # events, and the ratio of their squared distances
 
 
-class Features(Record):
+class Features(Record, stored_as="Features"):
     """An optional scaling, then an optional summary."""
 
     columns: Index  # the observables that carry information

@@ -24,7 +24,7 @@ _MOST_HELD_OUT = 20_000
 _WORTHWHILE = 5e-4  # a relative gain in held-out loss below this does not count as progress
 
 
-class Network(Record):
+class Network(Record, stored_as="Network"):
     """Linear regression, plus a ReLU network for what that leaves."""
 
     location: Array

@@ -15,7 +15,7 @@ from ..._shared.typing import Array
 _KNOT_SPACING, _EVENTS_BEYOND = 0.5, 10
 
 
-class RankScaling(Record):
+class RankScaling(Record, stored_as="RankScaling"):
     """A smooth, strictly increasing map of each column to a standard normal."""
 
     knots: tuple[Array, ...]  # for each column (2, K): values, and their normal scores

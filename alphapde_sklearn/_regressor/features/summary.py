@@ -23,7 +23,7 @@ _FOLDS = 4
 _SQUARE_MARGIN = 0.05
 
 
-class Summary(Record):
+class Summary(Record, stored_as="Summary"):
     """One regression for each fold, none of which saw that fold's events."""
 
     models: tuple[Any, ...]

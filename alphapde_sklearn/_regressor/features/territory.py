@@ -17,7 +17,7 @@ _SQUARE_PER_OBSERVABLE = 3.0
 _PAIRS, _FEWEST_EVENTS = 8192, 16
 
 
-class Territory(Record):
+class Territory(Record, stored_as="Territory"):
     """Where the simulated events lie, to recognise queries unlike any of them."""
 
     mean: Array

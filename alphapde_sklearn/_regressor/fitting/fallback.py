@@ -9,7 +9,7 @@ from ..._shared.typing import Array
 from .sample import Sample
 
 
-class LateKernels(Fallback):
+class LateKernels(Fallback, stored_as="LateKernels"):
     """Fitted kernels on the observables themselves, which are placed when first needed."""
 
     x: Array

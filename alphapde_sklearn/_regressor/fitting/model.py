@@ -13,7 +13,7 @@ from ..features.features import Features
 from ..features.territory import Territory
 
 
-class Model(Record):
+class Model(Record, stored_as="Model"):
     """The path from the user's observables to posteriors."""
 
     territory: Territory
@@ -35,8 +35,8 @@ class Model(Record):
                 return density.frame.queries(x)
             if density.fallback is None:
                 raise ValueError(
-                    "X has missing values, and this model with a summary was stored by a release "
-                    "that could not integrate them out. Fit it again, or drop those rows."
+                    "X has missing values, and this model with a summary was stored by version "
+                    "0.1, which could not integrate them out. Fit it again, or drop those rows."
                 )
             u = density.frame.observables(x)
             u[np.isnan(x).any(1)] = np.nan

@@ -28,7 +28,6 @@ class Labelled:
     values: Any  # an array, of any type so far, or a sparse matrix
     names: tuple[str, ...] | None = None  # along the last axis; of a single column, its own
     units: Any = NO_UNIT  # text that broadcasts to the values
-    numbered: tuple[str, ...] | None = None  # the names, with `jet[0]` for the field `jet.pt`
 
     @property
     def has_units(self) -> bool:
@@ -264,21 +263,20 @@ def _joined(columns: list[tuple[Any, Any]], name: str) -> Labelled:
     if not parts:
         return Labelled(np.empty((0, 0)))
     rows = min((part.values.shape[:1] for part in parts), key=len)
-    names, numbered, units, blocks = [], [], [], []
+    names, units, blocks = [], [], []
     for (label, _), part in zip(columns, parts, strict=True):
         if part.values.shape[: len(rows)] != rows:
             raise ValueError(f"The columns of {name} differ in length. Pass a table.")
         width = int(np.prod(part.values.shape[len(rows) :]))
         entries = [str(label)] if width == 1 else [f"{label}[{i}]" for i in range(width)]
         names += [f"{label}.{key}" for key in part.names] if part.names and width > 1 else entries
-        numbered += entries
         if len(set(np.ravel(part.units))) > 1:
             raise ValueError(f"Column {label!r} of {name} mixes units. Convert it to one.")
         units += [np.ravel(part.units)[0]] * width
         blocks.append(part.values.reshape(*rows, width))
     numeric = all(block.dtype.kind in "biuf" for block in blocks)
     values = np.concatenate(blocks if numeric else [_as_objects(b) for b in blocks], axis=-1)
-    return Labelled(values, tuple(names) if all(labelled) else None, np.array(units), (*numbered,))
+    return Labelled(values, tuple(names) if all(labelled) else None, np.array(units))
 
 
 def _is_bare(items: Any) -> bool:

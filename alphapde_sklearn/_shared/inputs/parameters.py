@@ -37,7 +37,7 @@ class Parameters(NamedTuple):
     units: tuple[str, ...] = ()
 
 
-class Scales(Record):
+class Scales(Record, stored_as="Scales"):
     """Which parameters are logarithmic, and which periodic. Arrays are (k,), or (1,) for all."""
 
     log: Mask

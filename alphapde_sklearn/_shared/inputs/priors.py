@@ -9,10 +9,10 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-from ..._densities.sums.grid import along
 from ..runtime.distributions import mended, parts_of
 from ..runtime.quoting import quote_range
 from ..runtime.storage import Record
+from ..statistics import along
 from ..typing import Array
 from ..warnings import ExtrapolationWarning, warn
 from .arguments import check_number
@@ -30,7 +30,7 @@ _NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
 _NEWER_NAMES |= {name: name for name in ("cdf", "logpdf", "support", "mean")}
 
 
-class Prior(Record):
+class Prior(Record, stored_as="Prior"):
     """Independent parameters. The distributions are the user's, and are stored as they are."""
 
     distributions: tuple[Any, ...]
@@ -87,7 +87,7 @@ class Prior(Record):
         return np.where(inside, self.distributions[j].logpdf(values), -np.inf)
 
 
-class RandomVariable(Record):
+class RandomVariable(Record, stored_as="RandomVariable"):
     """One of scipy's newer distributions, under the names that frozen ones have."""
 
     variable: Any
@@ -101,7 +101,7 @@ class RandomVariable(Record):
         super().__setstate__(mended(state))
 
 
-class Wrapped(Record):
+class Wrapped(Record, stored_as="Wrapped"):
     """A distribution wound onto a circle: p(alpha) = sum over n of p(alpha + n period)."""
 
     distribution: Any

@@ -1,7 +1,6 @@
 """Tables of observables, and their columns."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 
 from ..typing import Array
+from ..warnings import warn
 from .arguments import check_values, read_numbers
 from .containers import Labelled, columns_of, is_pandas, library_of, same_names, unpack
 from .limits import MOST_OBSERVABLES, Extent
@@ -61,7 +61,7 @@ def for_pipeline(X: Any, columns: Mapping[str, Any] | None = None, model: Any = 
     """Return X in a container that scikit-learn's transformers read without loss.
 
     Its values are theirs to check. With `columns`, they are converted to the training units.
-    Fields are numbered, as released programs select them, or named as in the fitted `model`.
+    A fitted `model` gets the names that it knows: before version 0.4, `jet[0]` for `jet.pt`.
     """
     if is_frame(X):
         return X
@@ -78,7 +78,7 @@ def for_pipeline(X: Any, columns: Mapping[str, Any] | None = None, model: Any = 
         import pandas
     except ImportError:
         return values
-    spelling = getattr(model, "feature_names_in_", table.numbered or names)
+    spelling = getattr(model, "feature_names_in_", names)
     return pandas.DataFrame(values, columns=spelling).infer_objects()
 
 
@@ -137,9 +137,7 @@ def _check_names(names: tuple[str, ...] | None, columns: Mapping[str, Any], owne
         return
     if names is None or fitted is None:
         has, was = ("has", "without") if names else ("does not have valid", "with")
-        warnings.warn(
-            f"X {has} feature names, but {owner} was fitted {was} feature names", stacklevel=2
-        )
+        warn(f"X {has} feature names, but {owner} was fitted {was} feature names")
         return
     lines = []
     for kind, found in (

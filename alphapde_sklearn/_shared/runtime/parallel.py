@@ -111,7 +111,7 @@ def retry_on_lost_worker(work: Callable[[], T]) -> T:
     return work()
 
 
-class Runner(Record):
+class Runner(Record, stored_as="Runner"):
     """A user's `n_jobs` and `verbose`, resolved."""
 
     n_jobs: int | None = 1

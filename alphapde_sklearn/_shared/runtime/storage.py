@@ -1,14 +1,15 @@
 """The stored format: plain arrays in dictionaries, under a format version.
 
-A stored model names no private class, so modules can move without breaking it. The names of
-`Record` subclasses and of their fields are part of the format: changing one needs a new
-`FORMAT_VERSION`. A new field needs a default, and a new attribute an entry in its class's
-`_added`; older models get those. Any other change needs a migration in `Stored.__setstate__`.
+A stored model names only public classes, so private ones can be moved and renamed freely. What
+belongs to the format is the name that each `Record` is `stored_as`, and the names of its fields.
+A new field needs a default, and a new attribute an entry in its class's `_added`; older models get
+those. Any other change needs a migration in `Stored.__setstate__`. All of these need a new
+`FORMAT_VERSION`, once in a release.
 """
 
 import copy
 import dataclasses
-import importlib
+import sys
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 else:  # it only informs type checkers, and is new in Python 3.11
     dataclass_transform = lambda **_: lambda cls: cls  # noqa: E731
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VERSION_KEY = "_format_version"
 _KIND_KEY = "__record__"
 _KINDS: dict[str, type] = {}
@@ -30,8 +31,18 @@ _KINDS: dict[str, type] = {}
 class Record:
     """Fitted state, as a frozen dataclass. Only its fields are stored; its caches are rebuilt."""
 
-    def __init_subclass__(cls) -> None:
-        _KINDS[cls.__name__] = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    stored_as: ClassVar[str]
+
+    def __init_subclass__(cls, *, stored_as: str) -> None:
+        owner = _KINDS.get(stored_as, cls)
+        # A module that is reloaded defines its own classes again.
+        if (owner.__module__, owner.__name__) != (cls.__module__, cls.__name__):
+            raise TypeError(
+                f"{cls.__name__} and {owner.__name__} are both stored as {stored_as!r}. Give the "
+                "new one another name."
+            )
+        cls.stored_as = stored_as
+        _KINDS[stored_as] = dataclasses.dataclass(frozen=True, eq=False)(cls)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in vars(type(self))["__dataclass_fields__"]}
@@ -42,7 +53,7 @@ class Record:
 
 def _to_plain(value: Any) -> Any:
     if isinstance(value, Record):
-        return {_KIND_KEY: type(value).__name__, **_to_plain(value.__getstate__())}
+        return {_KIND_KEY: value.stored_as, **_to_plain(value.__getstate__())}
     if type(value) is dict:
         return {key: _to_plain(item) for key, item in value.items()}
     if type(value) is tuple:
@@ -50,19 +61,20 @@ def _to_plain(value: Any) -> Any:
     return value
 
 
-def _kind(name: str) -> type:
-    if name not in _KINDS:  # the readers of older formats are loaded only for their own records
-        importlib.import_module("..._ensembles.legacy", __package__)
-    return _KINDS[name]
-
-
 def _from_plain(value: Any) -> Any:
     if type(value) is dict:
         items = {key: _from_plain(item) for key, item in value.items()}
-        return _kind(items.pop(_KIND_KEY))(**items) if _KIND_KEY in items else items
+        return _KINDS[items.pop(_KIND_KEY)](**items) if _KIND_KEY in items else items
     if type(value) is tuple:
         return tuple(map(_from_plain, value))
     return np.asarray(value) if isinstance(value, np.memmap) else mended(value)
+
+
+def publish(module: str, names: list[str]) -> None:
+    """Let a public module's classes give it as their home, which is what pickle writes."""
+    for name in names:
+        if isinstance(value := getattr(sys.modules[module], name), type):
+            value.__module__ = module
 
 
 class Stored:
@@ -84,9 +96,9 @@ class Stored:
         version = state.pop(_VERSION_KEY)
         if version > FORMAT_VERSION:
             raise ValueError(
-                f"This {type(self).__name__} was stored in format version {version}, and this "
-                f"release reads up to version {FORMAT_VERSION}. Upgrade alphapde-sklearn to "
-                "load it."
+                f"This {type(self).__name__} was stored in format version {version}, and the "
+                f"installed alphapde-sklearn reads up to version {FORMAT_VERSION}. Upgrade it to "
+                "load the file."
             )
         added = self._added if version < FORMAT_VERSION else {}
         self.__dict__.update({**added, **_from_plain(state)})

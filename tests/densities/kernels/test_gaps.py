@@ -17,8 +17,8 @@ from alphapde_sklearn import (
     ExtrapolationWarning,
 )
 
+from ... import oracles
 from ...oracles import integral, toy, variant_id
-from ..py import oracles
 
 NAN = np.nan
 SHAPES = [{}, {"covariance": "local"}, {"covariance": "fitted", "n_kernels": 3}]

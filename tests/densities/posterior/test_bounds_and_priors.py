@@ -5,8 +5,8 @@ from scipy import stats
 
 from alphapde_sklearn import AlphaPDERegressor, BandwidthWarning, ExtrapolationWarning, datasets
 
+from ... import oracles
 from ...oracles import integral, toy
-from ..py import oracles
 
 
 @pytest.mark.parametrize("covariance", ["global", "local"])

@@ -16,8 +16,8 @@ from alphapde_sklearn import (
     diagnostics,
 )
 
+from ... import oracles
 from ...oracles import CIRCLE, direction, integral, toy, turn_between
-from ..py import oracles
 
 ONE_GAUSSIAN = {"covariance": "fitted", "n_kernels": 1}
 

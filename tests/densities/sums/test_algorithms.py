@@ -14,8 +14,8 @@ from alphapde_sklearn._densities.sums.gaussians import Spheres
 from alphapde_sklearn._densities.sums.lattice import LatticeSum
 from alphapde_sklearn._densities.sums.products import ProductSum
 
+from ... import oracles
 from ...oracles import ALGORITHMS, toy
-from ..py import oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore::alphapde_sklearn.ExtrapolationWarning")
 

@@ -162,7 +162,7 @@ def test_posteriors_are_the_same_with_and_without_compiled_loops(monkeypatch, op
 
 @needs_numba
 def test_users_can_list_the_loops_and_turn_them_off(monkeypatch):
-    monkeypatch.delenv("ALPHAPDE_COMPILED", raising=False)
+    monkeypatch.setenv("ALPHAPDE_COMPILED", "")
     assert len(compiled_loops()) == len(twins._names)
     monkeypatch.setenv("ALPHAPDE_COMPILED", "never")
     assert compiled_loops() == []
@@ -173,7 +173,7 @@ def test_users_can_list_the_loops_and_turn_them_off(monkeypatch):
 
 @needs_numba
 def test_a_job_is_compiled_by_its_own_size_alone(monkeypatch):
-    monkeypatch.delenv("ALPHAPDE_COMPILED", raising=False)
+    monkeypatch.setenv("ALPHAPDE_COMPILED", "")
     with twins.job(1e10):
         assert leaf_sums.compiled
     with twins.job(1e7):
@@ -184,7 +184,7 @@ def test_a_job_is_compiled_by_its_own_size_alone(monkeypatch):
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 @pytest.mark.slow
 def test_workers_give_the_same_digits_on_compiled_loops(monkeypatch, backend):
-    monkeypatch.delenv("ALPHAPDE_COMPILED", raising=False)
+    monkeypatch.setenv("ALPHAPDE_COMPILED", "")
     points = np.random.default_rng(0).normal(size=(30_000, 6))
     model = AlphaPDERegressor().fit(points[:, 1:], points[:, 0])
     alone = model.score_samples(points[:15_000, 1:])

@@ -15,8 +15,8 @@ from alphapde_sklearn import (
     pseudo_experiments,
 )
 
+from ... import oracles
 from ...oracles import integral, toy
-from ..py import oracles
 
 
 def observe(truth, n, seed=1, noise=1.0):

@@ -8,7 +8,7 @@ from scipy import stats
 from alphapde_sklearn import AlphaPDERegressor, EnsembleAnalysis
 from alphapde_sklearn._densities.kernels.global_kernels import GlobalDensity
 
-from ..py import oracles
+from ... import oracles
 
 
 def analysis_of(X, y, bandwidth):

@@ -7,7 +7,7 @@ OF_TRAINING = {"Events", "Simulation", "Varied", "Options", "Method", "sklearn",
 
 
 def test_the_legacy_engine_names_nothing_that_training_needs():
-    found = {parts: nodes for parts, nodes in modules() if parts[0] == "_legacy"}
+    found = {parts: nodes for parts, nodes in modules() if "legacy" in parts}
     assert found
     for parts, nodes in found.items():
         names = {

@@ -277,9 +277,9 @@ def test_fields_are_accepted_where_a_model_has_numbered_entries():
     assert_array_equal(belt.decision_function(fields), expected)
 
 
-def test_a_pipeline_selects_the_fields_of_a_record_by_number():
+def test_a_pipeline_selects_the_fields_of_a_record_by_name():
     need("pandas")
-    first = make_column_transformer(("passthrough", ["jet[0]"]))
+    first = make_column_transformer(("passthrough", ["jet.pt"]))
     fields = {"jet": {"pt": X[:, 0], "eta": X[:, 1]}}
     belt = ConfidenceBelt(make_pipeline(first, AlphaPDERegressor()), [3, 5], calibrate=False)
     plain = ConfidenceBelt(AlphaPDERegressor(), [3, 5], calibrate=False, random_state=0)
@@ -290,7 +290,7 @@ def test_a_pipeline_selects_the_fields_of_a_record_by_number():
 
 
 def test_a_calibrated_analysis_says_that_it_has_no_use_for_a_bandwidth():
-    with pytest.warns(UserWarning, match="does not use the estimator's bandwidth"):
+    with pytest.warns(AlphaPDEWarning, match="does not use the estimator's bandwidth"):
         EnsembleAnalysis(AlphaPDERegressor(0.3), random_state=0).fit(X, y)
 
 

@@ -1,24 +1,29 @@
 import pickle
 import pickletools
+import subprocess
+import sys
 
 import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn import config_context
 from sklearn.base import clone
 
-from alphapde_sklearn import AlphaPDERegressor, EnsembleAnalysis
-from alphapde_sklearn._shared.runtime.storage import FORMAT_VERSION
+from alphapde_sklearn import AlphaPDERegressor, EnsembleAnalysis, diagnostics, log_posterior_scorer
+from alphapde_sklearn._shared.runtime.storage import FORMAT_VERSION, Record
 
 from ...make_stored_kinds import answers, details, queries
 from ...make_stored_models import FOLDER, answer, schema
 from ...oracles import toy
 
+VERSIONS = sorted(int(path.stem[6:]) for path in FOLDER.glob("format?.joblib"))
 
-@pytest.mark.parametrize("version", [int(path.stem[6:]) for path in FOLDER.glob("format*.txt")])
+
+@pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("mmap_mode", [None, "r"])
-def test_every_released_format_opens_whole(version, mmap_mode):
+def test_every_released_format_opens_whole(version, mmap_mode, loops):
     content = joblib.load(FOLDER / f"format{version}.joblib", mmap_mode=mmap_mode)
     for name, (model, expected) in content["models"].items():
         # Gaps that a model was not stored for are calibrated anew, by the installed release.
@@ -38,6 +43,15 @@ def test_every_released_format_opens_whole(version, mmap_mode):
         assert_allclose(content["variation"].X, X)
 
 
+def named_globals(stored):
+    return {name for opcode, name, _ in pickletools.genops(stored) if opcode.name == "GLOBAL"}
+
+
+def private_names(stored):
+    ours = {name for name in named_globals(stored) if name.startswith("alphapde_sklearn")}
+    return {name for name in ours if "._" in name or " _" in name}
+
+
 KINDS = {path.stem: joblib.load(path) for path in sorted(FOLDER.glob("format*_kinds.joblib"))}
 
 
@@ -45,7 +59,8 @@ KINDS = {path.stem: joblib.load(path) for path in sorted(FOLDER.glob("format*_ki
 @pytest.mark.parametrize(
     ("file", "name"), [(file, name) for file, kinds in KINDS.items() for name in kinds["objects"]]
 )
-def test_every_released_kind_of_object_answers_the_same(file, name):
+@pytest.mark.parametrize("mapped", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_every_released_kind_of_object_answers_the_same(file, name, mapped, tmp_path):
     stored = KINDS[file]["objects"][name]
     if stored["as_frame"]:
         pytest.importorskip("pandas")
@@ -54,6 +69,10 @@ def test_every_released_kind_of_object_answers_the_same(file, name):
     except Exception as error:
         pytest.skip(f"another library cannot load its own object: {error!r}")
     thing = pickle.loads(stored["pickle"])
+    if mapped:  # this also stores it again, in today's format
+        assert not private_names(pickle.dumps(thing, protocol=3))
+        joblib.dump(thing, tmp_path / "again")
+        thing = joblib.load(tmp_path / "again", mmap_mode="r")
     X = queries(stored.get("X", KINDS[file]["X"]), stored["as_frame"])
     # The manual promises quadrature to 1e-4, and to a few 1e-3 in more than one dimension.
     joint = any(word in name for word in ("two", "with priors"))
@@ -88,10 +107,9 @@ def test_priors_survive_a_reload(tmp_path):
 def test_a_stored_model_names_only_its_public_class():
     model = AlphaPDERegressor(covariance="local", summary="mlp", scaling="rank").fit(*toy(100))
     model.predict([[5, 0]])
-    opcodes = pickletools.genops(pickle.dumps(model, protocol=3))
-    named = {argument for opcode, argument, _ in opcodes if opcode.name == "GLOBAL"}
+    named = named_globals(pickle.dumps(model, protocol=3))
     others = {name for name in named if not name.startswith(("numpy", "builtins"))}
-    assert others == {"alphapde_sklearn._regressor.estimator AlphaPDERegressor"}
+    assert others == {"alphapde_sklearn AlphaPDERegressor"}
 
 
 def test_a_newer_format_is_refused(monkeypatch):
@@ -100,3 +118,31 @@ def test_a_newer_format_is_refused(monkeypatch):
         stored = pickle.dumps(AlphaPDERegressor().fit(*toy()))
     with pytest.raises(ValueError, match="Upgrade"):
         pickle.loads(stored)
+
+
+@pytest.mark.parametrize("scorer", [log_posterior_scorer, diagnostics.crps_scorer])
+def test_a_scorer_is_stored_by_its_public_name_and_keeps_its_request(scorer):
+    (X, y), request = toy(50), "weight"
+    with config_context(enable_metadata_routing=True):
+        asking = scorer.set_score_request(sample_weight=request)
+    stored = pickle.dumps([scorer, asking], protocol=3)
+    assert not private_names(stored)
+    same, loaded = pickle.loads(stored)
+    assert same is scorer
+    assert loaded.get_metadata_routing().score.requests == {"sample_weight": request}
+    assert scorer.get_metadata_routing().score.requests == {"sample_weight": True}
+    model = AlphaPDERegressor().fit(X, y)
+    assert loaded(model, X, y) == scorer(model, X, y)
+
+
+def test_an_old_path_is_found_before_the_package_is_imported():
+    program = r"import pickle; print(pickle.loads(b'calphapde_sklearn._analysis.study\nStudy\n.'))"
+    output = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert "alphapde_sklearn.Study" in output
+
+
+def test_two_records_cannot_share_a_stored_name():
+    with pytest.raises(TypeError, match="Impostor and Model are both stored as 'Model'"):
+
+        class Impostor(Record, stored_as="Model"):
+            pass

@@ -32,7 +32,7 @@ class Tilt:
         return (points * (self.curvature * points / 2 + self.slope)).sum(-1)
 
 
-class Boundary(Record, ABC):
+class Boundary(Record, ABC, stored_as="Boundary"):
     """The bounds of k parameters; either end may be infinite."""
 
     low: Array

@@ -15,7 +15,7 @@ _NARROW = 1e-4  # in the logarithm; for a narrower kernel, E[f^2] - E[f]^2 has l
 _SWEEPS = 20  # of the projection onto a box, which only needs to come near
 
 
-class Chain(Boundary):
+class Chain(Boundary, stored_as="Chain"):
     """alpha = mapping.outer(folding.outer(z)). Only a logarithmic parameter takes both steps.
 
     Neither step keeps the parameters that are `cut` inside their bounds: `WeightedSource` does.

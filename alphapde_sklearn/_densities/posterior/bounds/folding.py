@@ -17,7 +17,7 @@ _MOST_FOLDS = 60
 MOST_IMAGES = 5000  # of one point; `fit` refuses kernels that are wide enough to need more
 
 
-class Folding(Boundary):
+class Folding(Boundary, stored_as="Folding"):
     """Mass beyond a bound is reflected back, which keeps a flat density flat up to the edge.
 
     On a circle it comes back in at the other bound.

@@ -15,7 +15,7 @@ from .folding import Folding
 _FAR = 1e6  # ranges of the simulated values
 
 
-class Mapping(Boundary):
+class Mapping(Boundary, stored_as="Mapping"):
     """Each range is stretched over the whole line: a box by the probit, a half line by the log."""
 
     nudges: Array  # how far inside a value on a bound is taken to be; no mode lies nearer

@@ -24,7 +24,7 @@ _VARIANCE_ERROR = 0.02
 _TILE_ROWS = 1024
 
 
-class KernelSource(DensitySource):
+class KernelSource(DensitySource, stored_as="KernelSource"):
     """p(alpha | x) = p(x, alpha) / p(x), under the distribution of the training parameters."""
 
     boundary: Boundary

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from ...._shared.statistics import along
 from ...._shared.typing import Array, Mask
-from ...sums.grid import along
 from .interpolation import CUBIC, combine, neighbours, stencils, steps_among
 
 _DEPTH = 25.0  # a cell with this much less than all the mass, in logs, holds none

@@ -24,7 +24,7 @@ _MOST_FIRST_KNOTS = {1: 2049, 2: 33, 3: 9}
 _SHARED_ENTRIES = 50_000  # first knots, times the rows that share them
 
 
-class PriorSource(DensitySource):
+class PriorSource(DensitySource, stored_as="PriorSource"):
     """Appendix B: p(x, alpha) = xi(x, alpha) p(alpha) / integral of xi(x', alpha) over x'."""
 
     prior: Prior
@@ -94,7 +94,7 @@ class PriorSource(DensitySource):
         return values.reshape(len(rows), *map(len, axes)) + self.prior.on_axes(axes)
 
 
-class TableSource(Source):
+class TableSource(Source, stored_as="TableSource"):
     """One tabulated distribution, whatever the query."""
 
     table: Table

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ...._shared.runtime.storage import Record
-from ...._shared.statistics import pick_components
+from ...._shared.statistics import along, pick_components
 from ...._shared.typing import Array, Index
 from ...sums.gaussians import transposed
-from ...sums.grid import along, grid_points
+from ...sums.grid import grid_points
 from ...sums.tiles import log_sum_exp
 from ..curves import Curves
 from .interpolation import ceiling, intervals_of, neighbours, quadrature, resample, stencils
@@ -22,7 +22,7 @@ _CURVE_ERROR = 1e-5  # the mass that straight lines between a curve's knots may 
 _ZOOMS = 12
 
 
-class Table(Record):
+class Table(Record, stored_as="Table"):
     """q distributions. The log density is cubic between knots, and need not be normalised."""
 
     axes: tuple[Array, ...]

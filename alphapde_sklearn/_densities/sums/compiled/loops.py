@@ -18,7 +18,7 @@ from numba.extending import register_jitable
 from scipy.special import erfcx
 
 from ...._shared.typing import Array, Index
-from ..windows import LIGHT, TRUSTED
+from ..tiles import LIGHT, TRUSTED
 from .lanes import WIDTH, double, exp, larger, largest, load, load_until, single, store, total
 
 Vector = Annotated[Array, numba.types.Array(numba.float64, 1, "C", readonly=True)]

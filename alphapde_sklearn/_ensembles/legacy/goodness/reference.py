@@ -34,7 +34,7 @@ class Weighted(NamedTuple):
     plain: Array  # the same for a local mean, which has less noise and more bias
 
 
-class Reference(Record):
+class Reference(Record, stored_as="Reference"):
     """Simulated events in random order: their observables, then any summary of those."""
 
     stretch: Stretch

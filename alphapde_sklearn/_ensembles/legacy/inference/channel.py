@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from importlib import import_module
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from ...likelihood.missing.census import Census
 from ...likelihood.missing.foreign import foreign_gaps
 from ...likelihood.model import ChannelModel
 from ...likelihood.priors import KernelPrior, SmoothPrior
-from ...likelihood.term import Term
 from ..bridge import model_of
 from ..coding import Coding
 from ..goodness.chisquare import MOST_COLUMNS, p_value
@@ -31,7 +29,7 @@ from ..likelihoods.observed import Likelihood, Observed, Silent
 _MOST_PEAKS = 3
 
 
-class Calibration(Record):
+class Calibration(Record, stored_as="Calibration"):
     """What is learnt from a simulation with one kind of gaps."""
 
     likelihood: Likelihood | KernelLikelihood
@@ -39,7 +37,7 @@ class Calibration(Record):
     coding: Coding | None
 
 
-class Inference(Record):
+class Inference(Record, stored_as="Inference"):
     """p(alpha, b | events) is proportional to p(alpha) p(b) times the likelihood."""
 
     likelihood: Likelihood | KernelLikelihood
@@ -68,15 +66,6 @@ class Inference(Record):
             return False
         foreign, patterns, *_ = foreign_gaps(self.archive.census, self.screened(X)[0])
         return _calibrations(self.archive.census, foreign, patterns) is None
-
-    def channel(self, X: Array, like: "Channel | None" = None) -> "Channel":
-        """Return the channel of checked events, which must not need training.
-
-        Events drawn from those of another channel may take the strata of that one, `like`.
-        """
-        kept, outliers = self.screened(X)
-        strata = Strata.of(self, kept) if like is None else like.strata
-        return Channel(replace(self, archive=None), kept, len(X), outliers, strata)
 
     def under(self, calibration: Calibration) -> "Inference":
         return replace(self, **vars(calibration))
@@ -126,7 +115,7 @@ class Inference(Record):
         return np.delete(X, outliers, 0) if self.drops_outliers else X, outliers
 
 
-class Strata(Record):
+class Strata(Record, stored_as="Strata"):
     """Calibrations for patterns of the foreign columns; one for all of them if they are many."""
 
     foreign: Mask  # the columns whose gaps the simulation had to be given
@@ -141,8 +130,8 @@ class Strata(Record):
         if archive is None:
             if inference.drops_outliers and np.isnan(X).any():
                 raise ValueError(
-                    "X has missing values (NaN), and this analysis was stored by a release that "
-                    "could not calibrate for them. Fit it again, or drop those rows."
+                    "X has missing values (NaN), and this analysis was stored by version 0.1, "
+                    "which could not calibrate for them. Fit it again, or drop those rows."
                 )
             return None
         foreign, patterns, _, problems = foreign_gaps(archive.census, X)
@@ -165,7 +154,7 @@ class Strata(Record):
                 yield inference if calibration is None else inference.under(calibration), own
 
 
-class Channel(Record):
+class Screened(Record, stored_as="Screened"):
     """The events are those that the analysis does not leave out."""
 
     inference: Inference
@@ -191,15 +180,6 @@ class Channel(Record):
     @property
     def problems(self) -> tuple[str, ...]:
         return self.inference.problems() + (self.strata.problems if self.strata else ())
-
-    @staticmethod
-    def fitted(channels: "tuple[Channel, ...]") -> Any:
-        """Return the likelihood of stored channels, as their release found it."""
-        return import_module("..fitted", __package__).Fitted(channels)  # it imports this module
-
-    def terms(self, *_: object) -> list[Term]:
-        """Return its part in a combination with newer channels."""
-        return [self.fitted((self,)).term()]
 
     @cached_property
     def parts(self) -> "list[Part]":
@@ -279,7 +259,7 @@ class Part:
         if reference is None or not self.testable:
             raise ValueError(
                 "The comparison needs calibrate=True if events lack observables, and an analysis "
-                "that was not stored by the first release. Fit it again."
+                "that was not stored by version 0.1. Fit it again."
             )
         u = reference.stretch(point.alpha[None])
         if morphs is not None:

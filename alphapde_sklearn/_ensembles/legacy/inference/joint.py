@@ -13,7 +13,7 @@ from ...._shared.inputs.units import NO_UNIT
 from ...._shared.typing import Array, Mask
 from ...templates.strengths import forms_of, strengths_of
 from ..priors import log_prior_on
-from .channel import Channel, Inference, Point
+from .channel import Inference, Point, Screened
 
 _STEP = 0.02  # of a finite difference, in a parameter's error with the others fixed
 _TRIALS = np.array([2.0, 1.0, 0.5, 0.2, 0.05, 0.01])  # multiples of a Newton step
@@ -41,7 +41,7 @@ class Optimum(NamedTuple):
 class Joint:
     """The p parameters are alpha, the systematic sources, and each channel's free fractions."""
 
-    def __init__(self, channels: Sequence[Channel]) -> None:
+    def __init__(self, channels: Sequence[Screened]) -> None:
         self.channels, self.parts = channels, [p for channel in channels for p in channel.parts]
         self._owners = [c for c, channel in enumerate(channels) for _ in channel.parts]
         inferences = [channel.inference for channel in channels]

@@ -12,7 +12,7 @@ from ...._shared.runtime.parallel import Runner
 from ...._shared.runtime.quoting import quote_range
 from ...._shared.typing import Array, Index
 from ...inference.problems import data_problems
-from .channel import Channel, Part, Point
+from .channel import Part, Point, Screened
 from .joint import Joint
 from .marginal import Solution, marginalised
 from .profiling import best_fit, has_rival_peak, profiled
@@ -23,7 +23,7 @@ _FEWEST_TESTED = 20  # events of a part, below which its tests would only blunt 
 
 
 def measure(
-    channels: Sequence[Channel], test_fit: bool = True
+    channels: Sequence[Screened], test_fit: bool = True
 ) -> tuple[dict[str, Any], list[Point]]:
     """Return the attributes of the measurement, and each part's best point."""
     parts = [part for channel in channels for part in channel.parts]
@@ -78,7 +78,7 @@ def measure(
     }, points
 
 
-def _tested(channel: Channel) -> list[Part]:
+def _tested(channel: Screened) -> list[Part]:
     fewest = min(_FEWEST_TESTED, max(len(part.X) for part in channel.parts))
     return [part for part in channel.parts if len(part.X) >= fewest]
 
@@ -90,7 +90,7 @@ def _problems(
     outliers: Index,
     p_value: float | None,
     solution: Solution,
-    channels: Sequence[Channel],
+    channels: Sequence[Screened],
 ) -> Iterator[str]:
     known: list[str] = []
     for inference in (part.inference for channel in channels for part in _tested(channel)):

@@ -24,7 +24,7 @@ from .statistics import Statistics
 _GUIDES = 200  # observed events that point to where a narrow peak may lie
 
 
-class ClosedLikelihood(Likelihood):
+class ClosedLikelihood(Likelihood, stored_as="ClosedLikelihood"):
     """Statistics of the events, the shapes of their distributions, and the closure of those."""
 
     statistics: Statistics

@@ -17,7 +17,7 @@ from ..shapes.terms import Curve
 _NO_MISFITS = Misfits(np.empty((0, 2, 1)), np.empty(0))
 
 
-class Closure(Record):
+class Closure(Record, stored_as="Closure"):
     """The corrections, and the scores' moments in R regions of u for B shares of background.
 
     With background, the p parameters are u and b.

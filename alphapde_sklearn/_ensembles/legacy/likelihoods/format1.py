@@ -19,7 +19,7 @@ from .observed import Likelihood, Observed
 _OUTLIERS = 1e-5
 
 
-class Basis(Record):
+class Basis(Record, stored_as="Basis"):
     """Products of Legendre polynomials; the first is the constant."""
 
     limits: Array  # (2, k)
@@ -40,7 +40,7 @@ class Basis(Record):
         return (self(point + steps) - self(point - steps)) / 2e-5
 
 
-class CellModel(Record):
+class CellModel(Record, stored_as="CellModel"):
     """p(cell | alpha) = softmax(coefficients @ basis(alpha))."""
 
     partition: Partition
@@ -83,7 +83,7 @@ class CellModel(Record):
         return np.array([[1 + n_events * leverage @ noise], [1]]) / (1 - spurious) ** 2
 
 
-class ResponseModel(Record):
+class ResponseModel(Record, stored_as="ResponseModel"):
     """The statistic's density for signal at any alpha, and for background."""
 
     basis: Basis
@@ -132,7 +132,7 @@ def _log_density(mixture: Ellipsoids, z: Array) -> Array:
     return np.logaddexp(core, tails)
 
 
-class CalibratedLikelihood(Likelihood):
+class CalibratedLikelihood(Likelihood, stored_as="CalibratedLikelihood"):
     """Statistics of the events, and a model of their distribution."""
 
     features: Features

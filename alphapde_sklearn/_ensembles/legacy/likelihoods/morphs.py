@@ -18,7 +18,7 @@ _EDGE, _MARGIN = 1.05, 0.1
 _ONE_SIDED = 0.25  # both sides move the estimate the same way, the lesser by this much of the other
 
 
-class Morphs(Record):
+class Morphs(Record, stored_as="Morphs"):
     """S variations of M sources, and the B parts of the background.
 
     A variation moves the point at which the signal's shape is asked, and changes the shapes'

@@ -74,7 +74,7 @@ class Observed(NamedTuple):
         return result
 
 
-class Likelihood(Record, ABC):
+class Likelihood(Record, ABC, stored_as="Likelihood"):
     """The densities of signal and background events."""
 
     @abstractmethod
@@ -86,7 +86,7 @@ class Likelihood(Record, ABC):
         return ()
 
 
-class Silent(Likelihood):
+class Silent(Likelihood, stored_as="Silent"):
     """The likelihood of events with nothing observed, which leaves every prior as it is."""
 
     def observe(self, X: Array) -> Observed:

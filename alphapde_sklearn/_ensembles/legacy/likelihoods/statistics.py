@@ -8,7 +8,7 @@ from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array, Index
 
 
-class Probes(Record):
+class Probes(Record, stored_as="Probes"):
     """Sums of piecewise linear functions of some columns."""
 
     columns: Index
@@ -25,7 +25,7 @@ class Probes(Record):
         return self.features(X) @ self.coefficients
 
 
-class Statistics(Record):
+class Statistics(Record, stored_as="Statistics"):
     """Some scaled observables or their summary, then any probes of nuisances and discriminant."""
 
     features: Features

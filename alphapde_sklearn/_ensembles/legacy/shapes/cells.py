@@ -12,7 +12,7 @@ from ...._shared.typing import Array, Index
 from .shape import Shape
 
 
-class Partition(Record):
+class Partition(Record, stored_as="Partition"):
     """Cells of equal weight: each column in turn cuts the cells that the earlier ones made."""
 
     edges: tuple[Array, ...]  # for each column, (cells so far, cuts)
@@ -27,7 +27,7 @@ class Partition(Record):
         return cells
 
 
-class Cells(Shape):
+class Cells(Shape, stored_as="Cells"):
     """p(cell | u) = softmax(coefficients @ terms(u)), with coefficients (C, L)."""
 
     partition: Partition

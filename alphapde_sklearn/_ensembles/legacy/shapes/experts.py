@@ -25,7 +25,7 @@ _LOG_WIDTHS = (-14.0, 8.0)
 _SLOPE_DEGREE = {1: 3, 2: 2, 3: 1}  # of a column's dependence on those before it
 
 
-class Blur(Record):
+class Blur(Record, stored_as="Blur"):
     """Normal noise on every value of a discrete column, and on the atoms of the others."""
 
     widths: Array  # (d,)
@@ -49,7 +49,7 @@ class Blur(Record):
         return result
 
 
-class Experts(Shape):
+class Experts(Shape, stored_as="Experts"):
     """Coefficients are (C, 1 + 2 d, P): each component's logit, means and log widths, padded."""
 
     response: Response

@@ -11,7 +11,7 @@ from ...._shared.typing import Array
 from .terms import Curve
 
 
-class Ranks(Record):
+class Ranks(Record, stored_as="Ranks"):
     """The map of each column to a standard normal, which removes hard edges and long tails."""
 
     scaling: RankScaling
@@ -43,7 +43,7 @@ class Ranks(Record):
         return np.log((self(x + steps) - self(x - steps)).clip(1e-300) / (2 * steps)).sum(1)
 
 
-class Response(Record):
+class Response(Record, stored_as="Response"):
     """z = (stretch(t) - location(u)) / exp(log_scale(u)), with long tails drawn in by an asinh."""
 
     stretch: Stretch | Ranks

@@ -9,7 +9,7 @@ from ...._shared.typing import Array
 from .terms import Terms
 
 
-class Shape(Record, ABC):
+class Shape(Record, ABC, stored_as="Shape"):
     """p(t | u), the density of the statistics t at the stretched parameters u."""
 
     coefficients: Array

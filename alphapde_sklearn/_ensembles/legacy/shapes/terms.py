@@ -12,7 +12,7 @@ from ...._shared.statistics import distinct_rows
 from ...._shared.typing import Array, Index, Mask
 
 
-class Terms(Record):
+class Terms(Record, stored_as="Terms"):
     """L products of a Legendre polynomial and a Gaussian window on each axis; all are (L, k)."""
 
     degrees: Index
@@ -53,7 +53,7 @@ class Terms(Record):
         return values
 
 
-class Curve(Record):
+class Curve(Record, stored_as="Curve"):
     """A smooth function from u to p values, with its uncertainty."""
 
     terms: Terms

@@ -24,7 +24,7 @@ SIGNAL, STRENGTH = "signal", "mu"
 _BELOW_ZERO = 0.05  # the most of a prior's mass that is cut off: a normal 1.6 widths above zero
 
 
-class Yields(Record):
+class Yields(Record, stored_as="Yields"):
     """Its parameters are the yields that have a prior, then mu unless that is fixed."""
 
     given: dict[str, Any]  # numbers or priors, the signal's first; that may be a function of alpha

@@ -17,7 +17,7 @@ _MOST_VALUES, _FEWEST_KEPT = 20_000_000, 20_000
 _MOST_LOST = 0.01  # the share of the observed events whose pattern no simulated one can take
 
 
-class KeptSample(Record):
+class KeptSample(Record, stored_as="KeptSample"):
     """A sample, or how it differs from the nominal one if it has the same events."""
 
     X: Array | None
@@ -26,7 +26,7 @@ class KeptSample(Record):
     paired: bool = False
 
 
-class Archive(Record):
+class Archive(Record, stored_as="Archive"):
     """The samples are by name, and the signal's is None."""
 
     nominal: dict[Any, KeptSample]

@@ -15,7 +15,7 @@ _BINS, _MOST_VALUES, _FEWEST_JUDGED = 8, 2_000_000, 5000
 _NEARLY_ALL = 0.99
 
 
-class Census(Record):
+class Census(Record, stored_as="Census"):
     """The last of the rates is that of events with any gap."""
 
     rates: Array  # (3, d + 1): the least and the most that an ensemble should have, and overall

@@ -22,7 +22,7 @@ _MOST_REMEMBERED = 16  # calibrations of one analysis, each as large as its simu
 _REMEMBERED: WeakKeyDictionary[Archive, dict[tuple[bytes, bytes], Calibrated]] = WeakKeyDictionary()
 
 
-class Patterns(Record):
+class Patterns(Record, stored_as="Patterns"):
     """Calibrations for patterns of the foreign columns; one for all of them if they are many."""
 
     foreign: Mask  # the columns whose gaps the simulation had to be given

@@ -16,7 +16,7 @@ _TUNING_STEPS = 12  # of least squares; most of the gain comes in the first few
 _DEPENDENT = 1e-10  # a term with less of its square left by the chosen ones is rounding error
 
 
-class Dictionary(Record):
+class Dictionary(Record, stored_as="Dictionary"):
     """Monomials of u, the constant first, then steps tanh(sharpness (u_j - centre))."""
 
     powers: Index  # (P, k)

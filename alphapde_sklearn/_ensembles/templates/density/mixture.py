@@ -38,7 +38,7 @@ class Kernels(NamedTuple):
         return cls(outputs[:d], outputs[d : 2 * d], outputs[2 * d : shared], logits, *own)
 
 
-class MixtureNetwork(Record):
+class MixtureNetwork(Record, stored_as="MixtureNetwork"):
     """Each matrix takes a leading one for its biases. The last also takes u, unless it is constant.
 
     With no hidden layer the kernels are linear in u, and with one column they are constant.

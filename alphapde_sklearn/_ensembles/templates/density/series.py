@@ -46,7 +46,7 @@ def legendre_products(z: Array, count: int) -> Array:
     return result
 
 
-class Series(Record):
+class Series(Record, stored_as="Series"):
     """The coefficients of the products, each a line in u."""
 
     coefficients: Array  # (F, 1 + k)

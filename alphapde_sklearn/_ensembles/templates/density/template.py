@@ -19,7 +19,7 @@ _LEAST_NOISE = 1e-6  # of a column's spread, so that even an exact response has 
 _COARSE = 0.1  # the spacing, in standard deviations, above which a column counts as few-valued
 
 
-class Template(Record):
+class Template(Record, stored_as="Template"):
     """A transform, and a density for each half of the events, which that half did not train.
 
     The transform, and the choice of a density and of when to stop, do see both halves. They are a

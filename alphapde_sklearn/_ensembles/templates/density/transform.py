@@ -40,7 +40,7 @@ def tamed(z: Array) -> tuple[Array, Array]:
     return z, log_slopes
 
 
-class Warp(Record):
+class Warp(Record, stored_as="Warp"):
     """An increasing, piecewise linear map, which goes on straight beyond its knots."""
 
     x: Array
@@ -82,7 +82,7 @@ class Warp(Record):
         return Warp(self.z, self.x)(z)[0]
 
 
-class Transform(Record):
+class Transform(Record, stored_as="Transform"):
     """The warp, location and scale of each of d columns. Missing values stay missing."""
 
     warps: tuple[Warp, ...]
