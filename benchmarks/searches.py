@@ -1,13 +1,15 @@
 """Significances and limits: beside exact likelihoods, and beside pyhf on four-lepton events.
 
-python benchmarks/searches.py [exact] [counting] [speed] [higgs] [alarms] [--data FOLDER]
+python benchmarks/searches.py [PART ...] [--data FOLDER]
 
-The last two read cms_h4l.npz and atlas_h4l.npz from that folder. `counting` and `higgs` need pyhf.
+The parts are exact, counting, few, speed, exports, higgs and alarms. The last two read cms_h4l.npz
+and atlas_h4l.npz from that folder. `counting`, `exports` and `higgs` need pyhf, and `exports` needs
+the project's folder on PYTHONPATH, for the random searches of its tests.
 """
 
 import argparse
+import itertools
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,7 @@ from scipy import optimize, stats
 from scipy.special import xlogy
 from tasks import Array, Rng
 
-from alphapde_sklearn import AlphaPDEWarning, EnsembleAnalysis, EnsembleLikelihood, Variation
+from alphapde_sklearn import EnsembleAnalysis, EnsembleLikelihood, Variation
 
 SIZE, TRAININGS = 50_000, 3
 Model = Callable[[float, Array], Array]  # from mu and the nuisances to the counts in fine bins
@@ -179,10 +181,9 @@ def by_pyhf(s: Array, b: Array, n: Array, signal: list[dict], background: list[d
 
 
 def by_us(likelihood: EnsembleLikelihood) -> Array:
-    limit = likelihood.upper_limit()
-    return np.array(
-        [likelihood.start[0], likelihood.significance(), limit.observed, limit.expected[2]]
-    )
+    """Return the same figures, by the same asymptotic formulae."""
+    z, limit = likelihood.significance(n_toys=0), likelihood.upper_limit(n_toys=0)
+    return np.array([likelihood.start[0], z, limit.observed, limit.expected[2]])
 
 
 def normsys(name: str, width: float) -> list[dict]:
@@ -201,10 +202,36 @@ def counting(rng: Rng, options: argparse.Namespace) -> None:
         ours = by_us(EnsembleAnalysis(yields={"signal": s, "b": prior}).fit(None).likelihood(n))
         theirs = by_pyhf(*np.c_[[s, b, n]], [], normsys("b", width) if width else [])
         print(f"s={s}, b={b} +/- {width:.0%}, n={n}: {ours.round(3)}, pyhf {theirs.round(3)}")
-    for b in (0, 0.5, 3):
-        empty = EnsembleAnalysis(yields={"signal": 1, "b": b}).fit(None).likelihood(0)
-        start, limit = time.process_time(), empty.upper_limit(n_toys=2000, random_state=0)
-        print(f"no event, b={b}: {limit.observed:.2f} in {time.process_time() - start:.1f} s")
+
+
+def few(rng: Rng, options: argparse.Namespace) -> None:
+    """Default tests of 0 to 10 events, beside Poisson sums."""
+    gaps = []
+    for b, n in itertools.product((0.1, 0.2, 0.5, 1, 2, 3, 4, 5), range(11)):
+        likelihood = EnsembleAnalysis(yields={"signal": 1, "b": b}).fit(None).likelihood(n)
+        start = time.process_time()
+        limit, z = likelihood.upper_limit().observed, likelihood.significance()
+        seconds, cdf = time.process_time() - start, stats.poisson(b).cdf(n)
+        exact = optimize.brentq(
+            lambda s, b=b, n=n, p=cdf: stats.poisson.cdf(n, b + s) / p - 0.05, 0, 50
+        )
+        exact_z = max(stats.norm.isf(stats.poisson.sf(n - 1, b)), 0)
+        gaps.append([abs(limit / exact - 1), abs(z - exact_z), seconds])
+    print("largest relative gap of a limit, gap of a significance, and seconds:", np.max(gaps, 0))
+
+
+def exports(rng: Rng, options: argparse.Namespace) -> None:
+    """pyhf on the workspaces of random searches."""
+    from tests.ensembles import random_searches
+
+    gaps = []
+    for seed in range(options.models):
+        likelihood = random_searches.random_search(seed)
+        z, limit = likelihood.significance(n_toys=0), likelihood.upper_limit(n_toys=0)
+        theirs, cls = random_searches.by_pyhf(likelihood.to_pyhf(), limit.observed)
+        print(f"{seed}: {z:.3f} sigma, pyhf {theirs:.3f}; its CLs {cls:.4f}", flush=True)
+        gaps.append([abs(z - theirs), abs(cls - 0.05)])
+    print("largest gaps of the significance and of CLs:", np.max(gaps, 0).round(4))
 
 
 def speed(rng: Rng, options: argparse.Namespace) -> None:
@@ -224,6 +251,18 @@ def speed(rng: Rng, options: argparse.Namespace) -> None:
     start, one = time.process_time(), EnsembleAnalysis(yields={"signal": 3, "b": prior}).fit(None)
     one.likelihood(7).significance(n_toys=2000), one.likelihood(7).upper_limit(n_toys=2000)
     print(f"one bin, both by 2,000 toys: {time.process_time() - start:.2f} s")
+    rates = {
+        str(i): [Variation(background_weight={"b": 1 + d}) for d in (-down, up)]
+        for i, (down, up) in enumerate(rng.uniform(0, 0.02, (100, 2)))
+    }
+    many = EnsembleAnalysis(yields={"signal": 50, "b": 1000}).fit(None, systematics=rates)
+    region = EnsembleAnalysis(yields={"signal": 5, "b": stats.lognorm(0.1, scale=100)}).fit(None)
+    for label, likelihood in (
+        ("100 lopsided sources", many.likelihood(1100)),
+        ("30 channels", sum(map(region.likelihood, rng.poisson(100, 30)))),
+    ):
+        start, _ = time.process_time(), likelihood.upper_limit()
+        print(f"a limit on {label}: {time.process_time() - start:.2f} s")
 
 
 def load(folder: Path, name: str, suffix: str = "") -> list[Array]:
@@ -265,6 +304,12 @@ def higgs(rng: Rng, options: argparse.Namespace) -> None:
             f"{name}, {kind}: {np.r_[ours].round(2)}, pyhf on m4l {np.r_[theirs].round(2)}",
             flush=True,
         )
+        likelihood, start = analysis.likelihood(data), time.process_time()
+        z, limit = likelihood.significance(), likelihood.upper_limit()
+        print(
+            f"  by default {z:.2f} ({z.method}), {limit.observed:.2f} and {limit.expected[2]:.2f}",
+            f"({limit.method}), in {time.process_time() - start:.1f} s",
+        )
 
 
 def alarms(rng: Rng, options: argparse.Namespace) -> None:
@@ -289,12 +334,12 @@ def alarms(rng: Rng, options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (exact, counting, speed, higgs, alarms)}
+    parts = {part.__name__: part for part in (exact, counting, few, speed, exports, higgs, alarms)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts)[:3])
+    parser.add_argument("parts", nargs="*", default=list(parts)[:4])
     parser.add_argument("--data", type=Path)
     parser.add_argument("--experiments", type=int, default=300)
+    parser.add_argument("--models", type=int, default=60)
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", "The test rests on", AlphaPDEWarning)
     for name in arguments.parts:
         parts[name](np.random.default_rng(0), arguments)

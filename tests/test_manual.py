@@ -23,7 +23,7 @@ OF_OTHERS = """
     BallTree Client GridSearchCV NPE None OPENBLAS_CORETYPE Pipeline TNULL
     TransformedTargetRegressor append_simulations build_posterior calctype corner estimate_error
     histosys hypotest iminuit joblib layout log_prob mle mmap_mode normfactor normsys pd scipy
-    scoring staterror stats to_pandas train tune uproot
+    scoring staterror stats to_pandas train tune uproot code4 code4p json lumi shapefactor shapesys
 """
 # Extras, settings, keys of results, and the examples' own variables and columns.
 NO_NAMES = """

@@ -36,10 +36,13 @@ class Variation(Stored):
     sample_weight : array-like, default=None
         The events' whole weights, not factors. Without them, the nominal events keep theirs, and
         those of another sample are one. With ``yields``, their total over the nominal one
-        multiplies the yield; otherwise only their ratios matter.
+        multiplies the yield, at each value of the parameters if the events are the nominal ones.
+        Otherwise only their ratios matter.
     X_background, background_weight : array-like or dict of them, default=None
         Likewise. With named backgrounds, a dict of those that change. A background whose rows
         follow the nominal ones is taken for the same events, and keeps their weights.
+    rate : dict, default=None
+        With ``yields``, factors on some of them by name, on top of what the weights give.
 
     Examples
     --------
@@ -54,6 +57,7 @@ class Variation(Stored):
     sample_weight: Any = None
     X_background: Any = None
     background_weight: Any = None
+    rate: Mapping[str, float] | None = None
 
     def __repr__(self) -> str:
         return f"Variation({', '.join(f'{k}=...' for k, v in vars(self).items() if v is not None)})"
@@ -181,7 +185,6 @@ def check_variation(
     backgrounds: Backgrounds,
     names: Sequence[str] | None,
     read: Reader,
-    counted: bool,
 ) -> Varied:
     """Return one variation of the nominal signal (X, y, weights) and backgrounds, with all rows."""
     try:
@@ -194,11 +197,6 @@ def check_variation(
         raise type(error)(f"systematics[{name!r}]: {error}") from error
     others = {key: other for key, other in others.items() if _differ(other, backgrounds[key])}
     changes_shape = _differ(varied, signal) or bool(others)
-    if not (changes_shape or counted):
-        raise ValueError(
-            f"systematics[{name!r}] has a variation that changes nothing, or only the sum of the "
-            "weights. Pass the varied events or weights; for a one-sided source, only that side."
-        )
     rows = np.flatnonzero(signal[2] if paired else varied[2])
     changed = {}
     for key, (X, weights) in others.items():

@@ -39,7 +39,7 @@ class LimitDisplay(Display):
         parameter: int | str = 0,
         at: Mapping[str, Any] | None = None,
         level: float = 0.95,
-        n_toys: int = 0,
+        n_toys: int | None = None,
         random_state: Seed = None,
         ax: Any = None,
     ) -> "LimitDisplay":
@@ -87,7 +87,7 @@ class PValueDisplay(Display):
         *,
         parameter: int | str = 0,
         at: Mapping[str, Any] | None = None,
-        n_toys: int = 0,
+        n_toys: int | None = None,
         random_state: Seed = None,
         ax: Any = None,
     ) -> "PValueDisplay":

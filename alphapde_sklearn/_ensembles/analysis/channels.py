@@ -1,7 +1,7 @@
 """From what an analysis has learnt to channels and their likelihood, whichever release stored it.
 
-An analysis of formats 1 and 2 answers by its own code. For what that cannot do, its stored
-simulation is calibrated anew, as any analysis's is for gaps that it has not met.
+An analysis of format 1, an uncalibrated one of format 2, and a likelihood of either kept no
+simulation, and answer by their own code.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,14 +29,12 @@ def model_of_channel(inference: Any) -> ChannelModel:
 
 def observed_channel(inference: Any, X: Array, weights: Array | None) -> Any:
     """Return the channel of checked events."""
-    stored = not isinstance(inference, ChannelModel)
-    if stored and weights is None and not inference.needs_training(X):
-        return Channel.of(inference, X)
     model = model_of_channel(inference)
     weights = np.ones(len(X)) if weights is None else weights
-    unequal = (weights != weights[:1]).any()
-    if model.calibrated is None or unequal:
+    if (weights != weights[:1]).any():
         _check_calibrated(model)
+    if not isinstance(inference, ChannelModel):
+        return Channel.of(inference, X)
     # They now add up to the effective size.
     weights = weights * weights.sum() / (weights @ weights or 1)
     with single_threaded_blas():
@@ -47,7 +45,7 @@ def like_channel(pool: Any, X: Array) -> Any:
     """Return the channel of events that were drawn from those of another."""
     if isinstance(pool, Observation):
         return Observation.of(pool.model, X, np.ones(len(X)), pool)
-    return Channel.of(pool.inference, X, like=pool)
+    return Channel.of(pool.inference, X)
 
 
 def expected_channel(inference: Any, parameters: Any, n_events: Any) -> Observation:
@@ -64,6 +62,30 @@ def expected_channel(inference: Any, parameters: Any, n_events: Any) -> Observat
     _check_calibrated(model)
     with single_threaded_blas():
         return Observation.expected(model, theta[space.places[0]], n_events)
+
+
+def fixed_channels(channels: tuple[Any, ...], point: dict[str, float]) -> tuple[Any, ...]:
+    """Return channels with some free parameters of their combination held at checked values."""
+    if not point:
+        return channels
+    space, found = Space([channel.model for channel in channels]), []
+    for c, channel in enumerate(channels):
+        values, own, shared = (
+            space.own_values(c, point),
+            channel.model.yields,
+            space.models[c].yields,
+        )
+        if (
+            own is not None and shared is not None
+        ):  # a shared yield is in the first channel's events
+            for name in values.keys() & own.references:
+                values[name] *= own.references[name] / shared.references[name]
+        found.append(channel.fixing(values))
+    space = Space([channel.model for channel in found])
+    for model, own in zip(space.models, space.fractions, strict=True):
+        if len(own) and model.shares(space.low[None, own]).min() < 0:
+            raise ValueError("The background fractions add up to over 1. Pass smaller ones.")
+    return tuple(found)
 
 
 def check_point(
@@ -98,7 +120,7 @@ def check_within(values: Array, low: float, high: float, name: str) -> Array:
 
 def combined(channels: tuple[Any, ...]) -> Any:
     """Return the likelihood of some channels."""
-    if any(isinstance(channel, Observation) for channel in channels):
+    if any(isinstance(channel, Observation) or channel.fixed for channel in channels):
         return Combination(channels)
     return Fitted(channels)
 

@@ -19,7 +19,7 @@ from ..._regressor.wrapped import (
     prepared_clone,
     warn_about_kernels,
 )
-from ..._shared.inputs.arguments import check_choice, check_count
+from ..._shared.inputs.arguments import check_choice
 from ..._shared.inputs.containers import unpack
 from ..._shared.inputs.events import Events, check_events, check_weights, replace_fit
 from ..._shared.inputs.limits import MOST_MEASURED
@@ -34,6 +34,7 @@ from ..._shared.statistics import independent_columns, totals, unsigned
 from ..._shared.typing import Array, Seed
 from ..._shared.warnings import ExtrapolationWarning, muted, warn
 from ..inference.searches import background_only_problems
+from ..legacy.bridge import migrated
 from ..likelihood.charts import fit_charts
 from ..likelihood.counting.yields import SIGNAL, STRENGTH, Yields
 from ..templates.method import Method
@@ -47,7 +48,14 @@ from ..variations import (
 from .channels import expected_channel, model_of_channel, observed_channel
 from .likelihood import EnsembleLikelihood
 from .measurement import Measurement
-from .sources import background_names, check_variations, log_rates, n_rows
+from .sources import (
+    background_names,
+    check_variations,
+    count_of,
+    log_rates,
+    n_rows,
+    warn_about_idle_sources,
+)
 
 _COUNTED_ROWS = 100  # stand for the events of a channel that only counts; any number would do
 _MOST_COUNTED = 200_000_000  # each still has a weight and a row number, which then take gigabytes
@@ -103,7 +111,7 @@ class EnsembleAnalysis(Stored, BaseEstimator):
 
     _added: ClassVar = {"_units": (), "problems_": (), "yields": None, "signal_strength": "free"}
     problems_: tuple[str, ...]
-    _inference: Any  # a ChannelModel, or what version 0.1 or 0.2 stored
+    _inference: Any  # a ChannelModel, or what version 0.1 or 0.2 stored without its simulation
     _wrapper: Any
 
     def __init__(
@@ -127,6 +135,11 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if hasattr(self, "_inference"):
+            self._inference = migrated(self._inference)
+
     def fit(
         self,
         X: ArrayLike | None,
@@ -145,8 +158,9 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         y : array-like of shape (N,) or (N, k)
         sample_weight : array-like of shape (N,), default=None
             The signal events, their parameters and their weights. If calibrated, weights may be
-            negative. With ``yields``, y is None for a signal that was simulated at one point, and
-            X is None too for a channel that only counts.
+            negative. With ``yields`` they give only the shape at each value of the parameters. Then
+            y is None for a signal that was simulated at one point, and X is None too for a channel
+            that only counts.
         X_background : array-like of shape (N_b, n_features), default=None
         background_weight : array-like of shape (N_b,), default=None
             The background events and their weights, unless ``background_fraction`` is 0. If that
@@ -206,8 +220,9 @@ class EnsembleAnalysis(Stored, BaseEstimator):
             varied = check_variations(sources, events, signal, backgrounds, names, read, counted)
         if yields is not None:
             nominal = Variation(X, y, sample_weight, X_background, background_weight)
-            rates = log_rates(sources, varied, nominal, list(yields.given))
+            rates = log_rates(sources, nominal, list(yields.given))
             yields = replace(yields, log_rates=rates)
+        warn_about_idle_sources(varied, yields.log_rates if yields else None)
         summarised = calibrate and not _needs_no_summary(events)
         with muted(*[ExtrapolationWarning] * fitted):  # a fit has said it
             options = resolve_options(estimator, events, summarised)
@@ -286,8 +301,8 @@ def channel_of(analysis: EnsembleAnalysis, X: Any, sample_weight: Any = None) ->
         events = np.array(inputs_of(analysis, X))
     elif sample_weight is not None:
         raise ValueError("With yields, events are counted as they are. Pass no sample_weight.")
-    elif not model.territories and np.ndim(unpack(X, "X").values) == 0:
-        if (count := check_count(X, "The number of events", 0)) > _MOST_COUNTED:
+    elif not model.territories and (count := count_of(X)) is not None:
+        if count > _MOST_COUNTED:
             raise ValueError(
                 f"{count:,} events are above the limit of {_MOST_COUNTED:,}. Split the count and "
                 "its yields among several channels, and add those."

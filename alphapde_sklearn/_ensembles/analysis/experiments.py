@@ -110,9 +110,7 @@ def pseudo_experiments(
     if model.yields is not None:
         X, X_background = counted_samples(model.yields, X, y, X_background)
     given = Variation(X, y, sample_weight, X_background, background_weight)
-    alphas, pools, rates = _check_pools(analysis, model, given, systematics)
-    if isinstance(sizes, PoissonCounts):
-        sizes = PoissonCounts(replace(sizes.yields, log_rates=rates))
+    alphas, pools = _check_pools(analysis, model, given, systematics)
     truths = np.hstack([alphas, np.tile(strength, (len(alphas), 1))])
     typical = np.array([sizes.typical(alpha) for alpha in alphas])
     n_events = round(typical.sum(1).mean())
@@ -151,8 +149,8 @@ def _check_sizes(model: ChannelModel, n_events: Any, mu: Any) -> tuple[Sizes, li
 
 def _check_pools(
     analysis: EnsembleAnalysis, model: ChannelModel, given: Variation, systematics: Any
-) -> tuple[Array, Pools, Array]:
-    """Return each pool's parameters, the pools, and the variations' log rates if those count."""
+) -> tuple[Array, Pools]:
+    """Return each pool's parameters, and the pools."""
     read, counted = partial(inputs_of, analysis), model.yields is not None
     events = read(given.X)
     if (given.y is None) == bool(model.names):
@@ -171,11 +169,13 @@ def _check_pools(
         check_order(index_of(given.X), parts)
     signal = events, values, weights
     varied = check_variations(sources, model, signal, backgrounds, names, read, counted)
-    rates = log_rates(sources if counted else {}, varied, given, [SIGNAL, *backgrounds])
+    rates: Array = np.zeros((sum(map(len, sources.values())), 1 + len(backgrounds)))
+    if counted:
+        rates = log_rates(sources, given, [SIGNAL, *backgrounds])
     alphas, members = _members(values[weights != 0])
     backgrounds = {name: (X[w != 0], w[w != 0]) for name, (X, w) in backgrounds.items()}
-    pools = Pools.of(events[weights != 0], weights[weights != 0], members, backgrounds, varied)
-    return alphas, pools, rates
+    kept = weights != 0
+    return alphas, Pools.of(events[kept], weights[kept], members, backgrounds, varied, rates)
 
 
 def _members(values: Array) -> tuple[Array, list[Index]]:
@@ -230,8 +230,8 @@ def _run(
     results, again = [], [repeats[pool], *repeats[len(pools.signals) :]]
     for experiment in range(part.start, part.stop):
         rng = np.random.default_rng([seed, pool, experiment])
-        strengths = pools.strengths(rng)
-        X = pools.draw(pool, sizes.draw(alphas[pool], strengths, rng), again, strengths, rng)
+        strengths, rates = pools.effects(pool, rng)
+        X = pools.draw(pool, sizes.draw(alphas[pool], rates, rng), again, strengths, rng)
         result = Measurement(**combined((like_channel(pooled, X),)).measure(test_fit=False))
         # Only the events' own part of the scatter is held back by a finite pool.
         parts = {cause: np.square(error) for cause, error in result.uncertainties.items()}

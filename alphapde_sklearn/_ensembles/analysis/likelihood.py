@@ -16,12 +16,14 @@ from ..._shared.runtime.seeds import draw_seed
 from ..._shared.runtime.storage import Stored
 from ..._shared.typing import Array, Seed
 from ..inference import searches
+from ..likelihood.counting.yields import STRENGTH
 from ..likelihood.parameters import Space
-from .channels import check_point, check_within, combined
-from .limit import UpperLimit
+from .channels import check_point, check_within, combined, fixed_channels
+from .limit import Significance, UpperLimit
 from .measurement import Measurement
+from .workspace import workspace_of
 
-_MOST_TOYS = 10_000_000  # which reach five sigma, in some hours
+_MOST_TOYS = 10_000_000  # which take some hours, and gigabytes
 _SEARCH_POINTS = 50  # of a picture, which draw a peak of 3% of the range smoothly
 _TOYS_IN_TAIL = 5  # beyond a limit's level; with fewer, the limit is mostly chance
 
@@ -115,8 +117,59 @@ class EnsembleLikelihood(Stored):
         """Return the `Measurement`. A combination numbers its events through the channels."""
         return Measurement(**self._fitted.measure())
 
+    def fix(self, parameters: Mapping[str, Any]) -> "EnsembleLikelihood":
+        """Return the likelihood with some parameters held at a value, and so without them.
+
+        They stay fixed in these channels alone. If the result is added to another likelihood that
+        has one of them, that one's is still free.
+
+        Parameters
+        ----------
+        parameters : dict
+            Values by name, of any of `parameter_names`.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> from alphapde_sklearn import EnsembleAnalysis
+        >>> yields = {"signal": 20, "fakes": stats.lognorm(0.2, scale=100)}
+        >>> likelihood = EnsembleAnalysis(yields=yields).fit(None).likelihood(130)
+        >>> held = likelihood.fix({"fakes": 100})
+        >>> held.parameter_names
+        ('mu',)
+        >>> print(f"{likelihood.significance():.2f} and {held.significance():.2f} sigma")
+        1.20 and 2.87 sigma
+        """
+        space = self._space()
+        point = check_point(parameters, space, "parameters", (), space.free_names)
+        return EnsembleLikelihood(fixed_channels(self._fitted.channels, point))
+
+    def to_pyhf(self, at: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """Return the model that the tests use, as a HistFactory workspace.
+
+        Its bins are the cells in which the events are counted. It needs ``yields``, and not pyhf.
+        :doc:`/other_libraries` says which modifier stands for what.
+
+        Parameters
+        ----------
+        at : dict, default=None
+            The value of each parameter by name, if there are any.
+
+        Returns
+        -------
+        dict
+            For ``pyhf.Workspace`` or ``json.dump``. Its parameter of interest is ``mu``.
+        """
+        channels = self._counted("to_pyhf", at, "A workspace")
+        with single_threaded_blas():
+            return workspace_of(channels)
+
     def significance(
-        self, at: Mapping[str, Any] | None = None, *, n_toys: int = 0, random_state: Seed = None
+        self,
+        at: Mapping[str, Any] | None = None,
+        *,
+        n_toys: int | None = None,
+        random_state: Seed = None,
     ) -> float:
         """Return how strongly the events reject background alone, in standard deviations.
 
@@ -130,21 +183,30 @@ class EnsembleLikelihood(Stored):
             Values of parameters by name. Any others are scanned, and the significance is then
             global: it allows for the look-elsewhere effect, and is negative where its p-value is
             above one half. A local significance is zero for a deficit.
-        n_toys : int, default=0
-            Background-only toys, which few events need. Zero means the asymptotic formula. In a
-            scan they give the local p-value at the largest excess; the trials are asymptotic.
+        n_toys : int, default=None
+            None takes the asymptotic formula where that holds. On few events the test is then exact
+            for one count without nuisances, and otherwise by toys. A number forces so many toys of
+            each hypothesis, and zero the formula. In a scan this concerns the local p-value at the
+            largest excess; the trials are asymptotic.
         random_state : int, RandomState, Generator or None, default=None
+            Of the toys. If ``n_toys`` is None too, they are the same in every call.
+
+        Returns
+        -------
+        float
+            With the attributes ``method`` and ``n_toys``, as in `UpperLimit`.
         """
-        channels, point, n_toys = self._search("significance", at, n_toys, False)
+        channels, n_toys, seed = self._test("significance", at, None, n_toys, random_state)
         with single_threaded_blas():
-            return searches.significance(channels, point, n_toys, draw_seed(random_state))
+            value, calculation = searches.significance(channels, n_toys, seed)
+        return Significance(value, *calculation)
 
     def upper_limit(
         self,
         level: float = 0.95,
         at: Mapping[str, Any] | None = None,
         *,
-        n_toys: int = 0,
+        n_toys: int | None = None,
         random_state: Seed = None,
     ) -> UpperLimit:
         """Return the `UpperLimit` on ``mu``, by CLs with the statistic q-tilde.
@@ -156,45 +218,60 @@ class EnsembleLikelihood(Stored):
         level : float, default=0.95
         at : dict, default=None
             The value of each parameter by name, if there are any.
-        n_toys : int, default=0
-            Toys for each hypothesis and each ``mu`` tried. Zero means the asymptotic formulae.
+        n_toys : int, default=None
+            Toys for each hypothesis and each ``mu`` tried. Zero and None are as in `significance`.
         random_state : int, RandomState, Generator or None, default=None
         """
         level = check_number(level, "level", 0, 1)
-        channels, point, n_toys = self._search("upper_limit", at, n_toys, True)
-        if 0 < n_toys < (fewest := round(_TOYS_IN_TAIL / (1 - level))):
+        channels, n_toys, seed = self._test("upper_limit", at, "A limit", n_toys, random_state)
+        if n_toys and n_toys < (fewest := round(_TOYS_IN_TAIL / (1 - level))):
             raise ValueError(
                 f"{n_toys} toys cannot reach a level of {level}. Pass {fewest} or more."
             )
         with single_threaded_blas():
-            found = searches.upper_limits(channels, point, level, n_toys, draw_seed(random_state))
-        return UpperLimit(float(found[0]), found[1:], level, n_toys)
+            found, calculation = searches.upper_limits(channels, level, n_toys, seed)
+        exact = calculation == searches.EXACT
+        return UpperLimit(float(found[0]), found[1:], level, calculation.n_toys, exact)
 
-    def _search(
-        self, method: str, at: Any, n_toys: Any, whole: bool
-    ) -> tuple[tuple[Any, ...], dict[str, float], int]:
-        """Return the checked channels, `at` and `n_toys`; the `whole` of alpha may be needed."""
+    def _space(self) -> Space:
+        return Space([channel.model for channel in self._fitted.channels])
+
+    def _counted(self, method: str, at: Any, result: str | None) -> tuple[Any, ...]:
+        """Return the channels with alpha fixed `at` a point, which a named `result` needs whole."""
         channels = self._fitted.channels
         if any(channel.model.yields is None for channel in channels):
             raise ValueError(
                 f"{method} needs the expected numbers of events. Give every channel's "
                 "EnsembleAnalysis its yields."
             )
-        space = Space([channel.model for channel in channels])
-        if space.measured == space.alphas:
-            raise ValueError(f"{method} tests mu, which is fixed. Pass signal_strength='free'.")
+        space = self._space()
+        needed = space.alphas if result else ()
+        if at is None and needed:
+            raise ValueError(
+                f"{result} holds at one value of {needed}. Pass it as a dict, in `at`."
+            )
+        point = check_point({} if at is None else at, space, "at", needed, space.alphas)
+        return fixed_channels(channels, point)
+
+    def _test(
+        self, method: str, at: Any, result: str | None, n_toys: Any, random_state: Seed
+    ) -> tuple[tuple[Any, ...], int | None, int]:
+        """Return the channels of a test of mu, the checked `n_toys`, and their seed."""
+        channels = self._counted(method, at, result)
+        if STRENGTH not in self.parameter_names:
+            raise ValueError(
+                f"{method} tests mu, which is fixed. Leave it, and signal_strength, free."
+            )
+        if n_toys is None:
+            return channels, None, draw_seed(0 if random_state is None else random_state)
         if (n_toys := check_count(n_toys, "n_toys", 0)) > _MOST_TOYS:
             raise ValueError(f"n_toys is above the limit of {_MOST_TOYS}. Pass fewer, or 0.")
         if n_toys and any(channel.events.truth is not None for channel in channels):
             raise ValueError(
-                "Toys need observed counts, and expected ones are not whole numbers. Pass "
-                "n_toys=0, or read `expected` from the limit of observed events."
+                "Toys need observed counts, and expected ones are not whole numbers. Leave n_toys "
+                "out, or read `expected` from the limit of observed events."
             )
-        needed = space.alphas if whole else ()
-        if at is None and needed:
-            raise ValueError(f"A limit holds at one value of {needed}. Pass it as a dict, in `at`.")
-        point = check_point({} if at is None else at, space, "at", needed, space.alphas)
-        return channels, point, n_toys
+        return channels, n_toys, draw_seed(random_state)
 
     def _about(self) -> Parameters:
         fitted = self._fitted
@@ -224,7 +301,8 @@ def scan(likelihood: EnsembleLikelihood, name: str, values: ArrayLike, nuisances
     own = Parameters(about.names[j : j + 1], about.units[j : j + 1])
     points = check_grid(values, own, 1, 10_000)[:, 0]
     inside = check_within(points, fitted.low[j], fitted.high[j], name)
-    return fitted.scan(j, inside, nuisances).reshape(np.shape(values))
+    (given,) = values.values() if isinstance(values, Mapping) else (values,)
+    return fitted.scan(j, inside, nuisances).reshape(np.shape(given))
 
 
 def range_of(likelihood: EnsembleLikelihood, name: str, errors: float) -> tuple[float, float]:

@@ -10,6 +10,10 @@ from ..._shared.runtime.quoting import quote
 from ..._shared.runtime.reports import Block, Report, Table
 from ..._shared.runtime.storage import Stored
 from ..._shared.typing import Array, Index
+from ..likelihood.counting.yields import STRENGTH
+
+_LOPSIDED = 1.5  # the ratio of the two sides of an error beyond which one number misleads
+_POINTS = 2000  # at which a posterior is looked at, which give each side to three digits
 
 
 class Measurement(Stored, Report):
@@ -88,10 +92,14 @@ class Measurement(Stored, Report):
 
     def _blocks(self) -> Iterator[Block]:
         yield f"Measurement from {self.n_events} events"
-        values = map(quote, np.atleast_1d(self.estimate), np.atleast_1d(self.std))
-        yield dict(zip(self.posterior.parameter_names, values, strict=True))
+        names = self.posterior.parameter_names
+        values = list(map(quote, np.atleast_1d(self.estimate), np.atleast_1d(self.std)))
+        if self.yields and names[-1] == STRENGTH:
+            mu = self.posterior.marginal(len(names) - 1) if len(names) > 1 else self.posterior
+            values[-1] = _quote_near_zero(mu, np.ravel(self.estimate)[-1])
+        yield dict(zip(names, values, strict=True))
         if (fraction := self.background_posterior) is not None:
-            yield {"background fraction": quote(fraction.mode()[0], fraction.std()[0])}
+            yield {"background fraction": _quote_near_zero(fraction, fraction.mode()[0])}
         if self.nuisances:
             yield self._uncertainty_table()
         if self.yields:
@@ -113,6 +121,23 @@ class Measurement(Stored, Report):
         for name, (expected, fitted, error) in self.yields.items():
             rows.append([name, f"{expected:.4g}", quote(fitted, error) if error else "fixed"])
         return rows
+
+
+def _quote_near_zero(posterior: Posterior, estimate: float) -> str:
+    """Return the value and error of what cannot be negative, with both sides if they differ.
+
+    The sides end where the log density has fallen by 1/2, as a profile's do. Next to zero the
+    standard deviation is far below the upper one.
+    """
+    std = float(np.ravel(posterior.std())[0])
+    grid = np.linspace(max(estimate - 3 * std, 0), estimate + 3 * std, _POINTS)
+    heights = posterior.pdf_grid(grid)[0]
+    within = grid[heights >= heights.max() * np.exp(-0.5)]
+    down, up = max(estimate - within[0], 0.0), max(within[-1] - estimate, 0.0)
+    if max(down, up) <= _LOPSIDED * min(down, up):
+        return quote(estimate, std)
+    value, up, down = (quote(x, std).split()[0] for x in (estimate, up, down))
+    return f"{value} +{up} -{down}"
 
 
 def pulls_of(measurement: Measurement) -> Array:

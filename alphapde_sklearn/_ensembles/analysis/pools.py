@@ -8,7 +8,7 @@ import numpy as np
 from ..._shared.statistics import systematic_draws
 from ..._shared.typing import Array, Index
 from ..._shared.warnings import warn
-from ..templates.strengths import forms_of, sides_of, strengths_of
+from ..templates.responses import Responses
 from ..variations import Backgrounds, Varied, same_events
 
 
@@ -49,8 +49,8 @@ class Pools(NamedTuple):
     signals: list[Pool]
     backgrounds: list[Pool]
     names: tuple[str, ...]  # of the sources
-    sources: Index  # (S,): which source each variation belongs to
-    forms: Array  # (2, S): how they follow its nuisance
+    responses: Responses
+    log_rates: Array  # (P, V, 1 + B): of each variation on each sample, at each true value
 
     @classmethod
     def of(
@@ -60,7 +60,9 @@ class Pools(NamedTuple):
         members: list[Index],
         backgrounds: Backgrounds,
         sources: dict[str, list[Varied]],
+        log_rates: Array,
     ) -> "Pools":
+        """Return the pools, given the variations' rates (V, 1 + B) over all of them."""
         varied = [one for each in sources.values() for one in each]
         for name, each in sources.items():
             for one in each:
@@ -87,12 +89,17 @@ class Pools(NamedTuple):
             Pool.of(*sample, [v.backgrounds.get(key, sample)[:2] for v in varied])
             for key, sample in backgrounds.items()
         ]
-        owners, sides = sides_of([len(each) for each in sources.values()])
-        return cls(signals, others, tuple(sources), owners, forms_of(sides))
+        rates = np.tile(log_rates, (len(members), 1, 1))
+        for own, rows in zip(rates, members, strict=True):
+            own[:, 0] += np.log([v.weights[rows].sum() / weights[rows].sum() for v in varied])
+        responses = Responses.of([len(each) for each in sources.values()])
+        return cls(signals, others, tuple(sources), responses, rates)
 
-    def strengths(self, rng: np.random.Generator) -> Array:
-        """Return how strongly each variation acts, at nuisances drawn from their priors."""
-        return strengths_of(rng.standard_normal(len(self.names))[self.sources], self.forms)
+    def effects(self, pool: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw the sources, and return the variations' strengths and the factors on the yields."""
+        nuisances = rng.standard_normal((1, len(self.names)))
+        log_factors, _ = self.responses.rates(self.log_rates[[pool]]).log_factors(nuisances)
+        return self.responses.strengths(nuisances[0]), np.exp(log_factors[0].sum(0))
 
     def draw(
         self,

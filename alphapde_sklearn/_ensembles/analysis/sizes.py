@@ -33,7 +33,7 @@ class FixedTotal(NamedTuple):
             "The background fractions nearly always add up to over 1. Narrow their priors."
         )
 
-    def draw(self, alpha: Array, strengths: Array, rng: np.random.Generator) -> Index:
+    def draw(self, alpha: Array, rates: Array, rng: np.random.Generator) -> Index:
         # The last entry gets the remainder, which is the signal's share.
         return np.roll(rng.multinomial(self.n_events, np.r_[self.shares(rng), 0]), 1)
 
@@ -45,9 +45,9 @@ class PoissonCounts(NamedTuple):
 
     def typical(self, alpha: Array) -> Array:
         medians = np.array([list(self.yields.references.values())])
-        nominal = np.zeros((1, len(self.yields.log_rates)))
-        return self.yields.expected(alpha[None], nominal, medians)[0]
+        return self.yields.expected(self.yields.nominal(alpha[None]), medians)[0]
 
-    def draw(self, alpha: Array, strengths: Array, rng: np.random.Generator) -> Index:
-        own = [fraction_at(prior, rng.random()) for prior in self.yields.priors.values()]
-        return rng.poisson(self.yields.expected(alpha[None], strengths[None], np.array([own]))[0])
+    def draw(self, alpha: Array, rates: Array, rng: np.random.Generator) -> Index:
+        own = [max(fraction_at(prior, rng.random()), 0) for prior in self.yields.priors.values()]
+        varied = self.yields.nominal(alpha[None]) * rates
+        return rng.poisson(self.yields.expected(varied, np.array([own]))[0])

@@ -16,7 +16,6 @@ from ..likelihood.channel import Observation
 from ..likelihood.charts import clearance, on_each_chart
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.parameters import Space
-from ..likelihood.part import Part
 from .fixed import MixtureSource
 from .histograms import expected_values
 from .integration import Joint, integrate
@@ -48,21 +47,34 @@ class Combination(Record, stored_as="Combination"):
     def _space(self) -> Space:
         return Space([channel.model for channel in self.channels])
 
-    names = property(lambda self: self._space.names)
+    # Outside this class a point has only the free parameters, which come first in the table.
+    names = property(lambda self: self._space.free_names)
     units = property(lambda self: self._space.units)
     # A periodic parameter has no limits: any value is wrapped.
-    low = property(lambda self: np.where(self._space.scales.period, -np.inf, self._space.low))
-    high = property(lambda self: np.where(self._space.scales.period, np.inf, self._space.high))
-    best = property(lambda self: self._space.scales.wrap(self._fit.peaks[0]))
-    covariance = property(lambda self: self._fit.likelihood.covariance(self._fit.peaks[0]))
+    low = property(lambda self: self._limits[0, : len(self.names)])
+    high = property(lambda self: self._limits[1, : len(self.names)])
+    best = property(lambda self: self._space.scales.wrap(self._fit.peaks[0])[: len(self.names)])
 
-    def log_density(self, theta: Array) -> Array:
+    @property
+    def _limits(self) -> Array:
+        space = self._space
+        return np.where(space.scales.period, [[-np.inf], [np.inf]], [space.low, space.high])
+
+    @property
+    def covariance(self) -> Array:
+        count = len(self.names)
+        return self._fit.likelihood.covariance(self._fit.peaks[0])[:count, :count]
+
+    def log_density(self, points: Array) -> Array:
         """Return log L at any points (G, p); beyond the limits it falls steeply."""
-        space = self._fit.likelihood.space
+        space, count = self._fit.likelihood.space, len(self.names)
+        theta = np.tile(self._fit.peaks[0], (len(points), 1))
+        theta[:, :count] = points
         theta = space.chart.wrap(theta)
         inside = np.clip(theta, space.low, space.high)
-        spans = np.where(np.isinf(space.high), 1 + np.abs(self.best), space.high - space.low)
-        beyond = (_STEEP * (theta - inside) / spans) ** 2
+        spans = (space.high - space.low)[:count]
+        spans = np.where(np.isinf(spans), 1 + np.abs(self.best), spans)
+        beyond = (_STEEP * (theta - inside)[:, :count] / spans) ** 2
         with single_threaded_blas():
             return self._fit.likelihood.log_density(inside) - beyond.sum(1)
 
@@ -71,9 +83,10 @@ class Combination(Record, stored_as="Combination"):
 
         Without `nuisances`, those stay where they are at the peak.
         """
-        places, fit = np.arange(len(self.names)), self._fit
+        places, fit = np.arange(len(self._space.names)), self._fit
         free = (places != j) & (nuisances | (places < len(self._space.measured)))
-        points = fit.likelihood.space.chart.wrap(np.where(places == j, values[:, None], self.best))
+        points = np.where(places == j, values[:, None], fit.peaks[0])
+        points = fit.likelihood.space.chart.wrap(points)
         with single_threaded_blas():
             found = profile(fit, points, free, everywhere=True)
         return 2 * (max(fit.heights[0], found.max()) - found)
@@ -82,7 +95,6 @@ class Combination(Record, stored_as="Combination"):
         """Return a column's values in each simulated sample at the peak, and their counts."""
         likelihood = self._fit.likelihood
         (channel,), theta = likelihood.channels, self._fit.peaks[0, likelihood.space.places[0]]
-        forms = {t.calibrated: t.forms for t in likelihood.terms if isinstance(t, Part)}
         model, each = channel.model, []
         shares = model.shares(model.coordinates(theta[None])[:, len(model.names) :])[0]
         counts = model.yields_at(theta[None])[0] if model.yields else len(channel.events.X) * shares
@@ -91,7 +103,7 @@ class Combination(Record, stored_as="Combination"):
                 continue
             if calibrated.pivots is None or (calibrated.is_literal and np.isnan(events.X).any()):
                 raise ValueError("The comparison needs calibrate=True if events lack observables.")
-            strengths = model.strengths(theta[None], forms.get(calibrated))[0]
+            strengths = model.strengths(theta[None])[0]
             u = model.scale(theta[: len(model.names)])
             each.append(expected_values(calibrated, u, share * counts, strengths, column))
         empty = [[(np.empty(0), np.empty(0))] * len(counts)]
@@ -106,12 +118,12 @@ class Combination(Record, stored_as="Combination"):
         likelihood, space, best = fit.likelihood, fit.likelihood.space, fit.peaks[0]
         if not space.measured:
             raise ValueError(
-                "There is nothing to measure, with no parameter and a fixed signal_strength. Leave "
-                "that free, or combine this channel with one that has a parameter."
+                "There is nothing to measure, with neither a free parameter nor a free mu. Leave "
+                "one free, or combine this channel with one that has a parameter."
             )
         (joint, doubts), k = integrate(fit), len(space.measured)
         kept = np.flatnonzero(~space.is_profiled)
-        flat = k == 1 and all(c.model.flat for c in self.channels if c.model.names)
+        flat = k == 1 and all(m.flat or m.fixed.keys() & m.names for m in space.models if m.names)
         source: Source = joint.keep(measured := tuple(range(k)))
         scales, chart = space.scales.keep(measured), space.chart.keep(measured)
         if (chart.start != scales.start).any():
@@ -125,7 +137,9 @@ class Combination(Record, stored_as="Combination"):
         for j, i in enumerate(kept[k:], k):  # a fraction near its bound is far from normal
             marginal = _posterior(joint.marginal(j), True, ("fraction",))
             fitted[:, i] = marginal.mode()[0], marginal.std()[0]
-        pulls = (fitted - np.outer([1, 0], space.medians)) * np.sqrt(space.precisions)
+        pulls = (fitted - np.outer([1, 0], space.medians)) * np.sqrt(space.precisions_at(best))
+        pulls[0] = np.where(space.is_constrained, space.scores(best[None])[0], pulls[0])
+        nuisances = slice(k, len(self.names))
 
         starts = np.cumsum([0] + [channel.n_events for channel in self.channels])
         outliers = np.concatenate(
@@ -150,8 +164,10 @@ class Combination(Record, stored_as="Combination"):
             "n_events": int(starts[-1]),
             "outliers": outliers,
             "uncertainties": {cause: float(e[0]) if flat else e for cause, e in errors.items()},
-            "nuisances": dict(zip(space.names[k:], map(tuple, fitted.T[k:].tolist()), strict=True)),
-            "pulls": pulls.T[k:],
+            "nuisances": dict(
+                zip(self.names[k:], map(tuple, fitted.T[nuisances].tolist()), strict=True)
+            ),
+            "pulls": pulls.T[nuisances],
             "yields": fitted_yields(space, best, covariance),
             "p_value": chance,
             "problems": tuple(dict.fromkeys(problems)),
@@ -159,13 +175,15 @@ class Combination(Record, stored_as="Combination"):
 
     def _total_background(self, joint: Joint, whole: Posterior) -> Posterior | None:
         """Return the posterior of the sum of a lone channel's fractions, if any is free."""
-        model = self.channels[0].model
-        if len(self.channels) > 1 or not len(self._space.fractions[0]):
+        space = self._space
+        model, own, k = space.models[0], space.fractions[0], len(space.measured)
+        if len(self.channels) > 1 or not space.is_fraction.any():
             return None
-        source: Source = joint.marginal(len(model.names))
+        source: Source = joint.marginal(k)
         if len(model.fractions) > 1:
-            free = whole.sample(_TOTAL_DRAWS, random_state=0)[:, 0, len(model.names) :]
-            totals, box = 1 - model.shares(free)[:, 0], Mapping(*np.array([[0.0], [1], [1e-9]]))
+            shares = np.tile(space.medians[own], (_TOTAL_DRAWS, 1))
+            shares[:, space.is_fraction[own]] = whole.sample(_TOTAL_DRAWS, random_state=0)[:, 0, k:]
+            totals, box = 1 - model.shares(shares)[:, 0], Mapping(*np.array([[0.0], [1], [1e-9]]))
             totals = totals[totals < 1, None]
             source = MixtureSource.fit(box.inner(totals), np.ones(len(totals)), box)
         return _posterior(source, True, ("background fraction",))

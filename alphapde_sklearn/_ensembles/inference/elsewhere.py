@@ -6,7 +6,7 @@ draws of those normals (Ananiev and Read 2023).
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -25,28 +25,30 @@ _DRAWS = 4000  # give the number of trials to about 1%
 _LARGEST_P = 0.999  # beyond which so many draws say nothing
 
 
-def scan_points(channels: Sequence[Observation], at: Mapping[str, float]) -> list[dict[str, float]]:
-    """Return values of alpha that resolve the signal's shape, with those of `at` fixed.
+def scan_points(channels: Sequence[Observation]) -> list[dict[str, float]]:
+    """Return values of alpha that resolve the signal's shape, for its free parameters.
 
     Each parameter has even steps on the scale u of the simulation, set by its sharpest channel.
     """
     space = Space([channel.model for channel in channels])
-    counts, scales = {name: 2.0 for name in space.alphas if name not in at}, {}
+    counts, scales = dict.fromkeys(space.alphas, 2.0), {}
     for channel, (calibrated, *_) in ((c, kind) for c in channels for kind in c.kinds()):
         signal = calibrated.nominal[0].expansion if calibrated else None
         for j, name in enumerate(channel.model.names):
             sharpness = np.quantile(np.abs(signal.gradients[j]), 0.9) if signal else 0.0
-            if name in counts and (count := 2 + 2 * sharpness / _SPACING) >= counts[name]:
+            count = 2 + 2 * sharpness / _SPACING
+            if name not in channel.model.fixed and count >= counts[name]:
                 counts[name], scales[name] = count, (channel.model, j)
     if (excess := np.prod(list(counts.values())) / _MOST_POINTS) > 1:
         warn(
             f"A scan of {list(counts)} needs {excess * _MOST_POINTS:.0f} points, and has only "
             f"{_MOST_POINTS}, so it may miss a signal. Fix some with `at`, or narrow their range."
         )
-    axes = {name: [value] for name, value in at.items()}
+    axes = {}
     for name, (model, j) in scales.items():
         count = max(int(counts[name] / max(excess, 1) ** (1 / len(counts))), 2)
-        ends = np.array([space.low, space.high])[:, [space.names.index(n) for n in model.names]]
+        ends = model.limits.copy()
+        ends[:, j] = space.low[i := space.names.index(name)], space.high[i]
         low, high = model.scale(ends)
         axes[name] = model.scale.inverse(np.linspace(low, high, count))[:, j].tolist()
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
@@ -60,7 +62,7 @@ def influences(likelihood: JointLikelihood, null: Array) -> Array:
     """
     space = likelihood.space
     row = likelihood.covariance(null)[0]
-    found = [row * np.sqrt(space.precisions) * space.is_profiled]
+    found = [row * space.score_slopes(null[None])[0]]
     # mu^ - mu = sum over cells of `per_event` (n - nu), to first order.
     for term, own, places in likelihood.own(null[None]):
         z = term.locate(own)

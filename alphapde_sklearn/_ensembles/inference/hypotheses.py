@@ -13,7 +13,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import gammaincc, gammainccinv, log_ndtr, logsumexp, ndtr, ndtri_exp
+from scipy.stats import poisson
 
 from ..._shared.typing import Array
 from ..likelihood.counting.counts import Counts
@@ -22,6 +23,7 @@ from .optimisation import climb
 
 BANDS = np.arange(-2.0, 3.0)  # the deviations of the background at which limits are expected
 _MOST_ROUNDS = 60  # of doubling or halving, which span 18 decades
+_POISSON_TERMS = 200  # of a tail, which is over thirty deviations of a count of few events
 _BOUNDLESS = 1e6  # times a guess: only the cut-off of a prior that reaches zero sets such a limit
 
 
@@ -36,15 +38,14 @@ class Fits(NamedTuple):
     def of(cls, likelihood: JointLikelihood) -> "Fits":
         """Fit the observed counts."""
         space = likelihood.space
-        one = replace(likelihood, shifts=np.zeros((1, len(space.names))))
+        one = replace(likelihood, auxiliary=np.zeros((1, len(space.names))))
         return cls(one, *climb(one, space.centre[None], np.ones(len(space.names), bool)))
 
-    def refit(self, counts: Sequence[Array], shifts: Array, start: Array) -> "Fits":
-        """Fit other data sets: the counts (G, C) of each term, and the constraints' shifts."""
-        terms = [replace(t, observed=n) for t, n in zip(self.terms, counts, strict=True)]
-        likelihood = replace(self.likelihood, terms=terms, shifts=shifts)
-        starts = np.broadcast_to(start, shifts.shape)
-        return Fits(likelihood, *climb(likelihood, starts, np.ones(shifts.shape[1], bool)))
+    def refit(self, terms: Sequence[Counts], auxiliary: Array, start: Array) -> "Fits":
+        """Fit other data sets: each term's counts, and the auxiliary measurements (G, p)."""
+        likelihood = replace(self.likelihood, terms=terms, auxiliary=auxiliary)
+        starts = np.broadcast_to(start, auxiliary.shape)
+        return Fits(likelihood, *climb(likelihood, starts, np.ones(auxiliary.shape[1], bool)))
 
     @property
     def terms(self) -> list[Counts]:
@@ -57,17 +58,18 @@ class Fits(NamedTuple):
         points, heights = climb(self.likelihood.take(rows), starts, nuisances)
         return points, 2 * (self.heights[rows] - heights).clip(0)
 
+    def q0(self) -> Array:
+        """Return 2 log L(mu^) / L(0) of each data set (equation 12)."""
+        return self.at_mu(0.0)[1]
+
     def q_tilde(self, mu: Array | float) -> Array:
+        """Return 2 log L(mu^) / L(mu) where mu^ < mu, and otherwise zero (equation 16)."""
         return self.at_mu(mu)[1] * (self.best[:, 0] < mu)
 
     def asimov(self, theta: Array) -> "Fits":
-        """Return the Asimov data of a point, at which its constraints are centred too.
-
-        The simulation is taken to be right: each of its factors gamma is one.
-        """
-        counts = [term.means(own) for term, own, _ in self.likelihood.own(theta[None])]
-        space = self.likelihood.space
-        return self.refit(counts, space.shifts_to(theta, space.medians[None]), theta)
+        """Return the Asimov data of a point, at which its constraints are centred too."""
+        terms = [term.asimov(own) for term, own, _ in self.likelihood.own(theta)]
+        return self.refit(terms, self.likelihood.space.scores(theta[None]), theta)
 
     def error_of_mu(self, null: Array) -> float:
         """Return about the least mu that could be noticed: its error, plus half an event."""
@@ -84,6 +86,48 @@ class Fits(NamedTuple):
         without, nu = np.hstack([term.means(own) for term, own, _ in self.likelihood.own(points)])
         weights = np.abs(np.log(nu / without))
         return float((nu @ weights**2) ** 3 / (nu @ weights**3) ** 2)
+
+
+class LoneCount(NamedTuple):
+    """A test that rests on one Poisson count with a known background, and is exact.
+
+    Both q0 and q~ are then monotone in the count, so their tails are Poisson sums.
+    """
+
+    n: float
+    signal: float  # at mu = 1
+    background: float
+
+    @classmethod
+    def of(cls, fits: Fits) -> "LoneCount | None":
+        """Return the count, or None if there are nuisances, or several counts with signal."""
+        likelihood = fits.likelihood
+        if len(likelihood.space.free_names) > 1:
+            return None
+        null = np.r_[0, fits.best[0, 1:]]
+        found = []
+        for term, own, places in likelihood.own(null[None]):
+            signals = term.jacobian(own)[0, : term.observed.shape[1], places == 0].sum(0)
+            cells = zip(term.observed[0], signals, term.means(own)[0], strict=True)
+            found += [cls(*map(float, cell)) for cell in cells if cell[1]]
+        return found[0] if len(found) == 1 else None
+
+    def significance(self) -> float:
+        """Return that of P(N >= n | b), or zero for a deficit."""
+        # The terms of the sum fall by b / n or faster, and the log of its first cannot underflow.
+        counts = self.n + np.arange(_POISSON_TERMS)
+        log_p = logsumexp(poisson.logpmf(counts, self.background))
+        return max(-float(ndtri_exp(min(log_p, 0))), 0.0) if self.n > self.background else 0.0
+
+    def limits(self, level: float) -> Array:
+        """Return the mu at which CLs = P(N <= n | mu s + b) / P(N <= n | b) is 1 - level.
+
+        That is for the observed n, and then for the background's quantiles at the `BANDS`.
+        """
+        counts = np.r_[self.n, poisson.ppf(ndtr(BANDS), self.background)]
+        # P(N <= n | nu) is the regularised upper incomplete gamma function Q(n + 1, nu).
+        tails = (1 - level) * gammaincc(counts + 1, self.background)
+        return (gammainccinv(counts + 1, tails) - self.background) / self.signal
 
 
 def asymptotic_cls(observed: Fits, background: Fits, mu: Array) -> Array:

@@ -75,9 +75,8 @@ def upper_ends(fit: Fit) -> Array:
     """Return the upper limits. A free mu ends where its signal alone is far too much."""
     space, ends = fit.likelihood.space, fit.likelihood.space.high.copy()
     if np.isinf(ends[(k := len(space.alphas)) : len(space.measured)]).any():
-        counted = [c for c in fit.likelihood.channels if c.model.yields]
-        n_events = sum(channel.n_events for channel in counted)
-        least = sum(channel.model.some_yields[:, 0].min() for channel in counted)
+        n_events = sum(c.n_events for c in fit.likelihood.channels if c.model.yields)
+        least = sum(model.some_yields[:, 0].min() for model in space.models if model.yields)
         signal = max(least, _LEAST_YIELD * space.signal_and_background[0])
         error = np.sqrt(fit.likelihood.covariance(fit.peaks[0])[k, k])
         ends[k] = max(

@@ -42,15 +42,20 @@ def climb(
 ) -> tuple[Array, Array]:
     """Return the peak in the `free` parameters near each start (G, p), and log L there.
 
-    A point is left where it is once it cannot hope to rise above `floor`. One climb cannot be
-    trusted with counts: their curvature spans decades, so a learnt one goes stale, and a source
-    whose two sides differ can have a peak on each. They climb anew until that gains nothing, from
-    where they ended and from the other side of each such source.
+    A point is left where it is once it cannot hope to rise above `floor`. One climb cannot always
+    be trusted. The curvature of counts spans decades, so a learnt one goes stale, and a source that
+    turns back can have a peak on each side. Then the points climb anew until that gains nothing,
+    from where they ended and from the other side of each such source.
     """
+    free = free & ~likelihood.space.is_fixed
     points, heights = _climb_once(likelihood, starts, free, floor)
-    if not (free.any() and any(isinstance(term, Counts) for term in likelihood.terms)):
+    if not free.any():
         return points, heights
-    flips = np.vstack([0 * free, np.diag(free)[_bent(likelihood, points.max(0)) & free]]) > 0
+    flips = np.diag(free)[turning_back(likelihood, points.max(0), free)]
+    if any(isinstance(term, Counts) for term in likelihood.terms):
+        flips = np.vstack([np.zeros(len(free), bool), flips])
+    if not len(flips):
+        return points, heights
     rows = np.arange(len(points))
     for _ in range(_MOST_RESTARTS):
         trials = np.where(flips[:, None], np.where(points[rows] > 0, -1.0, 1.0), points[rows])
@@ -58,22 +63,34 @@ def climb(
         found, values = _climb_once(each, trials.reshape(-1, len(free)), free, floor)
         best = values.reshape(len(flips), -1).argmax(0) * len(rows) + np.arange(len(rows))
         gains = values[best] - heights[rows]
-        points[rows], heights[rows] = found[best], values[best]
+        better = gains > 0
+        points[rows[better]], heights[rows[better]] = found[best[better]], values[best[better]]
         if not len(rows := rows[gains > _WORTHWHILE]):
             break
     return points, heights
 
 
-def _bent(likelihood: JointLikelihood, theta: Array) -> Mask:
-    """Return the sources under which the counts clearly leave a straight line."""
-    is_source = likelihood.space.is_source
-    steps = np.diag(is_source).astype(float)
-    points = np.where(is_source, 0, theta) + np.vstack([0 * steps, steps, -steps])
-    squares = np.zeros(len(theta))
-    for term, own, _ in likelihood.own(points, Counts):
-        nominal, up, down = np.split(term.means(own), 3)
-        squares += (((up + down) / 2 - nominal) ** 2 / (nominal + 1)).sum(1)
-    return squares > _BENT**2
+def turning_back(likelihood: JointLikelihood, theta: Array, free: Mask) -> Mask:
+    """Return the `free` sources whose two sides could both move the model towards the same data.
+
+    That cannot happen if the sides' changes point in opposite directions, whatever their sizes. The
+    bend is the part of the smaller change that does not oppose the larger, in deviations.
+    """
+    space = likelihood.space
+    products = np.zeros((len(theta), 2, 2))  # of the changes by down and up
+    for term, own, places in likelihood.own(np.where(space.is_source, 0, theta)):
+        sources = np.flatnonzero((space.is_source & free)[places])
+        if not len(sources):
+            continue
+        steps = np.eye(len(own))[sources]
+        z = term.locate(own + np.vstack([0 * own, -steps, steps]))
+        changes = np.stack(np.split(z[1:] - z[0], 2), axis=-1)
+        if not isinstance(term, Counts):  # in its other coordinates, a part's bends are noise
+            changes[:, len(space.alphas) :] = 0
+        products[places[sources]] += term.information(z[:1], changes)
+    smaller, larger = np.sort(np.einsum("pii->pi", products), axis=1).T
+    opposed = products[:, 0, 1].clip(max=0) ** 2 / (larger + 1e-300)
+    return smaller - opposed > _BENT**2
 
 
 def _climb_once(

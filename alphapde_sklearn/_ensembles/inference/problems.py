@@ -38,6 +38,7 @@ def posterior_problems(fit: Fit, joint: Posterior, estimates: Array, stds: Array
             "The data do not bound mu, because the signal's yield may be next to nothing. "
             "Give signal_strength a prior, or keep the yield away from zero."
         )
+    yield from yields_at_an_end(fit.likelihood, fit.peaks[0])
     for i, name in enumerate(space.alphas):
         ranges = [m.simulated[:, m.names.index(name)] for m in space.models if name in m.names]
         simulated = np.array([np.max(ranges, axis=0)[0], np.min(ranges, axis=0)[1]])
@@ -66,6 +67,22 @@ def posterior_problems(fit: Fit, joint: Posterior, estimates: Array, stds: Array
             )
 
 
+def yields_at_an_end(likelihood: JointLikelihood, best: Array) -> Iterator[str]:
+    """Yield the free yields that the data push against an end of their flat prior, except zero."""
+    space = likelihood.space
+    if not (flat := {i: each for i, each in space.yields.items() if each.is_flat}):
+        return
+    slopes = likelihood.gradient(best[None], space.is_yield)[0]
+    pushes = slopes / np.sqrt(np.diag(likelihood.information(best[None])[0]))  # in deviations
+    for i, constraint in flat.items():
+        if pushes[i] > _TOLERABLE or (pushes[i] < -_TOLERABLE and constraint.support[0] > 0):
+            yield (
+                f"The data push the yield {space.names[i]!r} against the end of its flat prior, "
+                f"{quote_range(*constraint.support)}, so that end sets the result. Widen the "
+                "prior, or give the yield a constraint such as scipy.stats.lognorm."
+            )
+
+
 def _room(value: float, ends: Array, scale: Scales) -> float:
     """Return the distance to the nearer end on the parameter's scale, in its units at the value."""
     distances = (scale.straight(np.array([value])) - scale.straight(ends)) * [1, -1]
@@ -83,13 +100,15 @@ def _is_unbounded(fit: Fit, joint: Posterior) -> bool:
 
 def _has_signal(space: Space, joint: Posterior, c: int) -> bool:
     """Return whether a channel's signal is clearly above zero."""
-    model, kept = space.models[c], np.flatnonzero(~space.is_profiled)
-    strength = model.yields is not None and model.yields.has_strength
-    at = np.searchsorted(kept, [len(space.alphas)] if strength else space.fractions[c])
-    if not len(at):
+    model, kept, fractions = space.models[c], np.flatnonzero(~space.is_profiled), space.fractions[c]
+    places = space.places[c]
+    own = places[(space.is_strength | space.is_fraction)[places]]
+    if not len(own):
         return bool(model.names)
-    mean, covariance = np.ravel(joint.mean())[at], np.atleast_2d(joint.cov()[0])[np.ix_(at, at)]
-    signal = mean[0] if strength else model.shares(mean[None])[0, 0]
+    at, mean = np.searchsorted(kept, own), space.medians.copy()
+    mean[kept] = np.ravel(joint.mean())
+    covariance = np.atleast_2d(joint.cov()[0])[np.ix_(at, at)]
+    signal = model.shares(mean[None, fractions])[0, 0] if len(fractions) else mean[own[0]]
     return bool(signal > _REACH * np.sqrt(covariance.sum()))
 
 
@@ -103,7 +122,8 @@ def _has_rival_peak(marginal: Posterior) -> bool:
 
 def simulation_problems(fit: Fit, estimates: Array, stds: Array) -> Iterator[str]:
     """Yield what is wrong with the simulation near the result."""
-    likelihood, ends = fit.likelihood, estimates + np.outer([-_REACH, _REACH], stds)
+    likelihood, ends = fit.likelihood, np.tile(fit.peaks[0], (2, 1))
+    ends[:, : len(estimates)] = estimates + np.outer([-_REACH, _REACH], stds)
     yield from (problem for channel in likelihood.channels for problem in channel.problems)
     yield from counting_problems(likelihood, fit.peaks[0])
     for term, _, places in likelihood.own(fit.peaks[0], Part):
@@ -127,7 +147,7 @@ def counting_problems(likelihood: JointLikelihood, best: Array) -> Iterator[str]
         if term.cells is None:
             continue
         score[places] += term.spurious_score(own)
-        (shares, _, changes), (owners, sides) = term.histograms, term.model.variations
+        (shares, _, changes), (owners, sides) = term.histograms, term.model.responses
         negative = (changes - shares).clip(0).sum(2) / shares.sum(1)
         for source in owners[(sides == 0) & (negative > _NEGATIVE).any(1)]:
             yield (

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..._shared.runtime.parallel import Runner
 from ..._shared.typing import Array
@@ -17,78 +17,148 @@ from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.model import ChannelModel
 from ..likelihood.parameters import Space
 from .elsewhere import global_significance, influences, scan_points
-from .hypotheses import BANDS, Fits, asymptotic_cls, crossings
-from .problems import TINY, counting_problems, data_problems
-from .toys import toy_cls, toy_p_value
+from .hypotheses import BANDS, Fits, LoneCount, asymptotic_cls, crossings
+from .problems import TINY, counting_problems, data_problems, yields_at_an_end
+from .toys import Toys
 from .uncertainties import p_value, variance_shares
 
-# Events that a test rests on, with its signal. With fewer, an asymptotic limit is over 10% too low.
-_FEWEST_EVENTS = 7.5
+# The fewest events, signal included, that an asymptotic test may rest on. The formulae take a count
+# for continuous, which overstates a significance by 1 / (3 sqrt(n)), here 0.07. Counts in cells
+# have unequal weights, so their sum has no such steps, and only half of that error is left.
+_FEWEST_COUNTED, _FEWEST_IN_CELLS = 25, 8
+_DEFAULT_TOYS = (
+    2000  # of each hypothesis; they give a limit to about 2%, and a significance to 0.03
+)
+_DEFAULT_TOYS_IN_TAIL = 20  # beyond a limit's level, if that is far out
 # How far log CLs may fall between two values of mu. A straight line then errs by 0.1% in the limit,
 # or for toys by 1%. Their curves have steps, so halving also ends at that relative width.
 _FALL, _FALL_OF_TOYS, _NARROWEST = 0.3, 1.0, 0.02
+_NO_SIGNAL = 0.01  # in errors: a mu that a fit cannot tell from zero
+
+
+class Calculation(NamedTuple):
+    """How the distribution of a test statistic was found."""
+
+    method: str  # "asymptotic", "exact" or "toys"
+    n_toys: int = 0
+
+
+ASYMPTOTIC, EXACT = Calculation("asymptotic"), Calculation("exact")
+
+
+def counts_at(channels: Sequence[Observation], at: Mapping[str, float]) -> JointLikelihood:
+    """Return the likelihood of the counts in the cells for one value of alpha."""
+    held = []
+    for channel in channels:
+        model = channel.model
+        assert model.yields is not None
+        own = {name: at[name] for name in model.names if name not in model.fixed}
+        model = replace(model, yields=model.yields.without_prior_of_mu(), fixed=model.fixed | own)
+        held.append(replace(channel, model=model))
+    # Without the channels' simulations it is small enough to send to workers.
+    return replace(JointLikelihood.of(held), channels=())
 
 
 def fit_at(channels: Sequence[Observation], at: Mapping[str, float]) -> Fits:
-    """Return the fit of the counts in the cells for one value of alpha."""
-    # Without the channels' simulations it is small enough to send to workers.
-    return Fits.of(replace(JointLikelihood.of(channels, at), channels=()))
+    """Return their fit. The simulation's noise is that of the backgrounds as they fit alone."""
+    fits = Fits.of(counts_at(channels, at))
+    if not any(term.is_mixed for term in fits.terms):
+        return fits
+    null = fits.at_mu(0.0)[0][0] if STRENGTH in fits.likelihood.space.measured else fits.best[0]
+    return Fits.of(fits.likelihood.corrected(null))
 
 
 def significance(
-    channels: Sequence[Observation], at: Mapping[str, float], n_toys: int, seed: int
-) -> float:
-    """Return that of the largest excess, allowing for the parameters that `at` leaves open."""
+    channels: Sequence[Observation], n_toys: int | None, seed: int
+) -> tuple[float, Calculation]:
+    """Return that of the largest excess, allowing for the free parameters of alpha.
+
+    Asymptotically the local significance is sqrt(q0), by equation 52 of Cowan and others. For
+    Asimov data that is near the median even of few events, as they show below their equation 97.
+    """
     _repeat_problems(channels)
-    scan = _with_signal([fit_at(channels, point) for point in scan_points(channels, at)])
+    scan = _with_signal([fit_at(channels, point) for point in scan_points(channels)])
     backgrounds = [term.model.fractions for fits in scan for term in _signal_terms(fits)]
     if not all(backgrounds):
         raise ValueError(
             "In a channel without any background, one event is a discovery. Add one to its yields."
         )
     nulls, q0 = map(np.concatenate, zip(*(fits.at_mu(0.0) for fits in scan), strict=True))
-    best = q0.argmax()
-    _check_fit(channels, scan[best])
-    if n_toys:
-        local = max(-ndtri(toy_p_value(scan[best], n_toys, seed, _runner(channels))), 0.0)
+    highest = q0.argmax()
+    fits, null = scan[highest], nulls[highest]
+    _check_fit(channels, fits, null)
+    mu = max(fits.best[0, 0], fits.error_of_mu(null))
+    if n_toys is None and (_is_expected(channels) or not fits.best[0, 0]):
+        n_toys = 0  # without any excess, every method gives zero
+    calculation = _calculation(fits, null, mu, n_toys, _DEFAULT_TOYS)
+    if calculation == ASYMPTOTIC:
+        local = float(np.sqrt(q0[highest]))
+    elif calculation == EXACT and (count := LoneCount.of(fits)):
+        local = count.significance()
     else:
-        local = np.sqrt(q0[best])
-        mu = max(scan[best].best[0, 0], scan[best].error_of_mu(nulls[best]))
-        _check_asymptotic(scan[best], nulls[best], mu)
+        local = Toys(fits, calculation.n_toys, seed, _runner(channels)).significance()
     if len(scan) == 1:
-        return float(local)
+        return local, calculation
     vectors = np.array(
         [influences(f.likelihood, null) for f, null in zip(scan, nulls, strict=True)]
     )
-    return global_significance(local, (vectors @ vectors.T).astype(float))
+    return global_significance(local, (vectors @ vectors.T).astype(float)), calculation
 
 
 def upper_limits(
-    channels: Sequence[Observation], at: Mapping[str, float], level: float, n_toys: int, seed: int
-) -> Array:
+    channels: Sequence[Observation], level: float, n_toys: int | None, seed: int
+) -> tuple[Array, Calculation]:
     """Return the observed limit on mu, then the five that the fitted background leads to expect."""
     _repeat_problems(channels)
-    (observed,) = _with_signal([fit_at(channels, at)])
-    _check_fit(channels, observed)
+    (observed,) = _with_signal([fit_at(channels, {})])
     null = observed.at_mu(0.0)[0][0]
+    _check_fit(channels, observed, null)
     error = observed.error_of_mu(null)
     # A normal measurement has its limits about two errors above its value, or above zero.
     guesses = np.r_[error * (BANDS + 3), observed.best[0, 0] + 2 * error]
     curves = partial(asymptotic_cls, observed, observed.asimov(null))
     limits = crossings(curves, guesses, level, _FALL, 1e-9)
     finite = limits[np.isfinite(limits)]
-    if not n_toys:
-        _check_asymptotic(observed, null, float(min(np.median(limits[1:]), finite.max())))
-        return limits
-    curves = partial(toy_cls, observed, n_toys, seed, _runner(channels))
-    guesses = np.r_[finite, 1.2 * finite.max()]  # toys give higher limits; this saves a doubling
-    return crossings(curves, guesses, level, _FALL_OF_TOYS, _NARROWEST)
+    mu = float(min(np.median(limits[1:]), finite.max()))
+    default = max(_DEFAULT_TOYS, round(_DEFAULT_TOYS_IN_TAIL / (1 - level)))
+    calculation = _calculation(observed, null, mu, n_toys, default)
+    if calculation == ASYMPTOTIC:
+        return limits, calculation
+    if calculation == EXACT and (count := LoneCount.of(observed)):
+        limits = count.limits(level)
+    else:
+        toys = Toys(observed, calculation.n_toys, seed, _runner(channels))
+        guesses = np.r_[
+            finite, 1.2 * finite.max()
+        ]  # toys give higher limits; this saves a doubling
+        limits = crossings(toys.log_cls, guesses, level, _FALL_OF_TOYS, _NARROWEST)
+    if _is_expected(channels) and observed.best[0, 0] < _NO_SIGNAL * error:
+        limits[0] = np.median(limits[1:])  # the mean of few events is not their median
+    return limits, calculation
+
+
+def _calculation(
+    fits: Fits, null: Array, mu: float, n_toys: int | None, default: int
+) -> Calculation:
+    """Return the user's choice, or else the cheapest that holds for a test of mu against zero."""
+    if n_toys is not None:
+        return Calculation("toys", n_toys) if n_toys else ASYMPTOTIC
+    in_cells = all(term.observed.shape[1] > 1 for term in _signal_terms(fits))
+    if fits.effective_events(null, mu) >= (_FEWEST_IN_CELLS if in_cells else _FEWEST_COUNTED):
+        return ASYMPTOTIC
+    return EXACT if LoneCount.of(fits) else Calculation("toys", default)
+
+
+def _is_expected(channels: Sequence[Observation]) -> bool:
+    return any(channel.events.truth is not None for channel in channels)
 
 
 def background_only_problems(model: ChannelModel) -> tuple[str, ...]:
     """Test a model on its own simulated background: how much signal could its noise fake?"""
     if model.yields is None or not model.some_yields[:, 0].all() or model.calibrated is None:
         return ()
+    if any(constraint.is_flat for constraint in model.yields.constraints.values()):
+        return ()  # only the data can tell how large a free yield is
     free = replace(model, yields=replace(model.yields, strength=None))
     space = Space([free])
     theta = np.where(np.array(space.names) == STRENGTH, 0, space.medians)
@@ -105,7 +175,8 @@ def background_only_problems(model: ChannelModel) -> tuple[str, ...]:
 
 def _signal_terms(fits: Fits) -> list[Counts]:
     """Return the terms with any signal that mu multiplies."""
-    return [term for term in fits.terms if term.has_strength and term.model.some_yields[0, 0]]
+    each = zip(fits.terms, fits.likelihood.places, strict=True)
+    return [term for term, places in each if 0 in places and term.model.some_yields[0, 0]]
 
 
 def _with_signal(scan: list[Fits]) -> list[Fits]:
@@ -118,16 +189,14 @@ def _runner(channels: Sequence[Observation]) -> Runner:
     return next(c.model.yields.runner for c in channels if c.model.yields)
 
 
-def _check_asymptotic(fits: Fits, null: Array, mu: float) -> None:
-    if (count := fits.effective_events(null, mu)) < _FEWEST_EVENTS:
-        warn(
-            f"The test rests on about {count:.0f} events, which is too few for the asymptotic "
-            "formulae: a limit comes out too low, and a significance too high. Pass n_toys."
-        )
+def _check_fit(channels: Sequence[Observation], fits: Fits, null: Array) -> None:
+    """Refuse a fit that the end of a flat prior holds, with the signal or without.
 
-
-def _check_fit(channels: Sequence[Observation], fits: Fits) -> None:
-    """Warn if the counts fit neither here nor with a signal at any other value of alpha."""
+    Warn if the counts fit neither here nor with a signal at any other value of alpha.
+    """
+    for point in (null, fits.best[0]):
+        for problem in yields_at_an_end(fits.likelihood, point):
+            raise ValueError(problem)
     for problem in counting_problems(fits.likelihood, fits.best[0]):
         warn(problem)
 
@@ -135,12 +204,17 @@ def _check_fit(channels: Sequence[Observation], fits: Fits) -> None:
         chance = p_value(each.likelihood, each.best[0])
         return chance is not None and chance < TINY
 
-    if misfits(fits) and all(misfits(fit_at(channels, at)) for at in scan_points(channels, {})):
+    anywhere = [replace(c, model=_with_free_alpha(c.model)) for c in channels]
+    if misfits(fits) and all(misfits(fit_at(anywhere, at)) for at in scan_points(anywhere)):
         warn(
             "The simulation does not describe these events, with or without a signal "
             f"(p < {TINY}), so an excess or a limit may be false. Check the yields, give the "
             "uncertain ones a prior, and compare with plotting.FitDisplay."
         )
+
+
+def _with_free_alpha(model: ChannelModel) -> ChannelModel:
+    return replace(model, fixed={k: v for k, v in model.fixed.items() if k not in model.names})
 
 
 def _repeat_problems(channels: Sequence[Observation]) -> None:

@@ -1,14 +1,23 @@
 """The distributions of q0 and q~ from toys: data sets drawn from the fitted model.
 
-Each toy draws its counts, the simulation's noise, and the measurements behind the constraints. The
-nuisances are those that fit the observed data best under the hypothesis. The simulation's
-factors gamma are drawn about one, and not about their fitted values.
+Each toy draws its counts, the simulation's noise, and the auxiliary measurements of the
+constraints. The nuisances are those that fit the observed data best under the hypothesis. The
+simulation's factors gamma are drawn about one, and not about their fitted values.
+
+Toys are drawn with and without signal, and both serve both hypotheses, weighted by their
+probabilities (the balance heuristic of Veach and Guibas 1995). With r the log ratio of those, a toy
+weighs 1 / (1 + exp(r)) without the signal, and 1 / (1 + exp(-r)) with it. So a few thousand toys
+reach any tail. The data count as one more toy, so that no tail is empty.
 """
 
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.special import expit, logsumexp, ndtr
+from scipy.special import log_expit, logsumexp, ndtr, ndtri_exp
 
 from ..._densities.sums.tiles import blocks
 from ..._shared.runtime.parallel import Runner
@@ -17,84 +26,95 @@ from .hypotheses import BANDS, Fits
 
 _TOYS_PER_TASK = 1000  # fitted together, at about the cost of ten alone
 _TIED = 1e-4  # values of q this close are the same counts, fitted from other starts
+_PATIENCE = 10.0  # seconds that a test may take without showing its progress
 
 
-def _drawn(fits: Fits, theta: Array, count: int, rng: np.random.Generator) -> Fits:
-    space = fits.likelihood.space
-    values = rng.standard_normal((count, len(theta)))
-    for i in np.flatnonzero(space.is_yield).tolist():
-        values[:, i] = space.quantiles(i, ndtr(values[:, i]))
-    counts = [term.draw(own, count, rng) for term, own, _ in fits.likelihood.own(theta)]
-    return fits.refit(counts, space.shifts_to(theta, values), theta)
+class Toys:
+    """So many toys of each hypothesis, for one observed data set."""
+
+    def __init__(self, observed: Fits, count: int, seed: int, runner: Runner) -> None:
+        self.observed, self.count, self.seed, self.runner = observed, count, seed, runner
+        self.null = observed.at_mu(0.0)[0][0]
+        self.parts = list(blocks(count, _TOYS_PER_TASK))
+        self.start = time.monotonic()
+        self.background = self._map(partial(_drawn, observed, self.null, seed), self.parts)
+
+    def significance(self) -> float:
+        """Return that of the chance that background alone gives as high a q0, or zero."""
+        best = self.observed.best[0]
+        ((q, ratios),) = self._tested(best[None], discovery=True)
+        log_p = logsumexp(log_expit(-ratios[q >= q[0] - _TIED])) - logsumexp(log_expit(-ratios))
+        return max(-float(ndtri_exp(min(log_p, 0))), 0.0)
+
+    def log_cls(self, mu: Array) -> Array:
+        """Return log CLs at each mu: the observed one, then those at the `BANDS`, (6, G).
+
+        CLs = P(q~ >= q | mu) / P(q~ >= q | 0)   (Read 2002)
+        """
+        found = []
+        for q, ratios in self._tested(self.observed.at_mu(mu)[0], discovery=False):
+            order = np.argsort(-q)
+            tails = np.cumsum(np.exp(log_expit(-ratios[order])))
+            quantiles = q[order][np.searchsorted(tails, ndtr(BANDS) * tails[-1])]
+            beyond = q >= np.r_[q[0], quantiles][:, None] - _TIED
+            with_signal, without = (
+                logsumexp(log_expit(r), 1, beyond) for r in (ratios[None], -ratios[None])
+            )
+            found.append(with_signal - without)
+        return np.transpose(found)
+
+    def _tested(self, points: Array, discovery: bool) -> list[Array]:
+        """Return q and r of the data and then of all toys, (2, n), for the signal at each point."""
+        tasks = [
+            (point, part, background)
+            for point in points
+            for part, background in zip(self.parts, self.background, strict=True)
+        ]
+        results = self._map(partial(_both, self.observed, self.null, self.seed, discovery), tasks)
+        size, found = len(self.parts), []
+        for i, point in enumerate(points):
+            data = _q_and_log_ratio(self.observed, self.null, point, discovery)
+            found.append(np.hstack([data, *results[i * size : (i + 1) * size]]))
+        return found
+
+    def _map(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+        """Run tasks. The first one tells whether the test takes long enough to show progress."""
+        before = time.monotonic()
+        first = function(tasks[0])
+        foreseen = before - self.start + len(tasks) * (time.monotonic() - before)
+        runner = replace(self.runner, verbose=self.runner.verbose or foreseen > _PATIENCE)
+        return [first, *(runner.map(function, tasks[1:], "toys", "processes") if tasks[1:] else ())]
+
+
+def _drawn(observed: Fits, theta: Array, seed: int, part: slice) -> Fits:
+    """Return some toys at a point, fitted. They take the same random numbers at every point."""
+    rng, count = np.random.default_rng([seed, part.start]), part.stop - part.start
+    space = observed.likelihood.space
+    errors = rng.standard_normal((count, len(theta))) * space.is_constrained
+    terms = [
+        replace(term, observed=term.draw(own, count, rng))
+        for term, own, _ in observed.likelihood.own(theta)
+    ]
+    return observed.refit(terms, space.scores(theta[None]) + errors, theta)
 
 
 def _log_probability(fits: Fits, theta: Array) -> Array:
     """Return the density with which `_drawn` gives each data set at a point."""
-    space, shifts = fits.likelihood.space, fits.likelihood.shifts
-    assert shifts is not None
-    total = -((theta + shifts)[:, space.is_source] ** 2).sum(1) / 2
-    for i in np.flatnonzero(space.is_yield).tolist():
-        values = theta[i] * np.exp(shifts[:, i])
-        # The shifts are logarithms, whose density has the Jacobian `values`.
-        total += np.maximum(space.given[i].logpdf(values), -1e6) + np.log(values)
-    return sum((term.log_probability(own) for term, own, _ in fits.likelihood.own(theta)), total)
+    auxiliary = -(fits.likelihood.pulls(theta[None]) ** 2).sum(1) / 2
+    counts = (term.log_probability(own) for term, own, _ in fits.likelihood.own(theta))
+    return sum(counts, auxiliary)
 
 
-def _q0(observed: Fits, null: Array, seed: int, part: slice) -> Array:
-    rng = np.random.default_rng([seed, part.start])
-    return _drawn(observed, null, part.stop - part.start, rng).at_mu(0.0)[1]
-
-
-def toy_p_value(observed: Fits, n_toys: int, seed: int, runner: Runner) -> float:
-    """Return the share of background-only toys that are as signal-like as the data."""
-    (null,), (q0,) = observed.at_mu(0.0)
-    parts = list(blocks(n_toys, _TOYS_PER_TASK))
-    found = runner.map(partial(_q0, observed, null, seed), parts, "toys", "processes")
-    if not (count := np.count_nonzero(np.concatenate(found) >= q0 - _TIED)):
-        raise ValueError(
-            f"None of {n_toys} toys is as signal-like as the data, so the significance is higher "
-            f"than they can reach. The asymptotic formula gives {np.sqrt(q0):.2f}, which takes "
-            f"about {10 / max(ndtr(-np.sqrt(q0)), 1e-300):.1g} toys. Pass more, or n_toys=0."
-        )
-    return (count + 1) / (n_toys + 1)
-
-
-def _q_and_log_ratio(fits: Fits, null: Array, point: Array) -> Array:
-    """Return q~ of each data set, and the log of how much likelier it is with the signal."""
+def _q_and_log_ratio(fits: Fits, null: Array, point: Array, discovery: bool) -> Array:
+    """Return q0 or q~ of each data set, and the log of how much likelier it is with the signal."""
     ratios = _log_probability(fits, point) - _log_probability(fits, null)
-    return np.array([fits.q_tilde(point[0]), ratios])
+    return np.array([fits.q0() if discovery else fits.q_tilde(point[0]), ratios])
 
 
-def _toys_of_both(observed: Fits, null: Array, seed: int, task: tuple[Array, slice]) -> Array:
-    point, part = task
-    rng, count = np.random.default_rng([seed, part.start]), part.stop - part.start
-    return np.hstack(
-        [_q_and_log_ratio(_drawn(observed, at, count, rng), null, point) for at in (null, point)]
-    )
-
-
-def toy_cls(observed: Fits, n_toys: int, seed: int, runner: Runner, mu: Array) -> Array:
-    """Return log CLs at each mu: the observed one, then those expected at the `BANDS`, (6, G).
-
-    The toys of both hypotheses serve both tails, weighted by their probabilities (multiple
-    importance sampling). With r the log ratio of those, a toy weighs 1 / (1 + exp(r)) for the
-    background and 1 / (1 + exp(-r)) for the signal. The data count as one more toy, so that no
-    tail is empty.
-    """
-    null, points = observed.at_mu(0.0)[0][0], observed.at_mu(mu)[0]
-    parts = list(blocks(n_toys, _TOYS_PER_TASK))
-    tasks = [(point, part) for point in points for part in parts]
-    results = runner.map(partial(_toys_of_both, observed, null, seed), tasks, "toys", "processes")
-    found = []
-    for i, point in enumerate(points):
-        own = results[i * len(parts) : (i + 1) * len(parts)]
-        q, ratios = np.hstack([_q_and_log_ratio(observed, null, point), *own])
-        order = np.argsort(-q)
-        tails = np.cumsum(expit(-ratios[order]))
-        quantiles = q[order][np.searchsorted(tails, ndtr(BANDS) * tails[-1])]
-        beyond = q >= np.r_[q[0], quantiles][:, None] - _TIED
-        with_signal, without = (
-            logsumexp(-np.logaddexp(0, sign * ratios), 1, beyond) for sign in (-1, 1)
-        )
-        found.append(with_signal - without)
-    return np.transpose(found)
+def _both(
+    observed: Fits, null: Array, seed: int, discovery: bool, task: tuple[Array, slice, Fits]
+) -> Array:
+    """Return those of some toys of background, and of as many with the signal at a point."""
+    point, part, background = task
+    signal = _drawn(observed, point, seed + 1, part)
+    return np.hstack([_q_and_log_ratio(f, null, point, discovery) for f in (background, signal)])

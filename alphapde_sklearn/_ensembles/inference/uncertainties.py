@@ -8,10 +8,11 @@ from ..likelihood.counting.counts import Counts
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.parameters import Space
 from ..likelihood.part import Part
-from ..likelihood.term import jacobian_of
+from .optimisation import turning_back
 
 # The share of a variance that is left when the prior sets over two thirds of it.
 _MOSTLY_PRIOR = 0.3
+_EVEN_VARIANCE = 0.4  # of h(t), the even part of a source's response, for a standard normal t
 
 
 def variance_shares(likelihood: JointLikelihood, best: Array) -> dict[str, Array]:
@@ -23,7 +24,14 @@ def variance_shares(likelihood: JointLikelihood, best: Array) -> dict[str, Array
     space, k = likelihood.space, len(likelihood.space.measured)
     covariance = likelihood.covariance(best)
     rows = covariance[:k] / np.sqrt(np.diag(covariance))[:k, None]
-    nuisances = rows[:, k:] ** 2 * space.precisions[k:]
+    nuisances = (rows**2 * space.precisions_at(best))[:, k : len(space.free_names)]
+    # A source that turns back has no slope where it turns, and moves the estimate all the same.
+    for j in np.flatnonzero(turning_back(likelihood, best, space.is_source)):
+        points = np.tile(best, (3, 1))
+        points[:, j] += [-1, 0, 1]
+        down, middle, up = likelihood.expanded(best).gradient(points, np.zeros(len(best), bool))
+        even = np.delete(rows, j, 1) @ np.delete((down + up) / 2 - middle, j)
+        nuisances[:, j - k] += _EVEN_VARIANCE * even**2
     data, simulation = np.full(k, 1e-300), np.zeros(k)
     for term, own, places in likelihood.own(best[None]):
         moves = rows[:, places]
@@ -34,7 +42,7 @@ def variance_shares(likelihood: JointLikelihood, best: Array) -> dict[str, Array
     nuisances /= np.maximum(nuisances.sum(1) + data, _MOSTLY_PRIOR)[:, None]
     rest, ratio = 1 - nuisances.sum(1), simulation / data
     shares = {"statistical": rest * (1 - ratio), "simulation": rest * ratio}
-    return shares | dict(zip(space.names[k:], nuisances.T, strict=True))
+    return shares | dict(zip(space.free_names[k:], nuisances.T, strict=True))
 
 
 def fitted_yields(
@@ -46,7 +54,7 @@ def fitted_yields(
     for c, (model, places) in enumerate(zip(space.models, space.places, strict=True)):
         if model.yields is not None:
             points = np.array([nominal[places], best[places]])
-            slopes = jacobian_of(model.yields_at, points[1:], model.steps(points[1:]))[0]
+            slopes = model.yields_and_slopes(points[1:])[1][0]
             errors = np.sqrt((slopes @ covariance[np.ix_(places, places)] * slopes).sum(1))
             suffix = f"_{c + 1}" * (len(space.models) > 1)
             rows = np.vstack([model.yields_at(points), errors]).T.tolist()
@@ -65,8 +73,7 @@ def p_value(likelihood: JointLikelihood, best: Array) -> float | None:
     nuisance adds one degree of freedom by its prior, and takes one by being fitted.
     """
     space = likelihood.space
-    nominal = np.where(space.is_profiled, space.medians, best)
-    statistic = 2 * np.diff(space.log_prior(np.array([best, nominal])))[0]
+    statistic = (space.scores(best[None]) ** 2).sum()
     counted, mean, variance = np.zeros((len(best), len(best))), 0.0, 0.0
     for term, own, places in likelihood.own(best[None]):
         if isinstance(term, Counts):
@@ -74,16 +81,13 @@ def p_value(likelihood: JointLikelihood, best: Array) -> float | None:
             information = term.information(term.locate(own), term.jacobian(own))
             counted[np.ix_(places, places)] += information[0]
         elif isinstance(term, Part) and (test := term.constraint or term.goodness()) is not None:
-            residuals = test.residuals - test.effects @ term.model.strengths(own, term.forms)[0]
+            residuals = test.residuals - test.effects @ term.model.strengths(own)[0]
             found = (residuals**2).sum(), test.mean, test.variance
         else:
             return None
         statistic, mean, variance = statistic + found[0], mean + found[1], variance + found[2]
     # A parameter without a constraint only takes one, as far as the counts fix it.
-    moved = np.where(np.eye(len(best)), nominal + space.precisions**-0.5 / 2, nominal)
-    fall = space.log_prior(nominal[None]) - space.log_prior(moved.clip(space.low, space.high))
-    flat = fall < 1e-6
-    free = (flat | ~space.is_profiled) & (best > space.low)
+    free = ~space.is_constrained & (best > space.low)
     left = mean - np.diag(likelihood.covariance(best) @ counted)[free].sum()
     mean, variance = left, variance * left / (mean or 1.0)
     if mean < 0.5:  # the parameters have used up all that the observables can say

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._shared.typing import Array
-from ..likelihood.model import ChannelModel
+from ..likelihood.model import ChannelModel, sketch_of
 from ..likelihood.term import EventTerm
 from ..templates.scale import Scale
 
@@ -18,6 +18,9 @@ def model_of(inference: Any) -> ChannelModel:
     """Return the parameters, priors and simulation of an `Inference`, without its densities."""
     archive, morphs = inference.archive, inference.morphs
     counts = np.bincount(morphs.sources).tolist() if morphs else []
+    # The means identify the simulation to stored likelihoods, and the sketches to newer analyses.
+    means = [territory.mean.sum() for territory in inference.territories]
+    sketches = [sketch_of(kept.X) for kept in archive.nominal.values()] if archive else []
     return ChannelModel(
         inference.names,
         inference.units,
@@ -30,10 +33,19 @@ def model_of(inference: Any) -> ChannelModel:
         inference.fractions,
         inference.territories,
         inference.flaws,
-        np.array([territory.mean.sum() for territory in inference.territories]),
+        np.concatenate([means, *sketches]),
         None,
         archive,
     )
+
+
+def migrated(inference: Any) -> Any:
+    """Return what an analysis has learnt as today's model, if it kept its simulation.
+
+    That model has no calibration yet. It learns one from the simulation when it first needs it.
+    """
+    is_older = not isinstance(inference, ChannelModel)
+    return inference.model if is_older and inference.archive is not None else inference
 
 
 @dataclass(frozen=True, eq=False)

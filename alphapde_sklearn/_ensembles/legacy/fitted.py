@@ -1,6 +1,6 @@
 """The likelihood of some channels, and all that is asked of it."""
 
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from ..._shared.runtime.parallel import single_threaded_blas
 from ..._shared.runtime.storage import Record
 from ..._shared.typing import Array
+from ..likelihood.model import ChannelModel
 from ..likelihood.term import Term
 from .bridge import StoredTerm
-from .inference.channel import Inference, Screened, Strata
+from .inference.channel import Inference, Screened
 from .inference.joint import Joint, Optimum, inverse
 from .inference.measuring import measure
 from .inference.profiling import best_fit, profile
@@ -20,15 +21,29 @@ from .inference.profiling import best_fit, profile
 class Channel(Screened, stored_as="Channel"):
     """The observed events of a stored analysis, which can join channels of today."""
 
-    @classmethod
-    def of(cls, inference: Inference, X: Array, like: "Channel | None" = None) -> "Channel":
-        """Return the channel of checked events, which must not need training.
+    fixed: dict[str, float] = field(default_factory=dict)
 
-        Events drawn from those of another channel may take the strata of that one, `like`.
-        """
+    @classmethod
+    def of(cls, inference: Inference, X: Array) -> "Channel":
+        """Return the channel of checked events."""
         kept, outliers = inference.screened(X)
-        strata = Strata.of(inference, kept) if like is None else like.strata
-        return cls(replace(inference, archive=None), kept, len(X), outliers, strata)
+        if inference.drops_outliers and np.isnan(kept).any():
+            raise ValueError(
+                "X has missing values (NaN), and this analysis was stored by version 0.1, "
+                "which could not calibrate for them. Fit it again, or drop those rows."
+            )
+        return cls(inference, kept, len(X), outliers)
+
+    @cached_property
+    def model(self) -> ChannelModel:
+        return replace(self.inference.model, fixed=self.fixed)
+
+    def fixing(self, values: dict[str, float]) -> "Channel":
+        return replace(self, fixed=self.fixed | values)
+
+    def runs(self, *_: object) -> tuple[()]:
+        """Return what is counted, which is nothing: these formats had no yields."""
+        return ()
 
     def terms(self, *_: object) -> list[Term]:
         """Return its part in a combination with newer channels."""

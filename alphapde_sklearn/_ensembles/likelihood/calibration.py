@@ -1,5 +1,8 @@
 """All that `fit` learns from a simulation: densities, and the events that will correct them."""
 
+import hashlib
+from functools import cached_property
+
 import numpy as np
 
 from ..._shared.inputs.pairing import same_events
@@ -102,6 +105,22 @@ class Calibrated(Record, stored_as="Calibrated"):
     @property
     def is_flexible(self) -> bool:
         return isinstance(self.densities, Densities) and self.densities.templates[0].flexible
+
+    def is_of_the_same_events(self, other: "Calibrated") -> bool:
+        """Return whether both were learnt from the same samples, weights and variations."""
+        return other is self or self._identity == other._identity
+
+    @cached_property
+    def _identity(self) -> bytes:
+        """A digest of the simulation, whatever the order of its events and the seed of its fit."""
+        variants = (variant.events for each in self.variations for variant in each)
+        digest = hashlib.sha256()
+        for sample in (events.sample for events in (*self.nominal, *variants)):
+            table = np.nan_to_num(np.c_[sample.X, sample.u])
+            # Single precision forgets how the weights were rounded when they were normalised.
+            weighted = np.c_[table * sample.weights[:, None], sample.weights].astype(np.float32)
+            digest.update(np.sort(weighted, axis=0).tobytes())
+        return digest.digest()
 
     def expansion(self, events: Evaluated, rows: Index, u: Array) -> Expansion:
         """Return that of some simulated events: about their own u, or a background's about this."""

@@ -1,6 +1,6 @@
 """One analysis with its observed events, or with the Asimov data that it expects."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +8,11 @@ import numpy as np
 from ..._shared.runtime.storage import Record
 from ..._shared.typing import Array, Index
 from .calibration import Calibrated
-from .counting.cells import Cells
-from .counting.counts import Counts
-from .counting.histograms import Histograms
+from .counting.runs import Run
 from .events import Ensemble
 from .missing.patterns import Patterns, as_simulated
 from .model import ChannelModel
 from .part import Part
-from .term import Term
 
 _ASIMOV_EVENTS = 400  # of each sample; they give only what is not quadratic in the likelihood
 
@@ -87,18 +84,27 @@ class Observation(Record, stored_as="Observation"):
             events = replace(self.events, X=X[rows], weights=weights[rows])
             yield calibrated, events, len(rows) / len(X) if len(X) else 1.0
 
-    def terms(self, model: ChannelModel, at: Mapping[str, float], sharing: int) -> Sequence[Term]:
-        """Return the uncorrected likelihood, in the parameters of a combination's `model`.
+    def fixing(self, values: Mapping[str, float]) -> "Observation":
+        """Return the channel with some more of its own parameters held at a value."""
+        model = replace(self.model, fixed={**self.model.fixed, **values})
+        return replace(self, model=model, charts=tuple(c.fixing(values) for c in self.charts))
 
-        With yields it is the Poisson probability of the total, times the events' densities. Where
-        no alpha is left to measure, the counts in cells stand for both.
+    def runs(self, model: ChannelModel, places: Index, sharing: int) -> Iterator[Run]:
+        """Yield what is counted, given a combination's `model` of the channel and its places.
+
+        While alpha is free, that is only the total. Otherwise it is each kind of event, in cells.
         """
-        if model.yields is not None and not model.names:
-            u = self.model.scale(np.array([at[name] for name in self.model.names]))
-            return [self._counts(model, u, sharing, *kind) for kind in self.kinds()]
-        found: list[Term] = []
-        if model.yields is not None:
-            found.append(self._counts(model, np.zeros(0), sharing, None, self.events, 1.0))
+        if model.yields is None:
+            return
+        kinds = [(None, self.events, 1.0)] if model.names else self.kinds()
+        for calibrated, events, share in kinds:
+            sorting = calibrated if model.fractions else None
+            yield Run(self.model, model, places, sorting, events, share, sharing)
+
+    def terms(self, model: ChannelModel) -> Iterator[Part]:
+        """Yield the uncorrected likelihood of the events' densities, unless cells stand for it."""
+        if not model.names:
+            return
         for calibrated, events, _ in self.kinds():
             if calibrated is None or not len(events.X):
                 continue
@@ -107,42 +113,7 @@ class Observation(Record, stored_as="Observation"):
                     "The weights of the events with one pattern of missing values add up to zero "
                     "or less. Leave those events out."
                 )
-            found.append(Part.of(model, calibrated, events))
-        return found
-
-    def _counts(
-        self,
-        model: ChannelModel,
-        u: Array,
-        sharing: int,
-        calibrated: Calibrated | None,
-        events: Ensemble,
-        share: float,
-    ) -> Counts:
-        """Return the counts of one kind of event. So many channels are `sharing` its simulation."""
-        assert model.yields is not None
-        X, truth, k = events.X, events.truth, len(self.model.names)
-        cells = None
-        places: Index = np.zeros((1, len(X)), np.intp)
-        filled = true = Histograms.one_cell(*model.yields.log_rates.shape[::-1])
-        if calibrated is not None and model.fractions:
-            cells = Cells.of(calibrated, u, model.yields)
-            filled = cells.histograms
-            if truth is not None:
-                true = cells.filled_at(calibrated, self.model.scale(truth[:k]))
-            elif len(X):
-                places = cells.locate(calibrated, X)
-        size = filled.shares.shape[1]
-        observed: Array = np.bincount(places.ravel(), minlength=size)[None] / len(places)
-        if truth is not None:
-            observed = Counts(self.model, true, observed).means(truth[None])
-        # Kinds and channels that share a simulation are taken to share its noise in full. As
-        # independent terms they would average it away, so each variance grows by their number.
-        own = Histograms(
-            share * filled.shares, share * sharing * filled.noise, share * filled.changes
-        )
-        agreement = float(np.mean(places[:, None] == places)) if len(X) else 1.0
-        return Counts(model, own, observed, cells, agreement, sharing / share)
+            yield Part.of(model, calibrated, events)
 
 
 def _asimov_events(

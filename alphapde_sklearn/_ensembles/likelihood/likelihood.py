@@ -1,6 +1,6 @@
-"""log L(theta) = the sum of the channels' terms + the log priors."""
+"""log L(theta) = the sum of the channels' terms + the log priors + the constraints."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from ..._shared.typing import Array, Index, Mask
 from .channel import Observation
 from .counting.counts import Counts
+from .counting.runs import Run, counted
 from .parameters import Space
 from .part import Part
 from .term import Term
@@ -24,29 +25,24 @@ class JointLikelihood:
     space: Space
     terms: Sequence[Term]
     places: Sequence[Index]  # where those of each term stand among all the parameters
-    # (G, p): with a data set for each point, how each has moved the nuisances' constraints.
-    shifts: Array | None = None
+    # With a data set for each point, the auxiliary measurements of its constraints, (G, p).
+    auxiliary: Array | None = None
 
     @classmethod
-    def of(
-        cls, channels: Sequence[Observation], at: Mapping[str, float] | None = None
-    ) -> "JointLikelihood":
-        """Return the likelihood of the fitted densities as they are, or that `at` a fixed alpha."""
+    def of(cls, channels: Sequence[Observation]) -> "JointLikelihood":
+        """Return the likelihood of the fitted densities as they are."""
         models = [channel.model for channel in channels]
-        space = Space(models if at is None else [model.at(at) for model in models])
-        # Runs of one analysis have the same cells, and their counts are added.
-        terms: dict[int, Term] = {}
-        places: dict[int, Index] = {}
-        for c, channel in enumerate(channels):
-            sharing = sum(channel.model.shares_events_with(other) for other in models)
-            for term in channel.terms(space.models[c], at or {}, sharing):
-                key = id(term.cells or term) if isinstance(term, Counts) else id(term)
-                first = terms.get(key)
-                if isinstance(first, Counts) and isinstance(term, Counts):
-                    term = first.pooled(term)
-                terms[key] = term
-                places.setdefault(key, space.places[c])
-        return cls(channels, space, list(terms.values()), list(places.values()))
+        space = Space(models)
+        runs: list[Run] = []
+        found: list[tuple[Term, Index]] = []
+        for channel, model, places in zip(channels, space.models, space.places, strict=True):
+            # A channel that only counts has no simulated events to share.
+            others = models if len(model.sketch) else ()
+            sharing = sum(channel.model.shares_events_with(other) for other in others)
+            runs += channel.runs(model, places, sharing)
+            found += [(term, places) for term in channel.terms(model)]
+        found = [*counted(runs), *found]
+        return cls(channels, space, [term for term, _ in found], [places for _, places in found])
 
     def own(self, theta: Array, kind: type = Term) -> list[tuple[Any, Array, Index]]:
         """Return each term of a kind, its own parameters of some points, and their places."""
@@ -54,12 +50,14 @@ class JointLikelihood:
         return [(term, theta[..., at], at) for term, at in each if isinstance(term, kind)]
 
     def corrected(self, theta: Array) -> "JointLikelihood":
-        """Return the likelihood with each part corrected about one point."""
+        """Return the likelihood with each term corrected about one point."""
         parts, terms = [term for term in self.terms if isinstance(term, Part)], []
         for term, own, _ in self.own(theta):
             if isinstance(term, Part):
                 alike = [p for p in parts if p.model.shares_events_with(term.model)]
                 term = term.corrected(own, sum(p.events.size for p in alike) / term.events.size)
+            elif isinstance(term, Counts):
+                term = term.corrected(own)
             terms.append(term)
         return replace(self, terms=terms)
 
@@ -69,26 +67,33 @@ class JointLikelihood:
 
     def take(self, rows: Index | slice) -> "JointLikelihood":
         """Return the likelihood of some of its data sets, if it has one for each point."""
-        if self.shifts is None:
+        if self.auxiliary is None:
             return self
         terms = [term.take(rows) for term in self.terms]
-        return replace(self, terms=terms, shifts=self.shifts[rows])
+        return replace(self, terms=terms, auxiliary=self.auxiliary[rows])
+
+    def pulls(self, theta: Array) -> Array:
+        """Return each constrained nuisance's score less its auxiliary measurement, (G, p)."""
+        scores = self.space.scores(theta)
+        return scores if self.auxiliary is None else scores - self.auxiliary
 
     def log_density(self, theta: Array) -> Array:
         """Return log L at points (G, p) within the limits, (G,)."""
         terms = (term.log_likelihood(term.locate(own)) for term, own, _ in self.own(theta))
-        return sum(terms, self.space.log_prior(self.space.shifted(theta, self.shifts)))
+        return sum(terms, self.space.log_prior(theta) - (self.pulls(theta) ** 2).sum(1) / 2)
 
     def gradient(self, theta: Array, wanted: Mask) -> Array:
         """Return its gradient, (G, p), which is right in the `wanted` parameters."""
         space = self.space
-        gradient = -space.shifted(theta, self.shifts) * space.is_source
-        for i in np.flatnonzero(wanted & ~space.is_source):
+        gradient = -self.pulls(theta) * space.score_slopes(theta)
+        for i in np.flatnonzero(wanted & ~space.is_profiled):
+            if not (space.is_alpha[i] or i in space.given):  # a free mu has no prior
+                continue
             size = max(_PRIOR_STEP * space.precisions[i] ** -0.5, 16 * np.spacing(abs(theta[0, i])))
             sizes = _PRIOR_STEP * theta if space.scales.log[i] else size
             step = sizes * (np.arange(theta.shape[1]) == i)
             ends = np.clip([theta + step, theta - step], space.low, space.high)
-            up, down = (space.log_prior(space.shifted(end, self.shifts)) for end in ends)
+            up, down = (space.log_prior(end) for end in ends)
             gradient[:, i] = (up - down) / (ends[0, :, i] - ends[1, :, i])
         for term, own, places in self.own(theta):
             slopes = term.gradient(term.locate(own))[:, None] @ term.jacobian(own)
@@ -98,14 +103,18 @@ class JointLikelihood:
     def information(self, theta: Array) -> Array:
         """Return about its curvature, (G, p, p), which is positive."""
         total = np.tile(self.space.information, (len(theta), 1, 1))
+        np.einsum("gii->gi", total)[:] += self.space.score_slopes(theta) ** 2
         for term, own, places in self.own(theta):
             information = term.information(term.locate(own), term.jacobian(own))
             total[:, places[:, None], places] += information
         return total
 
     def covariance(self, theta: Array) -> Array:
-        """Return the inverse of that curvature at one point, (p, p)."""
-        return solve(self.information(theta[None])[0], np.eye(len(theta)))
+        """Return the inverse of that curvature at one point, (p, p); zero for what is fixed."""
+        count, covariance = len(self.space.free_names), np.zeros((len(theta), len(theta)))
+        information = self.information(theta[None])[0, :count, :count]
+        covariance[:count, :count] = solve(information, np.eye(count))
+        return covariance
 
 
 def solve(matrices: Array, vectors: Array) -> Array:

@@ -1,7 +1,7 @@
 """All that an analysis knows of one channel before it sees any data."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,15 +17,17 @@ from ..._shared.statistics import distinct_rows, unsigned
 from ..._shared.typing import Array, Index
 from ..templates.doubts import negative_density
 from ..templates.method import Method
+from ..templates.responses import Rates, Responses
 from ..templates.samples import Sample
 from ..templates.scale import Scale
-from ..templates.strengths import forms_of, sides_of, strengths_of
 from ..variations import Simulation
 from .calibration import Calibrated
+from .counting.trends import RateTrends, with_level_weights
 from .counting.yields import SIGNAL, Yields
 from .literal import KernelLikelihood
 from .missing.archive import Archive
 from .priors import KernelPrior, SmoothPrior, TrainingPrior
+from .term import jacobian_of
 
 _KERNEL_REACH = 8.0  # kernel widths beyond the simulated range at which the paper's prior ends
 _LOG_REACH = 10.0  # the most of that in a logarithm; farther down, `Scale` would lose its digits
@@ -61,6 +63,8 @@ class ChannelModel(Record, stored_as="ChannelModel"):
     turn: float = 0.0  # the share of a period by which its seams lie below the user's
     torn: bool = False  # whether a seam cuts through values that cover only an arc
     charts: tuple["ChannelModel", ...] = ()  # the same model with its seams elsewhere
+    trends: RateTrends | None = None  # how the sources' rates of the signal change with alpha
+    fixed: dict[str, float] = field(default_factory=dict)  # parameters that are held at a value
 
     @classmethod
     def fit(
@@ -72,9 +76,12 @@ class ChannelModel(Record, stored_as="ChannelModel"):
         turn: float = 0.0,
     ) -> "ChannelModel":
         """Return the calibrated model of a method, or the paper's own of a kernel density."""
+        scales, trends = options.scales, None
+        scale = Scale.of(simulation.events.y, isinstance(learner, Model), scales.log)
+        if yields is not None and simulation.events.names:
+            trends = RateTrends.fit(simulation, scale)
+            simulation = with_level_weights(simulation, scale)
         events, backgrounds = simulation.events, simulation.backgrounds
-        scales = options.scales
-        scale = Scale.of(events.y, isinstance(learner, Model), scales.log)
         chart = scales.turned(turn)
         limits = chart.covered(events.y)
         prior: Prior | TrainingPrior | KernelPrior | None = options.prior
@@ -112,23 +119,25 @@ class ChannelModel(Record, stored_as="ChannelModel"):
             simulation.fractions,
             tuple(Territory.of(sample.X, unsigned(sample.weights)) for sample in samples),
             tuple(_flaws(simulation, samples, scale)),
-            np.concatenate([[], *(_sketch(sample.X) for sample in used)]),
+            np.concatenate([[], *(sketch_of(sample.X) for sample in used)]),
             calibrated,
             archive,
             yields,
             scales,
             turn,
             _is_torn(events.y, chart),
+            trends=trends,
         )
 
-    def at(self, alpha: Mapping[str, float]) -> "ChannelModel":
-        """Return the model of the yields alone, with alpha fixed and no prior on mu."""
-        assert self.yields is not None
-        point = self.scales.wrap(np.array([alpha[name] for name in self.names]))
-        yields, none = self.yields.at(point), np.zeros((2, 0))
-        fixed: dict[str, Any] = {"simulated": none, "limits": none, "scale": Scale.of(none)}
-        fixed |= {"scales": LINEAR, "charts": ()}
-        return replace(self, names=(), units=(), prior=None, territories=(), yields=yields, **fixed)
+    def reduced(self) -> "ChannelModel":
+        """Return the model of the yields alone if all of alpha is fixed, and else this one."""
+        if self.yields is None or not self.names or not set(self.names) <= set(self.fixed):
+            return self
+        alpha = self.scales.wrap(np.array([self.fixed[name] for name in self.names]))
+        yields, none = self.yields.at(alpha, self._log_rates(alpha[None])[0]), np.zeros((2, 0))
+        gone: dict[str, Any] = {"simulated": none, "limits": none, "scale": Scale.of(none)}
+        gone |= {"scales": LINEAR, "charts": (), "trends": None}
+        return replace(self, names=(), units=(), prior=None, territories=(), yields=yields, **gone)
 
     @cached_property
     def free(self) -> Index:
@@ -137,9 +146,8 @@ class ChannelModel(Record, stored_as="ChannelModel"):
         return 1 + np.flatnonzero(moving)
 
     @cached_property
-    def variations(self) -> tuple[Index, Array]:
-        """The source of each variation, and its side: -1, 1, or 0 if it is mirrored."""
-        return sides_of(list(self.sources.values()))
+    def responses(self) -> Responses:
+        return Responses.of(list(self.sources.values()))
 
     @cached_property
     def medians(self) -> Array:
@@ -162,18 +170,60 @@ class ChannelModel(Record, stored_as="ChannelModel"):
         shares[:, 0] = 1 - shares.sum(1)
         return shares
 
-    def strengths(self, theta: Array, forms: Array | None = None) -> Array:
-        """Return how strongly each variation acts at points (G, p), (G, V)."""
-        owners, sides = self.variations
-        forms = forms_of(sides) if forms is None else forms
-        return strengths_of(theta[:, len(self.names) + owners], forms)
+    def split(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return alpha, the sources' nuisances, and the parameters of the yields or fractions."""
+        k, first = len(self.names), len(self.names) + len(self.sources)
+        return theta[:, :k], theta[:, k:first], theta[:, first:]
+
+    def strengths(self, theta: Array) -> Array:
+        """Return how strongly each variation changes the shapes at points (G, p), (G, V)."""
+        return self.responses.strengths(self.split(theta)[1])
 
     def yields_at(self, theta: Array) -> Array:
-        """Return each sample's expected number of events at points (G, p), (G, 1 + B)."""
+        """Return each sample's expected number of events at points (G, p), (G, S)."""
         assert self.yields is not None
-        k, first = len(self.names), len(self.names) + len(self.sources)
-        alpha = self.scales.wrap(theta[:, :k].clip(*self.limits))
-        return self.yields.expected(alpha, self.strengths(theta), theta[:, first:])
+        return self.yields.expected(self._varied(theta)[0], self.split(theta)[2])
+
+    def yields_and_slopes(self, theta: Array) -> tuple[Array, Array]:
+        """Return those, and their derivatives (G, S, p). Only alpha's are finite differences."""
+        assert self.yields is not None
+        (alpha, _, own), (varied, log_slopes) = self.split(theta), self._varied(theta)
+        yields, k = self.yields.expected(varied, own), len(self.names)
+        slopes = [
+            yields[..., None] * log_slopes.transpose(0, 2, 1),
+            self.yields.slopes(varied, own),
+        ]
+        if k:
+            others = np.repeat(theta[:, k:], 1 + k, axis=0)
+            steps = self.steps(theta)[:, :k]
+            slopes.insert(0, jacobian_of(lambda a: self.yields_at(np.c_[a, others]), alpha, steps))
+        return yields, np.concatenate(slopes, axis=2)
+
+    def _varied(self, theta: Array) -> tuple[Array, Array]:
+        """Return the nominal yields times all rates (G, S), and each rate's log slope (G, M, S)."""
+        assert self.yields is not None
+        alpha, nuisances, _ = self.split(theta)
+        alpha = self.scales.wrap(alpha.clip(*self.limits)) if self.names else alpha
+        nominal = self.yields.nominal(alpha)
+        if not self.sources:
+            return nominal, np.zeros((len(theta), 0, nominal.shape[1]))
+        rates = self.responses.rates(self._log_rates(alpha)) if self.trends else self._rates
+        log_factors, log_slopes = rates.log_factors(nuisances)
+        return nominal * np.exp(log_factors.sum(1)), log_slopes
+
+    @cached_property
+    def _rates(self) -> Rates:
+        """The sources' rates, if those are the same at every alpha."""
+        assert self.yields is not None
+        return self.responses.rates(self.yields.log_rates[None])
+
+    def _log_rates(self, alpha: Array) -> Array:
+        """Return the logarithm of each variation's rate of each sample at points, (G, V, S)."""
+        assert self.yields is not None
+        log_rates = np.tile(self.yields.log_rates, (len(alpha), 1, 1))
+        if self.trends is not None:
+            log_rates[..., 0] += self.trends(self.scale(self.scales.turned(self.turn).wrap(alpha)))
+        return log_rates
 
     def coordinates(self, theta: Array) -> Array:
         """Return u and the free shares at points (G, p), (G, k + F)."""
@@ -244,7 +294,7 @@ def _flaws(simulation: Simulation, samples: list[Sample], scale: Scale) -> Itera
         yield from negative_density(name, sample, table, labels + list(events.names))
 
 
-def _sketch(X: Array) -> Array:
+def sketch_of(X: Array) -> Array:
     """Return the lowest hashes of the values that occur once in each column (Broder's MinHash)."""
     found = []
     for column in X.T[:_SKETCH]:

@@ -1,8 +1,13 @@
-"""The parameters of some channels: alpha, mu, the systematic sources, then the backgrounds'."""
+"""The one table of the named parameters of some channels.
+
+Its rows are alpha, mu, the systematic sources, the yields and the fractions with a prior, and last
+whatever is fixed. A channel finds its own in it by name, and theta holds a value for every row.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,75 +15,102 @@ from ..._shared.inputs.limits import MOST_MEASURED
 from ..._shared.inputs.parameters import Scales
 from ..._shared.inputs.priors import Prior
 from ..._shared.inputs.units import NO_UNIT
-from ..._shared.typing import Array, Index
+from ..._shared.typing import Array, Index, Mask
+from .counting.constraints import Constraint
 from .counting.yields import STRENGTH
 from .model import ChannelModel
 from .priors import TrainingPrior
 
 _NOTHING = -1e6  # log 0
-_END = 1e-12  # the share of a nuisance's prior that is cut off either side
+_END = 1e-12  # the share of the prior of mu or of a fraction that is cut off either side
 _STEEP = 1e4  # one over the excess of the fractions' sum over 1 that costs a unit of log density
 _LEAST_SIGNAL = 0.1  # a share at which the likelihood still points to the signal's parameters
 _FREE = 1e4  # times all expected events: the width of a prior that stands for none, in a curvature
 
 
-class Space:
-    """Their names, limits and priors.
+class Role(IntEnum):
+    """What a parameter does. The table is in this order."""
 
-    A yield that channels share is that of the first, and the others keep their ratio to it.
+    ALPHA, STRENGTH, SOURCE, YIELD, FRACTION = range(5)
+
+
+class Parameter(NamedTuple):
+    """One row of the table. Channels share a parameter if they agree in all of this."""
+
+    name: str
+    role: Role
+    fixed: float | None  # its value, unless it is free
+    channel: int | None  # for one that is never shared
+
+
+class Space:
+    """The table, with the parameters' limits, priors and constraints as its further columns.
+
+    Alpha, mu and the fractions have a prior density. The sources and the yields are nuisances with
+    a constraint, as in `counting/constraints.py`. A yield that channels share is that of the first,
+    and the others keep their ratio to it. The limits of a fixed parameter are both at its value.
     """
 
     def __init__(self, models: Sequence[ChannelModel]) -> None:
-        self.models = models = _sharing_yields(models)
-        self.alphas = tuple(dict.fromkeys(name for model in models for name in model.names))
-        self.sources = tuple(dict.fromkeys(name for model in models for name in model.sources))
-        counted = [model.yields for model in models if model.yields is not None]
-        self.yields = tuple(dict.fromkeys(name for each in counted for name in each.priors))
-        self.measured = self.alphas + (STRENGTH,) * any(each.has_strength for each in counted)
-        free = [
-            (c, name, prior)
-            for c, model in enumerate(models)
-            for name, prior in model.fractions.items()
-            if isinstance(prior, Prior)
-        ]
-        shared = (*self.measured, *self.sources, *self.yields)
-        taken = [*shared, *(name for _, name, _ in free)]
-        labels = [name if taken.count(name) == 1 else f"{name}_{c + 1}" for c, name, _ in free]
-        self.names = (*shared, *labels)
+        self.models = _sharing_yields([model.reduced() for model in models])
+        own = [list(_parameters(model, c)) for c, model in enumerate(self.models)]
+        distinct = dict.fromkeys(parameter for each in own for parameter in each)
+        self.table = sorted(distinct, key=lambda row: (row.fixed is not None, row.role))
+        rows = {parameter: i for i, parameter in enumerate(self.table)}
+        # Where each channel's parameters stand in the table, and its fractions alone.
+        self.places: list[Index] = [np.array([rows[p] for p in each], np.intp) for each in own]
+        roles = np.array([row.role for row in self.table], np.intp)
+        self.fractions: list[Index] = [at[roles[at] == Role.FRACTION] for at in self.places]
+
+        self.is_fixed: Mask = np.array([row.fixed is not None for row in self.table], bool)
+        self.is_alpha, self.is_strength, self.is_source, self.is_yield, self.is_fraction = (
+            (roles == role) & ~self.is_fixed for role in Role
+        )
+        self.is_profiled = self.is_source | self.is_yield | self.is_fixed  # and never integrated
+        self.names = self._labels()
+        self.free_names = self._named(~self.is_fixed)
+        self.alphas = self._named(self.is_alpha)
+        self.measured = self._named(self.is_alpha | self.is_strength)
         self.units = self._check()
         self.scales = self._scales()
-        self.chart = self.scales.turned(max(model.turn for model in models))
-        self.is_source, self.is_yield = (
-            np.isin(self.names, each) for each in (self.sources, self.yields)
-        )
-        self.is_profiled = self.is_source | self.is_yield
-        owners = np.array([c for c, *_ in free])
-        # Where each channel's fractions stand among all the parameters, and all of its own.
-        self.fractions: list[Index] = [
-            len(shared) + np.flatnonzero(owners == c) for c in range(len(models))
-        ]
-        self.places: list[Index] = [
-            np.r_[[self.names.index(name) for name in _shared_names(model)], own].astype(np.intp)
-            for model, own in zip(models, self.fractions, strict=True)
-        ]
-        # The user's distributions, by the place of their parameter.
-        self.given = self._given() | {
-            i: p.distributions[0] for i, (*_, p) in enumerate(free, len(shared))
-        }
-        self.tilts = {i: _tilt(self.given[i]) for i in np.flatnonzero(self.is_yield).tolist()}
+        self.chart = self.scales.turned(max(model.turn for model in self.models))
+
+        # These three are by the place of their parameter.
+        self.given = self._given()
+        self.yields = self._yields()
+        self.constraints = {i: each for i, each in self.yields.items() if not each.is_flat}
+        self.is_constrained = self.is_source | np.isin(np.arange(len(rows)), list(self.constraints))
         self.training = self._training()
         self.low, self.high = self._limits()
         self.medians, self.precisions = self._moments()
         self.centre = self._with_signal(self.medians.copy())
         self.information = self._information()
 
+    def scores(self, theta: Array) -> Array:
+        """Return the normal score t of each constrained nuisance at points (G, p), else zero."""
+        scores = theta * self.is_source
+        for i, constraint in self.constraints.items():
+            scores[:, i] = constraint.score(theta[:, i])
+        return scores
+
+    def score_slopes(self, theta: Array) -> Array:
+        """Return the derivative of each score in its own parameter, (G, p)."""
+        slopes = np.tile(self.is_source.astype(float), (len(theta), 1))
+        for i, constraint in self.constraints.items():
+            slopes[:, i] = constraint.slope(theta[:, i])
+        return slopes
+
+    def precisions_at(self, theta: Array) -> Array:
+        """Return about the curvature of each parameter's prior or constraint at one point."""
+        return np.where(
+            self.is_constrained, self.score_slopes(theta[None])[0] ** 2, self.precisions
+        )
+
     def log_prior(self, theta: Array) -> Array:
-        """Return the log of all priors at points (G, p) within the limits, up to a constant."""
-        total = -(theta[:, self.is_source] ** 2).sum(1) / 2
+        """Return the log of the prior densities at points (G, p), up to a constant."""
+        total = np.zeros(len(theta))
         for i, distribution in self.given.items():
             total += np.clip(distribution.logpdf(theta[:, i]), _NOTHING, -_NOTHING)
-        for i, tilt in self.tilts.items():
-            total -= tilt * np.log(theta[:, i])
         for group in self.training:  # channels that differ in it get the geometric mean
             logs = [prior.logpdf(theta[:, places]) for prior, places in group]
             total += np.maximum(sum(logs) / len(group), _NOTHING)
@@ -87,27 +119,29 @@ class Space:
                 total -= (_STEEP * model.shares(theta[:, own])[:, 0].clip(max=0)) ** 2
         return total
 
-    def shifted(self, theta: Array, shifts: Array | None) -> Array:
-        """Return where the constraints are taken if their measurements came out otherwise.
-
-        Such a measurement errs by an amount for a source, and by a factor for a yield.
-        """
-        if shifts is None:
-            return theta
-        moved = np.where(self.is_yield, theta * np.exp(shifts * self.is_yield), theta + shifts)
-        return moved.clip(self.low, self.high)
-
-    def shifts_to(self, theta: Array, values: Array) -> Array:
-        """Return the shifts with which the constraints of a point are taken at `values` (G, p)."""
-        shifts = (values - theta) * self.is_source
-        shifts[:, self.is_yield] = np.log(values[:, self.is_yield] / theta[self.is_yield])
-        return shifts
+    def own_values(self, c: int, values: dict[str, float]) -> dict[str, float]:
+        """Return those of some free parameters that channel c has, by its own names for them."""
+        wanted = {self.names.index(name): value for name, value in values.items()}
+        return {self.table[i].name: wanted[i] for i in self.places[c].tolist() if i in wanted}
 
     @property
     def signal_and_background(self) -> Array:
         """The nominal events in all channels with yields, the signal's on average over alpha."""
         each = [model.some_yields.mean(0) for model in self.models if model.yields]
         return np.array([sum(y[0] for y in each) or 1.0, sum(y[1:].sum() for y in each)])
+
+    def _labels(self) -> tuple[str, ...]:
+        """Return the names, with a channel's number on any fraction whose name is taken."""
+        names = [row.name for row in self.table]
+        return tuple(
+            f"{row.name}_{row.channel + 1}"
+            if row.channel is not None and names.count(row.name) > 1
+            else row.name
+            for row in self.table
+        )
+
+    def _named(self, mask: Mask) -> tuple[str, ...]:
+        return tuple(self.names[i] for i in np.flatnonzero(mask))
 
     def _check(self) -> tuple[str, ...]:
         """Return the units of alpha and mu, or refuse channels that cannot be combined."""
@@ -116,7 +150,7 @@ class Space:
                 f"The channels have the parameters {list(self.alphas)}, above the limit of "
                 f"{MOST_MEASURED}. Give a shared parameter the same name in each."
             )
-        for name in {name for name in self.names if self.names.count(name) > 1}:
+        for name in {name for name in self.free_names if self.free_names.count(name) > 1}:
             raise ValueError(
                 f"{name!r} names different kinds of thing in these channels. Rename one."
             )
@@ -133,9 +167,9 @@ class Space:
         """Return those of all the parameters. One is logarithmic if any channel says so."""
         log, ends = np.zeros(len(self.names), bool), np.zeros((2, len(self.names)))
         periods: dict[str, tuple[float, float]] = {}
-        for model in self.models:
+        for model, places in zip(self.models, self.places, strict=True):
             for j, name in enumerate(model.names):
-                own, i = model.scales.marginal(j), self.names.index(name)
+                own, i = model.scales.marginal(j), places[j]
                 if periods.setdefault(name, pair := (own.start[0], own.end[0])) != pair:
                     raise ValueError(
                         f"{name} is periodic in one channel, and in another it is not, or has "
@@ -144,22 +178,33 @@ class Space:
                 log[i], ends[:, i] = log[i] | own.log[0], pair
         return Scales(log, ends[0], ends[1])
 
+    def _free_places(self, c: int) -> dict[str, int]:
+        """Return where the free parameters of a channel stand, by its own names for them."""
+        return {self.table[i].name: i for i in self.places[c].tolist() if not self.is_fixed[i]}
+
     def _given(self) -> dict[int, Any]:
+        """Return the user's distributions of alpha, mu and the fractions."""
         given: dict[int, Any] = {}
-        for name, own in (pair for model in self.models for pair in _distributions(model)):
-            first = given.setdefault(self.names.index(name), own)
-            mine, theirs = (each.ppf([0.1, 0.5, 0.9]) for each in (own, first))
-            if name in self.yields:
-                mine, theirs = mine / mine[1], theirs / theirs[1]
-            if np.abs(mine - theirs).max() > 1e-6 * np.ptp(mine):
-                remedy = "Give the priors to one channel, or the same to all."
-                if name in self.yields:
-                    remedy = "Give all the same prior of its factor; only the scale may differ."
-                raise ValueError(
-                    f"The channels have different priors of {name}, and it can have only one. "
-                    + remedy
-                )
+        for c, model in enumerate(self.models):
+            places = self._free_places(c)
+            for name, own in _distributions(model):
+                if name in places and (first := given.setdefault(places[name], own)) is not own:
+                    mine, theirs = (each.ppf([0.1, 0.5, 0.9]) for each in (own, first))
+                    remedy = "Give the priors to one channel, or the same to all."
+                    _check_same_prior(name, mine, theirs, remedy)
         return given
+
+    def _yields(self) -> dict[int, Constraint]:
+        found: dict[int, Constraint] = {}
+        for c, model in enumerate(self.models):
+            places = self._free_places(c)
+            for name, own in model.yields.constraints.items() if model.yields else ():
+                if name in places:
+                    first = found.setdefault(places[name], own)
+                    mine, theirs = (each.quantiles / each.median for each in (own, first))
+                    remedy = "Give all the same prior of its factor; only the scale may differ."
+                    _check_same_prior(name, mine, theirs, remedy)
+        return found
 
     def _training(self) -> list[list[tuple[Any, Index]]]:
         """Return groups of training distributions and their places, for no parameter twice.
@@ -169,8 +214,8 @@ class Space:
         """
         groups: dict[tuple[str, ...], list[tuple[Any, Index]]] = {}
         for model, places in zip(self.models, self.places, strict=True):
-            group = groups.setdefault(tuple(sorted(model.names)), [])
-            group.append((model.prior, places[: len(model.names)]))
+            free = sorted(name for name in model.names if name not in model.fixed)
+            groups.setdefault(tuple(free), []).append((model.prior, places[: len(model.names)]))
         covered, chosen = {self.names[i] for i in self.given}, []
         for names in sorted(groups, key=lambda names: (-len(names), names)):
             if names and covered.isdisjoint(names):
@@ -184,31 +229,37 @@ class Space:
             alphas = places[: len(model.names)]
             low[alphas] = np.maximum(low[alphas], model.limits[0])
             high[alphas] = np.minimum(high[alphas], model.limits[1])
-            for i in own:
-                room = model.shares(np.zeros((1, len(own))))[0, 0]  # what fixed fractions leave
+            for i in own[self.is_fraction[own]]:
+                held = np.array([[self.table[j].fixed or 0.0 for j in own]])
+                room = model.shares(held)[0, 0]  # what fixed fractions leave
                 low[i], high[i] = self.given[i].ppf([_END, 1 - _END]).clip(max=room)
-        low[len(self.alphas) : len(self.measured)] = 0  # mu
-        for i, distribution in self.given.items():
-            if self.is_yield[i] or len(self.alphas) <= i < len(self.measured):
-                least = _END * distribution.ppf(0.5) * self.is_yield[i]
-                low[i], high[i] = distribution.ppf([_END, 1 - _END]).clip(least)
-        for i in np.flatnonzero(low >= high):
+        for i in np.flatnonzero(self.is_strength).tolist():
+            ends = self.given[i].ppf([_END, 1 - _END]) if i in self.given else [0, np.inf]
+            low[i], high[i] = np.maximum(ends, 0)
+        for i, constraint in self.yields.items():
+            low[i], high[i] = constraint.low, constraint.high
+        for i in np.flatnonzero((low >= high) & ~self.is_fixed):
             raise ValueError(
                 f"The channels' ranges of {self.names[i]} do not overlap. Check its units."
             )
-        return low, high
+        held = self.chart.wrap(np.array([row.fixed or 0.0 for row in self.table]))
+        return np.where(self.is_fixed, held, low), np.where(self.is_fixed, held, high)
 
     def _moments(self) -> tuple[Array, Array]:
         """Return the medians of the priors, and about their precisions."""
-        centre, precisions = np.zeros(len(self.names)), np.ones(len(self.names))
-        for i in np.flatnonzero(~self.is_source).tolist():
-            if np.isfinite(self.high[i]):
-                low, centre[i], high = self.quantiles(i, np.array([0.16, 0.5, 0.84]))
-                precisions[i] = 4 / (high - low) ** 2
-            else:  # a free mu
+        medians, precisions = np.where(self.is_fixed, self.low, 0), np.ones(len(self.names))
+        for i in np.flatnonzero(~self.is_source & ~self.is_fixed).tolist():
+            if self.is_strength[i] and i not in self.given:
                 signal, background = self.signal_and_background
-                centre[i], precisions[i] = 1, (signal / (_FREE * (1 + signal + background))) ** 2
-        return centre, precisions
+                medians[i], precisions[i] = 1, (signal / (_FREE * (1 + signal + background))) ** 2
+                continue
+            low, medians[i], high = (
+                self.yields[i].quantiles
+                if self.is_yield[i]
+                else self.quantiles(i, np.array([0.16, 0.5, 0.84]))
+            )
+            precisions[i] = 4 / (high - low) ** 2
+        return medians, precisions
 
     def _with_signal(self, centre: Array) -> Array:
         """Return a point to search from, with enough signal to show where alpha lies."""
@@ -221,8 +272,8 @@ class Space:
         return centre
 
     def _information(self) -> Array:
-        """Return about the curvature of the log priors, (p, p)."""
-        information = np.diag(self.precisions)
+        """Return about the curvature of the log priors, (p, p), without the constraints'."""
+        information = np.diag(self.precisions * ~self.is_constrained)
         for group in self.training:
             for prior, own in group:
                 if isinstance(prior, TrainingPrior):
@@ -243,40 +294,48 @@ class Space:
         return low + levels * (high - low)
 
 
-def _shared_names(model: ChannelModel) -> tuple[str, ...]:
-    """Return the names of a channel's parameters in its own order, without its fractions."""
+def _parameters(model: ChannelModel, c: int) -> Iterator[Parameter]:
+    """Yield the parameters of channel c, in the order in which its model takes them."""
+    roles = dict.fromkeys(model.names, Role.ALPHA) | dict.fromkeys(model.sources, Role.SOURCE)
     if model.yields is None:
-        return (*model.names, *model.sources)
-    strength = [STRENGTH] * model.yields.has_strength
-    return (*model.names, *model.sources, *model.yields.priors, *strength)
+        roles |= {
+            name: Role.FRACTION for name, v in model.fractions.items() if isinstance(v, Prior)
+        }
+    else:
+        roles |= dict.fromkeys(model.yields.priors, Role.YIELD)
+        roles |= {STRENGTH: Role.STRENGTH} if model.yields.has_strength else {}
+    for name, role in roles.items():
+        yield Parameter(name, role, model.fixed.get(name), c if role is Role.FRACTION else None)
 
 
 def _distributions(model: ChannelModel) -> Iterator[tuple[str, Any]]:
-    """Yield the user's distribution of each of those that has one."""
+    """Yield the user's distribution of alpha, mu and each fraction, where they have one."""
     yield from zip(model.names, getattr(model.prior, "distributions", ()), strict=False)
-    if model.yields is not None:
-        for name, prior in (*model.yields.priors.items(), (STRENGTH, model.yields.strength)):
-            if isinstance(prior, Prior):
-                yield name, prior.distributions[0]
+    others = model.fractions if model.yields is None else {STRENGTH: model.yields.strength}
+    for name, prior in others.items():
+        if isinstance(prior, Prior):
+            yield name, prior.distributions[0]
+
+
+def _check_same_prior(name: str, mine: Array, theirs: Array, remedy: str) -> None:
+    """Refuse two priors of one parameter whose quantiles differ."""
+    if np.abs(mine - theirs).max() > 1e-6 * np.ptp(mine):
+        raise ValueError(
+            f"The channels have different priors of {name}, and it can have only one. {remedy}"
+        )
 
 
 def _sharing_yields(models: Sequence[ChannelModel]) -> list[ChannelModel]:
+    """Return the models with each free yield measured in the events of the first that has it."""
     first: dict[str, float] = {}
     found = []
     for model in models:
         if model.yields is not None:
-            own = {name: first.setdefault(name, v) for name, v in model.yields.references.items()}
-            model = replace(model, yields=replace(model.yields, references=own))
+            references = {
+                name: own if name in model.fixed else first.setdefault(name, own)
+                for name, own in model.yields.references.items()
+            }
+            if references != model.yields.references:
+                model = replace(model, yields=replace(model.yields, references=references))
         found.append(model)
     return found
-
-
-def _tilt(distribution: Any) -> float:
-    """Return the power of a yield by which its prior exceeds the likelihood of a measurement.
-
-    A density depends on the variable, and so does its peak: a log-normal's is below its median.
-    Without this power it is as high at both quartiles. A normal or flat prior stays as it is, and
-    a log-normal becomes a normal in the logarithm, as in HistFactory.
-    """
-    quartiles = distribution.ppf([0.25, 0.75])
-    return float(np.diff(distribution.logpdf(quartiles))[0] / np.diff(np.log(quartiles))[0])

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._densities.sums.tiles import blocks
 from ..._shared.typing import Array
-from ..templates.strengths import forms_of
 from .calibration import Calibrated
 from .correction.asimov import Asimov
 from .correction.goodness import Goodness, goodness_of
@@ -33,7 +32,6 @@ _FEWEST_EVENTS, _MOST_MOVED = 3, 0.3  # the latter is the share that a tiny ense
 # Simulated events that stand for an observed one, for each parameter and one more, and the fewest.
 _PER_OBSERVED, _FEWEST_SIMULATED = 100, 40_000  # their noise then adds about 1% to the variance
 MISFIT = 5.0  # deviations between the two narrowest windows, which noise does not reach
-_ONE_SIDED = 0.25  # both sides move the estimate the same way, the lesser by more than noise would
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +45,6 @@ class Part(EventTerm):
     asimov: Asimov | None = None  # the simulation at the point of the correction
     reference: Array | float = 0.0  # the rows' log p there
     correction: Correction | None = None
-    forms: Array | None = None  # how the variations follow their nuisances, (2, V)
     misfit: float = 0.0
     constraint: Goodness | None = None  # if there are sources to constrain
 
@@ -75,7 +72,7 @@ class Part(EventTerm):
         z, shifts, k = self.model.coordinates(theta), self.calibrated.shifts, len(self.model.names)
         if shifts is None or self.correction is None or self.constraint is None:
             return z
-        strengths = self.model.strengths(theta, self.forms)
+        strengths = self.model.strengths(theta)
         z[:, :k] = shifts.moved(z[:, :k], strengths)
         effects = np.vstack([self.correction.offsets, self.constraint.effects])
         residuals = np.tile(-self.constraint.residuals, (len(z), 1))
@@ -178,10 +175,9 @@ class Part(EventTerm):
         )
         if self.calibrated.shifts is None:
             return part
-        part = replace(part, forms=part._forms())
         constraint = part.goodness()
         if constraint is not None and self.events.truth is not None:
-            strengths = self.model.strengths(self.events.truth[None], part.forms)[0]
+            strengths = self.model.strengths(self.events.truth[None])[0]
             constraint = constraint._replace(residuals=constraint.effects @ strengths)
         return replace(part, constraint=constraint)
 
@@ -193,21 +189,3 @@ class Part(EventTerm):
             return None
         offsets = self.correction.offsets[: len(asimov.u)] if self.correction else None
         return goodness_of(pivots, asimov, self.events, self.model.free, self.ranges, offsets)
-
-    def _forms(self) -> Array:
-        """Return how the variations follow their nuisances here.
-
-        Two sides that move alpha the same way would have no slope between them, and so add no
-        error. The larger is mirrored instead, which overstates the error on the other side.
-        """
-        assert self.calibrated.shifts and self.correction and self.asimov
-        k, sides = len(self.model.names), self.model.variations[1]
-        moves = self.calibrated.shifts.velocities(self.asimov.u[None])[0]
-        moves = moves + self.correction.offsets[:k]
-        products, forms = moves.T @ self.correction.sandwich[:k, :k] @ moves, forms_of(sides)
-        for down in np.flatnonzero(sides < 0):
-            pair = [down, down + 1]
-            if products[down, down + 1] > _ONE_SIDED * products[pair, pair].max():
-                larger = np.arange(2) == products[pair, pair].argmax()
-                forms[:, pair] = [sides[pair] * larger, [0, 0]]
-        return forms

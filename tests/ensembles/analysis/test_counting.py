@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import xlogy
 
-from alphapde_sklearn import AlphaPDEWarning, EnsembleAnalysis, Variation, pseudo_experiments
+from alphapde_sklearn import EnsembleAnalysis, Variation, pseudo_experiments
 
 
 def counter(s, b, **options):
@@ -89,16 +89,11 @@ def test_toys_give_the_exact_poisson_p_value_with_any_workers():
     assert found[0] == found[1] == pytest.approx(stats.norm.isf(stats.poisson.sf(4, 1.5)), abs=0.1)
 
 
-def test_few_events_warn_of_the_asymptotic_formulae():
-    with pytest.warns(AlphaPDEWarning, match="n_toys"):
-        counter(2, 0.5).likelihood(1).upper_limit()
-
-
 @pytest.mark.parametrize("b", [0, 0.01])
-def test_a_clean_channel_warns_beside_a_crowded_one(b):
-    both = counter(3, b).likelihood(0) + counter(5, 1000).likelihood(1000)
-    with pytest.warns(AlphaPDEWarning, match="n_toys"):
-        both.upper_limit()
+def test_a_clean_channel_takes_toys_beside_a_crowded_one(b):
+    limit = (counter(3, b).likelihood(0) + counter(5, 1000).likelihood(1000)).upper_limit()
+    assert limit.method == "toys"
+    assert 0.9 < limit.observed < 1.02  # a little below the clean channel's own 3 events
 
 
 def test_the_posterior_of_mu_is_the_gamma_law():
@@ -160,7 +155,6 @@ def test_bad_options_are_named(options, message):
         (lambda a: a.likelihood(5).upper_limit(1.0), "level"),
         (lambda a: a.likelihood(5).upper_limit(n_toys=10), "cannot reach"),
         (lambda a: a.likelihood(5).significance(n_toys=10**9), "above the limit"),
-        (lambda a: a.likelihood(50).significance(n_toys=100), "higher than they can reach"),
         (lambda a: a.likelihood(5).significance({"mass": 1}), "mass"),
         (lambda a: a.expected({"mu": 1}).significance(n_toys=100), "observed counts"),
         (lambda a: a.expected({"mu": 1}, n_events=10), "n_events"),

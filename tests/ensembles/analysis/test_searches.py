@@ -269,8 +269,7 @@ def test_runs_of_one_analysis_add_up_to_one_long_run():
     exact = long.likelihood(np.vstack(events)).upper_limit().observed
     assert sum(others, first).upper_limit().observed == pytest.approx(exact, rel=0.01)
     copies = [pickle.loads(pickle.dumps(each)) for each in others]
-    with pytest.warns(AlphaPDEWarning, match="biases mu by about -"):
-        sum(copies, first).upper_limit()
+    assert sum(copies, first).upper_limit().observed == pytest.approx(exact, rel=0.01)
 
 
 def test_a_shift_that_cannot_be_mirrored_is_named():

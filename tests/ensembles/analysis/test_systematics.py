@@ -181,10 +181,24 @@ def test_a_source_that_mimics_the_parameter_adds_its_whole_shift(noise):
         assert_allclose(likelihood.profile("alpha", ends), 1, atol=0.15)
 
 
-def test_two_sides_that_move_the_same_way_still_add_an_error():
+def test_a_source_that_changes_only_the_sum_of_the_weights_adds_no_error():
+    x, y = line(2000, 1.0)
+    with pytest.warns(AlphaPDEWarning, match="'isr'.*changes nothing"):
+        model = analysis_of().fit(x, y, systematics={"isr": Variation(sample_weight=0 * y + 2)})
+    assert model.measure(x[abs(y - 5) < 0.2]).uncertainties["isr"] == pytest.approx(0, abs=1e-9)
+
+
+def test_two_sides_that_move_the_same_way_add_an_error_on_one_side():
     x, y = line(2000, 1.0)
     model = analysis_of().fit(x, y, systematics={"a": (Variation(X=x + 0.2), Variation(X=x + 0.3))})
-    assert model.measure(x[abs(y - 5) < 0.2]).uncertainties["a"] == pytest.approx(0.3, rel=0.1)
+    events = 5 + normal_scores(100)[:, None]
+    likelihood = model.likelihood(events)
+    variance, best = likelihood.fix({"a": 0}).covariance[0, 0], likelihood.start[0]
+    # Far below, the larger side explains the events, with its width of 0.3. Above, neither can.
+    exact = [0.6**2 / (variance + 0.3**2), 0.2**2 / variance]
+    assert_allclose(likelihood.profile("alpha", [best - 0.6, best + 0.2]), exact, rtol=0.15)
+    result = likelihood.measure()
+    assert result.uncertainties["a"] ** 2 == pytest.approx(result.std**2 - variance, rel=0.25)
 
 
 @pytest.mark.slow
@@ -286,12 +300,6 @@ x, y = line(200, 1.0)
         ({}, {"systematics": {"jes": Variation(X=x[1:])}}, r"\['jes'\]: X has 199 rows"),
         ({}, {"systematics": {"jes": Variation(X=np.c_[x, x])}}, r"\['jes'\]: X has 2 features"),
         ({}, {"systematics": {"isr": Variation(sample_weight=y[1:])}}, r"\['isr'\].*one weight"),
-        (
-            {},
-            {"systematics": {"isr": Variation(sample_weight=0 * y + 2)}},
-            "'isr'.*changes nothing",
-        ),
-        ({}, {"systematics": {"isr": (Variation(), Variation(X=x + 1))}}, "'isr'.*changes nothing"),
         ({}, {"systematics": {"gen": Variation(X=x, y=172)}}, "'gen'.*simulated range"),
         ({}, {"systematics": {"jes": x}}, "'jes'.*must be a Variation"),
         ({}, {"systematics": {"alpha": Variation(X=x + 1)}}, "'alpha'.*used twice"),
@@ -411,8 +419,9 @@ def test_sides_that_agree_only_in_part_of_the_range_add_an_error_there():
     down = Variation(X=x + 0.3 * np.tanh(y - 7)[:, None])
     model = analysis_of().fit(x, y, systematics={"a": (down, Variation(X=x + 0.3))})
     for value in (3, 8.7):
-        result = model.measure(value + 0.5 * normal_scores(300)[:, None])
-        assert result.uncertainties["a"] == pytest.approx(0.3, rel=0.2)
+        likelihood = model.likelihood(value + 0.5 * normal_scores(300)[:, None])
+        (lower,) = likelihood.profile("alpha", [likelihood.start[0] - 0.6])
+        assert 0.6 / lower**0.5 == pytest.approx(0.3, rel=0.2)
 
 
 def test_heavy_background_events_beside_light_ones_count_in_full():

@@ -20,15 +20,37 @@ from ...oracles import toy
 
 VERSIONS = sorted(int(path.stem[6:]) for path in FOLDER.glob("format?.joblib"))
 
+# Format 3 interpolated a source's two sides by a parabola, and tilted the prior of a yield.
+CORRECTED = {
+    *("analysis with sources", "analysis with named backgrounds", "likelihood with sources"),
+    *("combined likelihood", "search at one point", "analysis with a fixed strength"),
+    *("likelihood with a yield that varies", "search with a control region"),
+}
+
+
+def migrates(version, thing):
+    return version == 2 and isinstance(thing, EnsembleAnalysis) and thing.calibrate
+
+
+def assert_measures_alike(thing, X, stored, errors, factor):
+    """Check that estimates agree within some errors, and the errors within a factor."""
+    result = thing.measure(X) if isinstance(thing, EnsembleAnalysis) else thing.measure()
+    estimate, std = stored["answers"][: 2 * np.size(result.std)].reshape(2, -1)
+    assert_allclose((result.estimate - estimate) / std, 0, atol=errors)
+    assert_allclose(np.log(result.std / std), 0, atol=np.log(factor))
+    found = details(thing, X, stored["points"])
+    assert list(found) == list(stored["details"])
+    return found
+
 
 @pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("mmap_mode", [None, "r"])
 def test_every_released_format_opens_whole(version, mmap_mode, loops):
     content = joblib.load(FOLDER / f"format{version}.joblib", mmap_mode=mmap_mode)
     for name, (model, expected) in content["models"].items():
-        # Gaps that a model was not stored for are calibrated anew, by the installed release.
-        anew = name == "ensemble with gaps"
-        slack = np.ptp(expected) / 4 if anew else 0
+        # These events are far narrower than any simulated, which a source of scale tries to fit.
+        errors = 1.5 if name == "nuisances" else 0.75
+        slack = errors * np.ptp(expected) / 2 if migrates(version, model) else 0
         assert_allclose(answer(model, content["X"]), expected, rtol=1e-5, atol=slack)
         assert type(clone(model)) is type(model)
     assert_allclose(content["measurement"].interval(0.68), content["models"]["cells"][1], rtol=1e-5)
@@ -74,6 +96,16 @@ def test_every_released_kind_of_object_answers_the_same(file, name, mapped, tmp_
         joblib.dump(thing, tmp_path / "again")
         thing = joblib.load(tmp_path / "again", mmap_mode="r")
     X = queries(stored.get("X", KINDS[file]["X"]), stored["as_frame"])
+    if migrates(int(file[6]), thing):  # small simulations, of 150 to 800 events
+        assert_measures_alike(thing, X, stored, errors=0.55, factor=1.6)
+        return
+    if file == "format3_kinds" and name in CORRECTED:
+        found = assert_measures_alike(thing, X, stored, errors=0.05, factor=1.03)
+        if "limit" in found:
+            assert_allclose(found["significances"], stored["details"]["significances"], atol=0.01)
+            assert found["limit"][0] == pytest.approx(stored["details"]["limit"][0], rel=0.005)
+            assert_allclose(found["limit"], stored["details"]["limit"], rtol=0.07)
+        return
     # The manual promises quadrature to 1e-4, and to a few 1e-3 in more than one dimension.
     joint = any(word in name for word in ("two", "with priors"))
     tolerances = {"rtol": 1e-4, "atol": 1e-3 if joint else 1e-5}

@@ -14,8 +14,6 @@ from ...._shared.typing import Array, Index, Mask
 from ...likelihood.events import Ensemble
 from ...likelihood.literal import KernelLikelihood
 from ...likelihood.missing.archive import Archive
-from ...likelihood.missing.census import Census
-from ...likelihood.missing.foreign import foreign_gaps
 from ...likelihood.model import ChannelModel
 from ...likelihood.priors import KernelPrior, SmoothPrior
 from ..bridge import model_of
@@ -54,18 +52,11 @@ class Inference(Record, stored_as="Inference"):
     named_fractions: dict[str, float | Prior] | None = None
     flaws: tuple[str, ...] = ()  # of the simulated samples, wherever the parameters lie
     coding: Coding | None = None  # of the events that a calibrated likelihood takes
-    archive: Archive | None = None  # to calibrate for other gaps
+    archive: Archive | None = None  # the simulation, from which such an analysis migrates
 
     @cached_property
     def model(self) -> ChannelModel:
         return model_of(self)
-
-    def needs_training(self, X: Array) -> bool:
-        """Return whether checked events have gaps that no stored likelihood was calibrated for."""
-        if self.archive is None:
-            return False
-        foreign, patterns, *_ = foreign_gaps(self.archive.census, self.screened(X)[0])
-        return _calibrations(self.archive.census, foreign, patterns) is None
 
     def under(self, calibration: Calibration) -> "Inference":
         return replace(self, **vars(calibration))
@@ -123,27 +114,6 @@ class Strata(Record, stored_as="Strata"):
     calibrations: tuple[Calibration | None, ...]  # None where the analysis's own serves
     problems: tuple[str, ...] = ()
 
-    @classmethod
-    def of(cls, inference: Inference, X: Array) -> "Strata | None":
-        """Return the strata of some events, or None if the analysis can take them as they are."""
-        archive = inference.archive
-        if archive is None:
-            if inference.drops_outliers and np.isnan(X).any():
-                raise ValueError(
-                    "X has missing values (NaN), and this analysis was stored by version 0.1, "
-                    "which could not calibrate for them. Fit it again, or drop those rows."
-                )
-            return None
-        foreign, patterns, _, problems = foreign_gaps(archive.census, X)
-        if not foreign.any():
-            return None
-        if (calibrations := _calibrations(archive.census, foreign, patterns)) is None:
-            raise ValueError(
-                "X has other missing values (NaN) than this stored analysis was calibrated for. "
-                "Fit it again."
-            )
-        return cls(foreign, patterns, calibrations, problems)
-
     def split(self, inference: Inference, X: Array) -> Iterator[tuple[Inference, Array]]:
         """Yield the events of each kind that has any, with their inference."""
         used = True if self.patterns is None else self.patterns.any(0)
@@ -164,10 +134,6 @@ class Screened(Record, stored_as="Screened"):
     strata: Strata | None = None
 
     charts = ()  # these formats had no periodic parameters
-
-    @property
-    def model(self) -> ChannelModel:
-        return self.inference.model
 
     @property
     def events(self) -> Ensemble:
@@ -283,21 +249,3 @@ class Part:
         versions = np.array([np.hstack([self.X, summary]) for summary in summaries])
         columns = np.roll(np.arange(versions.shape[2]), summaries.shape[2])[:MOST_COLUMNS]
         return p_value(versions[..., columns], self.expected(point, columns), n_fitted)
-
-
-def _calibrations(
-    census: Census | None, foreign: Mask, patterns: Mask
-) -> tuple[Calibration | None, ...] | None:
-    """Return the calibration of each pattern, or None if one of them would have to be learnt."""
-    lacking, never = (census.lacking, census.never) if census else np.zeros((2, len(foreign)), bool)
-    found: list[Calibration | None] = []
-    for pattern in patterns:
-        dropped = np.zeros(len(foreign), bool)
-        dropped[foreign] = ~pattern
-        if pattern.all() and not lacking[foreign].any():
-            found.append(None)
-        elif (dropped | never).all():
-            found.append(Calibration(Silent(), None, None))
-        else:
-            return None
-    return tuple(found)

@@ -11,7 +11,7 @@ from ...._shared.inputs.limits import MOST_TABULATED
 from ...._shared.inputs.priors import Prior
 from ...._shared.inputs.units import NO_UNIT
 from ...._shared.typing import Array, Mask
-from ...templates.strengths import forms_of, strengths_of
+from ..likelihoods.morphs import forms_of, strengths_of
 from ..priors import log_prior_on
 from .channel import Inference, Point, Screened
 

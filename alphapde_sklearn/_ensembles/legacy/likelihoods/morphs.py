@@ -8,7 +8,6 @@ from scipy.special import logsumexp
 
 from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array, Index
-from ...templates.strengths import forms_of
 from ..shapes.shape import Shape
 from ..shapes.terms import Clipped, Curve
 
@@ -16,6 +15,17 @@ _STEPS = 3
 # Beyond the simulated range a shape may turn back, so moves past this |u| end within that margin.
 _EDGE, _MARGIN = 1.05, 0.1
 _ONE_SIDED = 0.25  # both sides move the estimate the same way, the lesser by this much of the other
+
+
+def forms_of(sides: Array) -> Array:
+    """Return each variation's part in its nuisance, and in that one's square, (2, S)."""
+    return np.where(sides == 0, [[1.0], [0.0]], [sides / 2, np.full(len(sides), 0.5)])
+
+
+def strengths_of(nuisances: Array, forms: Array) -> Array:
+    """Return how strongly the variations act, by the parabola that format 2 was fitted with."""
+    square = np.where(np.abs(nuisances) < 1, nuisances**2, 2 * np.abs(nuisances) - 1)
+    return forms[0] * nuisances + forms[1] * square
 
 
 class Morphs(Record, stored_as="Morphs"):

@@ -12,7 +12,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import ndimage
 
-from ...._shared.inputs.priors import fraction_at
 from ...._shared.typing import Array, Index, Mask
 from ..calibration import Calibrated
 from .histograms import Histograms
@@ -65,11 +64,14 @@ class Cells(NamedTuple):
     members: Sequence[tuple[Index, Array]]  # the cells and weights of each background's events
 
     @classmethod
-    def of(cls, calibrated: Calibrated, u: Array, yields: Yields) -> "Cells":
-        """Return the cells, which do not depend on any data. The yields are those at u."""
-        known = _REMEMBERED.setdefault(calibrated, {})
-        if (found := known.get(u.tobytes())) is None:
-            counts = yields.nominal(np.zeros((1, 0)))[0]
+    def of(cls, calibrated: Calibrated, u: Array, yields: Yields, n_events: float) -> "Cells":
+        """Return the cells for the yields at u, which are chosen when they are first asked for.
+
+        They do not depend on the data, except on their rough number if a background is free.
+        """
+        counts = yields.typical(n_events)
+        known, key = _REMEMBERED.setdefault(calibrated, {}), np.r_[u, counts].tobytes()
+        if (found := known.get(key)) is None:
             simulation = _Simulation(*Describer(calibrated, u, counts[1:]).samples(u), counts)
             partition = simulation.sliced()
             simulation = simulation.with_faint_signal(partition)
@@ -82,7 +84,7 @@ class Cells(NamedTuple):
             if len(known) >= _MOST_REMEMBERED:
                 known.clear()
             found = cls(u, simulation.yields, partition, simulation.fill(partition), members)
-            known[u.tobytes()] = found
+            known[key] = found
         return found
 
     def locate(self, calibrated: Calibrated, X: Array) -> Index:
@@ -170,7 +172,8 @@ class _Simulation(NamedTuple):
         """
         shares, noise, changes = self.fill(partition)
         counts = self.yields[:, None] * shares
-        widths = [fraction_at(v, 0.84) / fraction_at(v, 0.5) - 1 for v in yields.priors.values()]
+        constraints = yields.constraints.values()
+        widths = [1.0 if c.is_flat else c.quantiles[2] / c.median - 1 for c in constraints]
         effects = np.vstack(
             [
                 _FREE * np.sqrt(counts.sum()) * shares[0] * counts[0].any(),

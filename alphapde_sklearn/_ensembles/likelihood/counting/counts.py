@@ -6,17 +6,21 @@ tau. That is profiled in closed form, as in Barlow and Beeston's method (Conway 
     log L = n log(gamma nu) - gamma nu + (log gamma - gamma + 1) / tau,
     gamma = (1 + n tau) / (1 + nu tau)
 
+With f the signal's part of a cell, tau = tau_s f^2 + tau_b (1 - f)^2. As in HistFactory, these
+relative variances of signal and background do not move with the parameters, so no fit gains by
+making the simulation noisier. That of the backgrounds is taken as a first fit mixes them.
 The coordinates z are nu, then tau.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import betaln, xlogy
 
 from ...._shared.typing import Array, Index
 from ..model import ChannelModel
-from ..term import Term, jacobian_of
+from ..term import Term
 from .cells import Cells
 from .histograms import Histograms
 
@@ -37,39 +41,93 @@ class Counts(Term):
     # likelihood and the toys take this for one, which errs on the safe side.
     dispersion: float = 1.0
     inflation: float = 1.0  # of its noise, to allow for other terms with the same simulated events
+    mix: Array | None = None  # (S,): the yields of that first fit; the nominal ones before it
+
+    @cached_property
+    def relative_noise(self) -> tuple[Array, Array]:
+        """tau_s and tau_b of each cell, each (C,)."""
+        shares, noise, _ = self.histograms
+        nominal = np.ones(len(shares)) if self.cells is None else self.cells.yields
+        mix = (nominal if self.mix is None else self.mix)[1:]
+        of_signal = noise[0] / np.maximum(shares[0], _NOTHING) ** 2 * (shares[0] > 0)
+        return of_signal, mix**2 @ noise[1:] / np.maximum(mix @ shares[1:], _NOTHING) ** 2
+
+    def corrected(self, theta: Array) -> "Counts":
+        """Return the term with the noise of its backgrounds as they are mixed at one point."""
+        return replace(self, mix=self.model.yields_at(theta[None])[0]) if self.is_mixed else self
 
     @property
-    def has_strength(self) -> bool:
-        """Whether its last parameter is mu."""
-        return self.model.yields is not None and self.model.yields.has_strength
+    def is_mixed(self) -> bool:
+        """Whether several simulated backgrounds share its cells."""
+        return self.cells is not None and len(self.histograms.shares) > 2
 
-    def pooled(self, other: "Counts") -> "Counts":
-        """Return the term of two ensembles in the same cells, which share each gamma."""
-        histograms = Histograms(*map(np.add, self.histograms, other.histograms))
-        inflation = 1 / (1 / self.inflation + 1 / other.inflation)
-        observed = self.observed + other.observed
-        return replace(self, histograms=histograms, observed=observed, inflation=inflation)
+    def _contents(self, theta: Array) -> Array:
+        """Return each sample's share of each cell, as the sources change it, (G or 1, S, C)."""
+        shares, _, changes = self.histograms
+        if not self._is_reshaped:
+            return shares[None]
+        return shares + np.tensordot(self.model.strengths(theta), changes, 1)
 
     def locate(self, theta: Array) -> Array:
         """Return nu and then tau of each cell, (G, 2 C)."""
-        (shares, noise, changes), yields = self.histograms, self.model.yields_at(theta)
-        nu = np.maximum(yields @ shares, _NOTHING)
-        # Before the shapes change: a cell that a source has emptied must not excuse any count.
-        tau = yields**2 @ noise / nu**2 + _LEAST_NOISE / (1 + nu)
-        for s in np.flatnonzero(changes.any((0, 2))):
-            nu += yields[:, [s]] * (self.model.strengths(theta) @ changes[:, s])
-        return np.hstack([np.maximum(nu, _NOTHING), tau])
+        counts = self.model.yields_at(theta)[..., None] * self._contents(theta)
+        signal, background = counts[:, 0], counts[:, 1:].sum(1)
+        nu = np.maximum(signal + background, _NOTHING)
+        f, (tau_s, tau_b) = (signal / nu).clip(0, 1), self.relative_noise
+        tau = tau_s * f**2 + tau_b * (1 - f) ** 2 + _LEAST_NOISE / (1 + nu)
+        return np.hstack([nu, tau])
 
     def means(self, theta: Array) -> Array:
         """Return nu, (G, C)."""
-        return np.split(self.locate(theta), 2, axis=1)[0]
+        return _halves(self.locate(theta))[0]
 
     def jacobian(self, theta: Array) -> Array:
-        return jacobian_of(self.locate, theta, self.model.steps(theta))
+        """Return the derivatives of `locate`, step by step."""
+        model, contents = self.model, self._contents(theta)
+        yields, slopes = model.yields_and_slopes(theta)
+        # The derivatives of the signal's count and of nu, (G, C, p): first by way of the yields.
+        signal_slopes = contents[:, 0, :, None] * slopes[:, :1]
+        nu_slopes = contents.transpose(0, 2, 1) @ slopes
+        if self._is_reshaped:
+            changes, responses = self.histograms.changes, model.responses
+            sources = slice(len(model.names), len(model.names) + len(model.sources))
+            rises = responses.strength_slopes(theta[:, sources])[..., None]
+            of_signal = yields[:, :1, None] * changes[:, 0]
+            of_all = np.tensordot(yields, changes, (1, 1))
+            for total, each in ((signal_slopes, of_signal), (nu_slopes, of_all)):
+                total[..., sources] += responses.by_source(each * rises).transpose(0, 2, 1)
+
+        counts = yields[..., None] * contents
+        nu = np.maximum(counts.sum(1), _NOTHING)
+        nu_slopes *= (counts.sum(1) >= 0)[..., None]  # an empty cell can still fill
+        f, (tau_s, tau_b) = counts[:, 0] / nu, self.relative_noise
+        f_slopes = (signal_slopes - f[..., None] * nu_slopes) / nu[..., None]
+        by_f = 2 * (tau_s * f - tau_b * (1 - f)) * ((f >= 0) & (f <= 1) & (nu > _NOTHING))
+        by_nu = -_LEAST_NOISE / (1 + nu) ** 2
+        tau_slopes = by_f[..., None] * f_slopes + by_nu[..., None] * nu_slopes
+        return np.concatenate([nu_slopes, tau_slopes], axis=1)
+
+    @cached_property
+    def _is_reshaped(self) -> bool:
+        return bool(self.histograms.changes.any())
+
+    def fitted_factors(self, theta: Array) -> Array:
+        """Return the gamma that fits each cell best at one point, (C,)."""
+        return self._parts(self.locate(theta[None]))[2][0]
+
+    def asimov(self, theta: Array) -> "Counts":
+        """Return the counts to expect at a point, of a simulation that these counts have corrected.
+
+        As in pyhf, each cell's background is taken to have been simulated as its gamma fits it.
+        """
+        factors = np.ones(self.histograms.shares.shape)
+        factors[1:] = self.fitted_factors(theta)
+        corrected = replace(self, histograms=Histograms(*(a * factors for a in self.histograms)))
+        return replace(corrected, observed=corrected.means(theta[None]))
 
     def _parts(self, z: Array) -> tuple[Array, Array, Array, Array]:
         """Return nu, tau, gamma, and the term that constrains gamma."""
-        nu, tau = np.split(z, 2, axis=1)
+        nu, tau = _halves(z)
         excess = (self.observed - nu) * tau / (1 + nu * tau)
         return nu, tau, 1 + excess, (np.log1p(excess) - excess) / tau
 
@@ -84,7 +142,7 @@ class Counts(Term):
 
     def variance(self, z: Array) -> Array:
         """Return that of each count about nu, (G, C)."""
-        nu, tau = np.split(z, 2, axis=1)
+        nu, tau = _halves(z)
         return nu + tau * nu**2
 
     def information(self, z: Array, jacobian: Array) -> Array:
@@ -93,7 +151,7 @@ class Counts(Term):
 
     def sandwich(self, z: Array, jacobian: Array) -> tuple[Array, Array]:
         """Return the score's variance, and the part of it that the simulation causes."""
-        simulated = np.tile(1 - np.split(z, 2, axis=1)[0] / self.variance(z), 2)[..., None]
+        simulated = np.tile(1 - _halves(z)[0] / self.variance(z), 2)[..., None]
         return self.information(z, jacobian), self.information(z, jacobian * simulated**0.5)
 
     def spurious_score(self, theta: Array) -> Array:
@@ -131,3 +189,9 @@ class Counts(Term):
         scatter, scale = variance - (1 - self.dispersion) * nu, variance + 1
         spread = (2 * scatter**2 + self.dispersion * nu) / scale**2
         return ((self.observed[0] - nu) ** 2 / scale).sum(), (scatter / scale).sum(), spread.sum()
+
+
+def _halves(z: Array) -> tuple[Array, Array]:
+    """Return nu and tau."""
+    size = z.shape[1] // 2
+    return z[:, :size], z[:, size:]

@@ -1,9 +1,9 @@
 """How many events each sample is expected to give.
 
-    nu_s = yield_s * prod_v rate_vs ^ strength_v,    times mu for the signal
+    nu_s = nominal_s(alpha) * prod_j f_js(t_j) * (yield_s / median_s),    times mu for the signal
 
-A rate is a variation's total weight over the nominal one. So a source moves a yield as a
-log-normal factor does, and never below zero.
+Each factor is one of HistFactory's modifiers: the rate f of a source, a yield's own parameter if it
+has a prior, and mu. `Yields.slopes` has their derivatives.
 """
 
 import numbers
@@ -19,9 +19,11 @@ from ...._shared.inputs.priors import Prior, check_distribution, fraction_at
 from ...._shared.runtime.parallel import Runner
 from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array, Index
+from .constraints import Constraint, constraint_of
 
 SIGNAL, STRENGTH = "signal", "mu"
 _BELOW_ZERO = 0.05  # the most of a prior's mass that is cut off: a normal 1.6 widths above zero
+_LEAST_LEFT = 0.1  # the share of the events for which cells still look for a free background
 
 
 class Yields(Record, stored_as="Yields"):
@@ -32,6 +34,7 @@ class Yields(Record, stored_as="Yields"):
     runner: Runner  # of toys
     log_rates: Array  # (V, S)
     references: dict[str, float]  # the value of a parameter at which its yield is the median
+    exposures: Array | float = 1.0  # a factor on each sample, for runs that are counted together
 
     @classmethod
     def of(cls, yields: Any, strength: Any, runner: Runner) -> "Yields":
@@ -60,6 +63,10 @@ class Yields(Record, stored_as="Yields"):
         return {name: self.given[name] for name in self.references}
 
     @cached_property
+    def constraints(self) -> dict[str, Constraint]:
+        return {name: constraint_of(prior) for name, prior in self.priors.items()}
+
+    @cached_property
     def free(self) -> Index:
         """The samples whose yield has a prior."""
         return np.flatnonzero([name in self.references for name in self.given])
@@ -70,9 +77,8 @@ class Yields(Record, stored_as="Yields"):
 
     @cached_property
     def _medians(self) -> Array:
-        return np.array(
-            [np.nan if callable(v) else fraction_at(v, 0.5) for v in self.given.values()]
-        )
+        medians = self.given | {name: each.median for name, each in self.constraints.items()}
+        return np.array([np.nan if callable(value) else value for value in medians.values()])
 
     def nominal(self, alpha: Array) -> Array:
         """Return the yields (G, S) at points (G, k), with mu at one and priors at their median."""
@@ -80,20 +86,54 @@ class Yields(Record, stored_as="Yields"):
         if callable(function := self.given[SIGNAL]):
             points, which = np.unique(alpha, axis=0, return_inverse=True)
             counts[:, 0] = np.array([_evaluate(function, point) for point in points])[which.ravel()]
-        return counts
+        return counts * self.exposures
 
-    def expected(self, alpha: Array, strengths: Array, own: Array) -> Array:
-        """Return nu (G, S) from alpha, the variations' strengths (G, V) and its own parameters."""
-        counts = self.nominal(alpha) * np.exp(strengths @ self.log_rates)
-        counts[:, self.free] *= own[:, : len(self.free)] / np.array(list(self.references.values()))
-        counts[:, 0] *= self.strength if isinstance(self.strength, float) else own[:, -1]
-        return counts
+    def expected(self, varied: Array, own: Array) -> Array:
+        """Return nu (G, S), from the nominal yields times the rates, and its own parameters."""
+        by_prior, by_strength = self._factors(own)
+        return varied * by_prior * by_strength
 
-    def at(self, alpha: Array) -> "Yields":
-        """Return the yields at one value of alpha, with mu free of any prior."""
+    def slopes(self, varied: Array, own: Array) -> Array:
+        """Return the derivatives of nu in its own parameters, (G, S, own)."""
+        by_prior, by_strength = self._factors(own)
+        slopes = np.zeros((*varied.shape, own.shape[1]))
+        per_event = (varied * by_strength)[:, self.free] / list(self.references.values())
+        slopes[:, self.free, np.arange(len(self.free))] = per_event
+        if self.has_strength:
+            slopes[:, 0, -1] = varied[:, 0] * by_prior[:, 0]
+        return slopes
+
+    def _factors(self, own: Array) -> tuple[Array, Array]:
+        """Return those of the yields' own parameters, and that of mu, each (G, S)."""
+        by_prior, by_strength = np.ones((2, len(own), len(self.given)))
+        by_prior[:, self.free] = own[:, : len(self.free)] / list(self.references.values())
+        by_strength[:, 0] = self.strength if isinstance(self.strength, float) else own[:, -1]
+        return by_prior, by_strength
+
+    def at(self, alpha: Array, log_rates: Array) -> "Yields":
+        """Return the yields at one value of alpha, where the variations have these rates."""
         signal = self.given[SIGNAL]
         given = self.given | {SIGNAL: _evaluate(signal, alpha) if callable(signal) else signal}
-        return replace(self, given=given, strength=None if self.has_strength else self.strength)
+        return replace(self, given=given, log_rates=log_rates)
+
+    def without_prior_of_mu(self) -> "Yields":
+        return replace(self, strength=None) if isinstance(self.strength, Prior) else self
+
+    def typical(self, n_events: float) -> Array:
+        """Return yields (S,) to choose cells for, at a fixed alpha and with so many events seen.
+
+        A flat prior's median says nothing of its yield. Free backgrounds share what the others
+        leave of the events, rounded so that similar ensembles have the same cells.
+        """
+        counts = self.nominal(np.zeros((1, 0)))[0]
+        flat = np.array(
+            [name in self.priors and self.constraints[name].is_flat for name in self.given]
+        )
+        flat[0] = False
+        if flat.any():
+            left = max(n_events - counts[1:][~flat[1:]].sum(), _LEAST_LEFT * n_events, 1.0)
+            counts[flat] = 2 ** np.round(np.log2(left / flat.sum()))
+        return counts
 
 
 def _number_or_prior(value: Any, name: str) -> float | Prior:

@@ -1,0 +1,88 @@
+"""The fits, test statistics and toys of a search, beside closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from alphapde_sklearn import EnsembleAnalysis, Variation
+from alphapde_sklearn._ensembles.inference import toys
+from alphapde_sklearn._ensembles.inference.hypotheses import BANDS, LoneCount, crossings
+from alphapde_sklearn._ensembles.inference.optimisation import turning_back
+from alphapde_sklearn._ensembles.inference.searches import fit_at
+from alphapde_sklearn._shared.runtime.parallel import Runner
+
+from ..analysis.test_counting import counter, deviance
+from ..random_searches import random_search
+
+
+def fits_of(likelihood):
+    return fit_at(likelihood._fitted.channels, {})
+
+
+@pytest.mark.parametrize("n", [30, 70])
+def test_the_statistics_are_those_of_cowan_and_others(n):
+    fits, mu = fits_of(counter(10, 50).likelihood(n)), np.array([0.5, 1.0, 4.0])
+    best = max(n - 50, 0) / 10
+    lowest = deviance(n, 50 + 10 * best)
+    assert_allclose(fits.q0(), deviance(n, 50) - lowest, atol=1e-3)
+    assert_allclose(fits.q_tilde(mu), (deviance(n, 50 + 10 * mu) - lowest) * (mu > best), atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gradient_is_the_derivative_of_the_likelihood(seed):
+    fits = fits_of(random_search(seed))
+    likelihood, free = fits.likelihood, ~fits.likelihood.space.is_fixed
+    errors = np.sqrt(np.diag(likelihood.information(fits.best)[0])) ** -1
+    theta = fits.best + 0.3 * errors * free
+    steps = 1e-4 * np.diag(errors)[free]
+    differences = likelihood.log_density(theta + steps) - likelihood.log_density(theta - steps)
+    gradient = likelihood.gradient(theta, free)[0] * errors
+    assert_allclose(gradient[free], differences / 2e-4, atol=1e-5)
+
+
+def test_asimov_data_fit_their_own_point():
+    fits = fits_of(counter(10, stats.gamma(9, scale=6)).likelihood(70))
+    assert_allclose(fits.asimov(np.array([1.5, 80.0])).best, [[1.5, 80.0]], rtol=1e-3)
+
+
+def test_crossings_are_found_to_their_tolerance():
+    scales = 1 + np.arange(1 + len(BANDS))[:, None]
+    found = crossings(lambda mu: -((mu / scales) ** 2), np.array([0.01]), 0.95, 0.3, 1e-9)
+    assert_allclose(found, scales[:, 0] * np.log(20) ** 0.5, rtol=1e-3)
+
+
+def test_only_sources_that_turn_back_are_climbed_from_both_sides():
+    rates = {"lopsided": (0.7, 1.05), "back": (1.1, 1.2)}
+    sources = {name: [Variation(rate={"b": r}) for r in pair] for name, pair in rates.items()}
+    analysis = EnsembleAnalysis(yields={"signal": 10, "b": 500}).fit(None, systematics=sources)
+    fits = fits_of(analysis.likelihood(500))
+    assert turning_back(fits.likelihood, fits.best[0], np.ones(3, bool)).tolist() == [0, 0, 1]
+
+
+def test_only_one_count_without_nuisances_is_exact():
+    one, control = counter(2, 3).likelihood(4), counter(0, 7).likelihood(9)
+    assert LoneCount.of(fits_of(one + control)) == pytest.approx((4, 2, 3))
+    assert LoneCount.of(fits_of(one + one)) is None
+    assert LoneCount.of(fits_of(counter(2, stats.norm(3, 1)).likelihood(4))) is None
+
+
+@pytest.mark.parametrize(("b", "n"), [(0.1, 1), (1.5, 5), (0.1, 10)])
+def test_toys_reach_any_tail(b, n):
+    found = toys.Toys(fits_of(counter(2, b).likelihood(n)), 2000, 0, Runner()).significance()
+    assert found == pytest.approx(stats.norm.isf(stats.poisson.sf(n - 1, b)), abs=0.06)
+
+
+def test_toys_move_the_auxiliary_measurements():
+    # With so many events, the excess of 60 is a normal one of two deviations, 18 and 24 together.
+    fits = fits_of(counter(30, stats.norm(324, 24)).likelihood(384))
+    assert toys.Toys(fits, 2000, 0, Runner()).significance() == pytest.approx(2, abs=0.08)
+
+
+def test_toys_show_progress_only_if_they_take_long(monkeypatch, capsys):
+    likelihood = counter(2, stats.lognorm(0.2, scale=1)).likelihood(3)
+    likelihood.significance()
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(toys, "_PATIENCE", 0)
+    likelihood.significance()
+    assert "toys" in capsys.readouterr().err
