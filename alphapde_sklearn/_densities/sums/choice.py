@@ -1,6 +1,7 @@
 """Choose among the algorithms by estimated cost, and build each at most once."""
 
 import enum
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -44,7 +45,6 @@ _LATTICE_PRODUCT = 0.05
 _ROUGH_RTOL = 1e-3  # from here not even a small problem is summed exactly, as in the search
 # Below this rtol a lattice needs windows so wide that it cannot pay.
 _LATTICE_RTOL = 1e-12
-_PARTS = "products", "tree", "layout", "lattice", "reach"
 
 
 def lattice_applies(gaussians: Gaussians) -> bool:
@@ -63,7 +63,7 @@ class KernelSum:
         self.gaussians, self.algorithm, self.rtol = gaussians, algorithm, rtol
         self._n_free, self._n_features = n_free, gaussians.features(gaussians.centres[:1]).shape[1]
         self._built: dict[str, Any] = {}
-        self._locks = {name: threading.Lock() for name in _PARTS}
+        self._locks: dict[tuple[int, str], threading.Lock] = {}
 
     def log_sum(self, points: Array, load: int, floor: Array | None = None) -> Array:
         """Return the log of the sum at each point, within rtol of the sum or of exp(floor)."""
@@ -174,7 +174,8 @@ class KernelSum:
         return self._once("layout", plan)
 
     def _once(self, name: str, build: Callable[[], T]) -> T:
-        with self._locks[name]:
+        # A forked child takes locks of its own: its parent's may be held by a thread that it lacks.
+        with self._locks.setdefault((os.getpid(), name), threading.Lock()):
             if name not in self._built:
                 self._built[name] = build()
             return self._built[name]

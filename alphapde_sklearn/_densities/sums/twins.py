@@ -15,6 +15,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ..._shared.runtime.forks import around_fork
+from ..._shared.runtime.interrupts import uninterrupted
 from ..._shared.warnings import warn
 
 T = TypeVar("T")
@@ -24,7 +26,9 @@ _SWITCH = "ALPHAPDE_COMPILED"
 _LEAST_COST = {"auto": 5e8, "always": 0.0, "never": np.inf}
 
 _in_large_job = ContextVar("in_large_job", default=False)
-_loading = threading.Lock()
+_loading = threading.RLock()
+# A child that was forked during a compilation would inherit numba's locks, taken for good.
+around_fork(_loading.acquire, _loading.release, _loading.release)
 _names: list[str] = []
 
 
@@ -62,8 +66,9 @@ class Twin(Generic[T]):
 def compiled_loops() -> list[str]:
     """Return the names of the loops that large jobs run compiled, after compiling any that are new.
 
-    The list is empty if the ``fast`` extra is not installed, if numba does not work, or if the
-    environment variable ``ALPHAPDE_COMPILED`` is ``never``. See :doc:`/scaling`.
+    The list is empty if the ``fast`` extra is not installed, if numba does not work or is turned
+    off, or if the environment variable ``ALPHAPDE_COMPILED`` is ``never``. See
+    :doc:`/scaling`.
 
     Examples
     --------
@@ -102,7 +107,8 @@ def _module() -> Any:
 @functools.cache
 def _load(name: str) -> Any:
     try:
-        return _module() and _module().build(name)
+        with uninterrupted():  # a numba that is half imported stays broken until a restart
+            return _module() and _module().build(name)
     except Exception as error:
         _report(f"compile {name}", error)
         return None

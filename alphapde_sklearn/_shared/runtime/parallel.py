@@ -14,6 +14,7 @@ from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController  # installed with scikit-learn
 
+from .forks import around_fork
 from .progress import track
 from .storage import Record
 
@@ -23,58 +24,83 @@ T = TypeVar("T")
 _RESUBMISSIONS = 3
 
 
-def _in_passing_thread(action: Callable[[], T]) -> T:
-    results: list[T] = []
-    thread = threading.Thread(target=lambda: results.append(action()))
-    try:
-        thread.start()
-    except RuntimeError:  # some Pythons start no threads once the main one has ended
-        return action()
-    thread.join()
-    return results[0]
-
-
 class _BlasLimit:
     """Hold BLAS at one thread while any task runs.
 
-    Some BLAS libraries keep that setting for each thread, and others for the whole process. For
-    the latter the first user sets it and the last restores it, both from a thread that ends at
-    once, because threadpoolctl ignores other threads while the one that set a limit is alive.
+    Most BLAS libraries keep that setting for the whole process: the first user sets it, and the
+    last restores it. Some keep it for each thread, which shows when a second user still finds it
+    unset. Each user then restores its own.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Condition()
-        self._users = 0
+        self._users: list[int] = []  # the thread of each block that is running
+        self._original: dict[Any, int] = {}  # each library's threads, before the first user
+        self._per_thread: set[Any] = set()
 
     @functools.cached_property
-    def _limit(self) -> Callable[[], Any]:
-        return functools.partial(ThreadpoolController().select(user_api="blas").limit, limits=1)
+    def _blas(self) -> ThreadpoolController:
+        return ThreadpoolController().select(user_api="blas")
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
-            if self._users == 0:
-                self._limiter = _in_passing_thread(self._limit)
-            self._users += 1
+            counts = {library: library.num_threads for library in self._blas.lib_controllers}
+            found = {library: count for library, count in counts.items() if count > 1}
+            self._per_thread |= found.keys() & self._original.keys()
+            self._original = found | self._original
+            self._set(dict.fromkeys(found, 1))
+            self._users.append(threading.get_ident())
         try:
-            with self._limit():
-                yield
+            yield
         finally:
             with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._lock.notify_all()
-                    _in_passing_thread(self._limiter.restore_original_limits)
+                self._users.remove(threading.get_ident())
+                self._set({library: found[library] for library in found.keys() & self._per_thread})
+                self._restore_if_unused()
+
+    def _set(self, counts: dict[Any, int]) -> None:
+        if not counts:
+            return
+        for library, count in counts.items():
+            library.set_num_threads(count)
+        # threadpoolctl now ignores all other threads, until this one leaves one of its blocks.
+        with self._blas.limit():
+            pass
+
+    def _restore_if_unused(self) -> None:
+        if self._users:
+            return
+        shared = self._original.keys() - self._per_thread
+        self._set({library: self._original[library] for library in shared})
+        self._original, self._per_thread = {}, set()
+        self._lock.notify_all()
+
+    def before_fork(self) -> None:
+        """Wait until no thread is changing the limit, and keep it so."""
+        self._lock.acquire()
+
+    def after_fork(self, *, in_child: bool) -> None:
+        """Let the limit change again. A child has only the thread that forked."""
+        if in_child:
+            self._users = [user for user in self._users if user == threading.get_ident()]
+            self._restore_if_unused()
+        self._lock.release()
 
     def wait(self, seconds: float) -> None:
         """Return when no task runs, or after this long."""
         with self._lock:
-            self._lock.wait_for(lambda: self._users == 0, seconds)
+            self._lock.wait_for(lambda: not self._users, seconds)
 
 
 single_threaded_blas = _BlasLimit()
 # After Ctrl-C, a thread that is still inside scipy's C++ would turn Python's exit into an abort.
 atexit.register(single_threaded_blas.wait, 2.0)
+around_fork(
+    single_threaded_blas.before_fork,
+    functools.partial(single_threaded_blas.after_fork, in_child=False),
+    functools.partial(single_threaded_blas.after_fork, in_child=True),
+)
 
 
 @contextmanager

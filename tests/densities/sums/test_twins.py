@@ -235,8 +235,51 @@ def test_loops_compile_where_no_cache_can_be_written(tmp_path):
 
 @needs_numba
 @pytest.mark.slow
-def test_loops_are_cached_and_survive_a_damaged_cache(tmp_path):
+@pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
+def test_a_damaged_cache_is_mended_once(tmp_path, damaged):
     assert run_script(NUMBA_CACHE_DIR=str(tmp_path)) == ("True", "")
-    (index,) = tmp_path.rglob("*.nbi")
-    index.write_bytes(b"")
+    (file,) = tmp_path.rglob(damaged)
+    file.write_bytes(file.read_bytes()[:20])
     assert run_script(NUMBA_CACHE_DIR=str(tmp_path)) == ("True", "")
+    log, _ = run_script(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
+    assert "data loaded" in log
+    assert "data saved" not in log
+
+
+@needs_numba
+@pytest.mark.slow
+def test_numpy_answers_under_numbas_own_switch():
+    assert run_script(NUMBA_DISABLE_JIT="1") == ("False", "")
+
+
+INTERRUPTED = """
+import signal, sys
+from alphapde_sklearn._densities.sums import twins
+
+class CtrlC:
+    def find_spec(self, name, *_):
+        if name == "numba.core.decorators":
+            sys.meta_path.remove(self)
+            signal.raise_signal(signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, CtrlC())
+try:
+    twins._load("leaf_sums")
+except KeyboardInterrupt:
+    print(twins._load("leaf_sums") is not None)
+"""
+
+
+@needs_numba
+@pytest.mark.slow
+def test_loops_load_after_ctrl_c_during_the_import_of_numba():
+    run = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
+    assert (run.stdout.strip(), run.stderr) == ("True", "")
+
+
+@needs_numba
+def test_the_compiled_loop_ends_on_a_row_that_overflowed():
+    log_weights = np.array([[-np.inf] * 3, [0] * 3])
+    rows, *_ = twins._load("notable_terms")(log_weights, np.ones(3), 1e-5, True)
+    assert_array_equal(rows, [1, 1, 1])

@@ -41,7 +41,12 @@ _helper = register_jitable(forceinline=True, **_OPTIONS)
 
 
 def build(name: str) -> Any:
-    """Return a loop, compiled for the types in its annotations or loaded from numba's cache."""
+    """Return a loop, compiled for the types in its annotations or loaded from numba's cache.
+
+    Under numba's own switch, ``NUMBA_DISABLE_JIT``, there is none: Python cannot run lanes.
+    """
+    if numba.config.DISABLE_JIT:
+        return None
     loop = globals()[name]
     hints = get_type_hints(loop, include_extras=True)
     del hints["return"]
@@ -52,9 +57,21 @@ def build(name: str) -> Any:
         # numba renews its cache when this file changes, but not when what it imports does.
         imported = inspect.getsource(sys.modules[larger.__module__]) + repr((LIGHT, TRUSTED))
         loop.__qualname__ = f"{name}_{zlib.crc32(imported.encode()):x}"
-        return numba.njit([tuple(kinds)], cache=True, nogil=True, **_OPTIONS)(loop)
-    except Exception:  # there is nowhere to write a cache, or it is damaged
+        return _cached(loop, tuple(kinds))
+    except Exception:  # there is nowhere to write a cache
         return numba.njit([tuple(kinds)], nogil=True, **_OPTIONS)(loop)
+
+
+def _cached(loop: Any, signature: tuple) -> Any:
+    """Return a loop from numba's cache, which is written anew if it cannot be read."""
+    dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(loop)
+    try:
+        dispatcher.compile(signature)
+    except Exception:  # unpickling a damaged file fails in many ways
+        dispatcher.recompile()  # which empties the index
+        dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 @_helper
@@ -194,7 +211,8 @@ def notable_terms(
         for i in range(count):
             sizes[i] = own[i] * scale * peaks[found[i]]
         if by_height:
-            units[row] = _largest_of(sizes, 0, count)
+            # A row that overflowed has no terms, and a unit of minus infinity would never be met.
+            units[row] = max(_largest_of(sizes, 0, count), 0.0)
         cut = units[row] * tolerance / 2 / LIGHT
         while True:
             sums = double(0.0)
