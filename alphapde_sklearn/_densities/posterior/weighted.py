@@ -28,6 +28,7 @@ from .curves import Curves
 from .mixtures.source import KernelSource
 from .mixtures.tile import MixtureTile, draws_from
 from .source import DensitySource
+from .stepwise import Steps, prior_steps, stepwise_draws
 from .tables.table import Table
 
 # A row gets rtol ** -_DRAWS_POWER effective draws, within limits: 1,800 at the default of 1e-5.
@@ -90,6 +91,11 @@ class WeightedSource(DensitySource, stored_as="WeightedSource"):
         on_a_line = np.isinf(self.boundary.inner_range()[0])
         return centre, np.sqrt(np.maximum(1 / (widths**2 + 1e-24 * own) - 1 / own, 0)) * on_a_line
 
+    @cached_property
+    def steps(self) -> list[Steps]:
+        """Histograms of the prior, for posteriors that a normal factor cannot reach."""
+        return prior_steps(self.prior, self.boundary)  # type: ignore[arg-type]
+
     def cost(self, load: int) -> float:
         # Rough ns for each draw, which only size the tasks.
         return self._wanted * (self.density.joint_sum.cost(load) / 10 if self.prior else 50.0)
@@ -145,30 +151,41 @@ class WeightedSource(DensitySource, stored_as="WeightedSource"):
         return self.collect(u, load, lambda _, tile: tile.log_norms)
 
     def _weighted(self, u: Array, load: int) -> Iterator[tuple[Index, "WeightedTile"]]:
-        """Yield rows and their draws. A row with too few effective ones starts again with more."""
-        left, k = np.arange(len(u)), self.density.n_parameters
-        for attempt in _ATTEMPTS:
-            count, again = 2 ** int(np.ceil(np.log2(attempt * self._wanted))), []
-            for rows, whole in self._kernels.tiles(u[left], load, _PRIOR_TAIL if self.prior else 1):
-                mixtures = whole.mixtures  # type: ignore[attr-defined]
-                size = MEMORY_TILE / k**2 / max(count, mixtures.weights.shape[1])
-                for part in blocks(len(rows), size):
-                    some = mixtures[part]
-                    tile = WeightedTile(self, some, *_propose(self, some, *_quasi_random(count, k)))
-                    sizes = 1 / (tile.weights**2).sum(1)
-                    done = (sizes >= self._wanted / 2) | (attempt == _ATTEMPTS[-1])
-                    again += left[rows[part][~done]].tolist()
-                    if sizes[done].min(initial=np.inf) < _TOO_FEW * self._wanted:
-                        warn(
-                            "The kernels put next to nothing of a posterior where the prior and "
-                            "the bounds allow it, so it rests on few draws and is rough. Simulate "
-                            "more events like the query, from parameters nearer to the prior.",
-                            ExtrapolationWarning,
-                        )
-                    if done.any():
-                        yield left[rows[part][done]], tile[done]
-            if not len(left := np.array(again, np.intp)):
-                return
+        """Yield rows and their draws. A row with too few effective ones is drawn again."""
+        k = self.density.n_parameters
+        randoms = self._randoms(_ATTEMPTS[0])
+        for rows, whole in self._kernels.tiles(u, load, _PRIOR_TAIL if self.prior else 1):
+            mixtures = whole.mixtures  # type: ignore[attr-defined]
+            size = MEMORY_TILE / k**2 / max(len(randoms[1]), mixtures.weights.shape[1])
+            for part in blocks(len(rows), size):
+                tile = WeightedTile.of(self, mixtures[part], randoms)
+                done = tile.sizes >= self._wanted / 2
+                if done.any():
+                    yield rows[part][done], tile[done]
+                for i in np.flatnonzero(~done):
+                    yield rows[part][[i]], self._improved(tile[[i]])
+
+    def _improved(self, tile: "WeightedTile") -> "WeightedTile":
+        """Return one row's draws by the better of the two proposals, and as many as it needs."""
+        # A bounce moves a draw along every axis, so no axis could be drawn for itself.
+        if self.prior and not self.boundary.bounces(tile.draws[0, :1]):
+            rival = WeightedTile.of(self, tile.mixtures, self._randoms(_ATTEMPTS[0]), stepwise=True)
+            tile = max(tile, rival, key=lambda each: each.sizes[0])
+        for attempt in _ATTEMPTS[1:]:
+            if tile.sizes[0] < self._wanted / 2:
+                tile = WeightedTile.of(self, tile.mixtures, self._randoms(attempt), tile.stepwise)
+        if tile.sizes[0] < _TOO_FEW * self._wanted:
+            warn(
+                "The kernels put next to nothing of a posterior where the prior and the bounds "
+                "allow it, so it rests on few draws and is rough. Simulate more events like the "
+                "query, from parameters nearer to the prior.",
+                ExtrapolationWarning,
+            )
+        return tile
+
+    def _randoms(self, attempt: int) -> tuple[Array, Array]:
+        count = 2 ** int(np.ceil(np.log2(attempt * self._wanted)))
+        return _quasi_random(count, self.density.n_parameters)
 
 
 @cache
@@ -193,10 +210,10 @@ def _leaning(mixtures: Mixtures, centre: Array, roots: Array) -> tuple[Mixtures,
     return Mixtures(np.exp(logs - totals), mixtures.offsets, means, factors), totals
 
 
-def _propose(
-    source: WeightedSource, mixtures: Mixtures, levels: Array, noise: Array
+def _leaning_draws(
+    source: WeightedSource, mixtures: Mixtures, choices: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """Return draws of the parameters (q, S, k), and their log weights (q, S).
+    """Return draws of z (q, S, k), and log(mixture / their density).
 
     Under a prior, most draws lean towards it (Hesterberg's defensive importance sampling).
     """
@@ -206,15 +223,11 @@ def _propose(
         parts = ((_DEFENSIVE, mixtures), (1 - _DEFENSIVE, leaning))
         proposal = joined([replace(m, weights=share * m.weights) for share, m in parts])
     runs = blocks(len(noise), MEMORY_TILE / noise.shape[1] ** 2)
-    z = np.hstack([draws_from(proposal, levels[0, run], noise[run]) for run in runs])
-    z, counts = source.boundary.bounce(z, levels[1])
-    y = source.boundary.outer(z)
-    logs = source.log_ratio(y) + np.log(counts)
-    if source.prior:
-        lean = -((source.lean[1] * (z - source.lean[0])) ** 2).sum(2) / 2 - log_means
-        logs -= np.logaddexp(np.log(_DEFENSIVE), np.log1p(-_DEFENSIVE) + lean)
-    logs[np.isneginf(logs).all(1), 0] = 0.0  # one clipped draw then stands in, with a warning
-    return np.clip(y, *source.limits), logs
+    z = np.hstack([draws_from(proposal, choices[run], noise[run]) for run in runs])
+    if not source.prior:
+        return z, np.zeros(1)
+    lean = -((source.lean[1] * (z - source.lean[0])) ** 2).sum(2) / 2 - log_means
+    return z, -np.logaddexp(np.log(_DEFENSIVE), np.log1p(-_DEFENSIVE) + lean)
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,11 +238,37 @@ class WeightedTile:
     mixtures: Mixtures
     draws: Array  # (q, S, k)
     log_weights: Array  # (q, S)
+    stepwise: bool  # whether they were drawn a parameter at a time; there is then one row
+
+    @classmethod
+    def of(
+        cls,
+        source: WeightedSource,
+        mixtures: Mixtures,
+        randoms: tuple[Array, Array],
+        stepwise: bool = False,
+    ) -> "WeightedTile":
+        """Return the draws from levels (2, S) that choose kernels and bounces, and noise (S, k)."""
+        (choices, bounces), noise = randoms
+        if stepwise:
+            z, log_ratios = stepwise_draws(mixtures, source.steps, choices, noise)
+            z = z[None]
+        else:
+            z, log_ratios = _leaning_draws(source, mixtures, choices, noise)
+        z, counts = source.boundary.bounce(z, bounces)
+        y = source.boundary.outer(z)
+        logs = source.log_ratio(y) + np.log(counts) + log_ratios
+        logs[np.isneginf(logs).all(1), 0] = 0.0  # one clipped draw then stands in, with a warning
+        return cls(source, mixtures, np.clip(y, *source.limits), logs, stepwise)
 
     def __getitem__(self, rows: Any) -> "WeightedTile":
-        return WeightedTile(
-            self.source, self.mixtures[rows], self.draws[rows], self.log_weights[rows]
-        )
+        own = self.mixtures[rows], self.draws[rows], self.log_weights[rows]
+        return WeightedTile(self.source, *own, self.stepwise)
+
+    @property
+    def sizes(self) -> Array:
+        """Each row's effective number of draws, (q,)."""
+        return 1 / (self.weights**2).sum(1)
 
     @property
     def log_norms(self) -> Array:
@@ -271,10 +310,10 @@ class WeightedTile:
         result = np.empty((q, size, k))
         for part in blocks(size, max(1 / heavy, count / _ATTEMPTS[-1])):
             for i in range(q):
-                levels, noise = rng.random((2, count)), rng.standard_normal((count, k))
-                draws, logs = _propose(self.source, self.mixtures[i : i + 1], levels, noise)
-                rows = systematic_draws(softmax(logs[0]), part.stop - part.start, rng)
-                result[i, part] = draws[0, rng.permutation(rows)]
+                randoms = rng.random((2, count)), rng.standard_normal((count, k))
+                fresh = self.of(self.source, self.mixtures[i : i + 1], randoms, self.stepwise)
+                rows = systematic_draws(fresh.weights[0], part.stop - part.start, rng)
+                result[i, part] = fresh.draws[0, rng.permutation(rows)]
         return result
 
     def mode(self) -> Array:
