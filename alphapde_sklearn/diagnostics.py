@@ -1,11 +1,13 @@
-"""Judge posteriors against the true parameters of held-out events.
+"""Judge posteriors against the truth, and observations against the simulation.
 
-The functions take a `Posterior` and the truth, shaped like y. `crps_scorer` and `cde_scorer` are
+All functions but `goodness_of_fit` take a `Posterior` and the true parameters of held-out events,
+shaped like y.
+`crps_scorer` and `cde_scorer` are
 the negated mean losses, for ``scoring=``; like ``log_posterior_scorer`` they see through pipelines
 and searches, and take ``sample_weight``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,17 +21,22 @@ from ._densities.posterior.posterior import (
     scales_of,
     truth_of,
 )
-from ._regressor.scoring import PosteriorScorer
+from ._regressor.base import model_of
+from ._regressor.scoring import PosteriorScorer, unwrap
 from ._shared.inputs.arguments import as_numbers, check_choice, check_number
+from ._shared.inputs.tables import check_observables
+from ._shared.runtime.parallel import single_threaded_blas
 from ._shared.typing import Array
 
 __all__ = [
     "Coverage",
+    "GoodnessOfFit",
     "cde_loss",
     "cde_scorer",
     "coverage",
     "crps",
     "crps_scorer",
+    "goodness_of_fit",
     "pit",
     "point_metrics",
 ]
@@ -61,6 +68,67 @@ class PointMetrics(NamedTuple):
     bias: Array
     scaled_mad: Array
     outlier_rate: Array
+
+
+class GoodnessOfFit(NamedTuple):
+    """Whether rows could have come from the simulation, and which columns say otherwise.
+
+    Attributes
+    ----------
+    p_value : ndarray of shape (n,)
+        The share of simulated rows that fit at least as badly.
+    residuals : ndarray of shape (n, n_features)
+        How many deviations each value lies above what the row's other columns predict. It is NaN
+        where the row, or the whole simulation, lacks the value.
+    """
+
+    p_value: Array
+    residuals: Array
+
+
+def goodness_of_fit(model: Any, X: ArrayLike) -> GoodnessOfFit:
+    """Return whether each row could have come from the simulation, at any of its parameters.
+
+    A posterior cannot say this: it is normalised, and can be narrow for an impossible row. The
+    statistic is the row's Mahalanobis distance from the simulated events near it. Its p-value is
+    its rank among simulated events that were held out, with their training weights, so it is
+    uniform for simulated rows. See :ref:`goodness`.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted `AlphaPDERegressor` or `AlphaPDERegressorCV`, or a wrapper that ends in one.
+        After a pipeline's transformers, the columns are those that reach the regressor.
+    X : array-like of shape (n, n_features)
+        A row with missing values is judged by the columns that it has.
+
+    Returns
+    -------
+    GoodnessOfFit
+
+    See Also
+    --------
+    alphapde_sklearn.plotting.GoodnessOfFitDisplay : Shows one row's residuals.
+
+    Examples
+    --------
+    Three gauges read the same quantity, each to 0.1. In the second row, the last is off.
+
+    >>> import numpy as np
+    >>> from alphapde_sklearn import AlphaPDERegressor, diagnostics
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.uniform(0, 10, 2000)
+    >>> model = AlphaPDERegressor().fit(rng.normal(y[:, None], 0.1, (2000, 3)), y)
+    >>> found = diagnostics.goodness_of_fit(model, [[5.0, 5.1, 4.9], [5.0, 5.1, 6.0]])
+    >>> found.p_value < 0.01
+    array([False,  True])
+    >>> np.abs(found.residuals[1]).argmax().item()
+    2
+    """
+    estimator, X = unwrap(model, X)
+    territory = model_of(estimator).territory
+    with single_threaded_blas():
+        return GoodnessOfFit(*territory.goodness_of_fit(check_observables(estimator, X)))
 
 
 def pit(posterior: Posterior, y: ArrayLike) -> Array:

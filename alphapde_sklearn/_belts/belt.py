@@ -9,14 +9,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._densities.kernels.gaps import patterns_of
 from .._densities.posterior.curves import positive_pieces
-from .._densities.sums.tiles import MEMORY_TILE, blocks
+from .._densities.sums.tiles import CACHE_TILE, MEMORY_TILE, blocks
 from .._regressor.base import model_of
 from .._regressor.options import resolve_runner, resolve_scales, tames
 from .._regressor.wrapped import final_input, fit_on_rows, innermost, is_piped, prepared_clone
 from .._shared.inputs.arguments import check_choice, check_number
 from .._shared.inputs.events import Events, check_events, replace_fit
 from .._shared.inputs.limits import check_size
-from .._shared.inputs.parameters import SEARCHED_SCALES, check_grid, check_grid_overlap
+from .._shared.inputs.parameters import (
+    LINEAR,
+    SEARCHED_SCALES,
+    Scales,
+    check_grid,
+    check_grid_overlap,
+)
 from .._shared.inputs.sentinels import warn_about_sentinels
 from .._shared.runtime.seeds import draw_seed
 from .._shared.runtime.storage import Stored
@@ -25,6 +31,7 @@ from .._shared.typing import Array, Index, Mask, Seed
 from .._shared.warnings import warn
 from .contours import Contours
 from .ordering import Ordering
+from .seams import open_seams
 
 _MOST_POINTS = 100_000
 _FEWEST_EVENTS, _MOST_HELD_OUT = 20, 100_000
@@ -56,13 +63,14 @@ class ConfidenceBelt(Stored, BaseEstimator):
     Attributes
     ----------
     estimator_ : estimator
-        The fitted clone.
+        The fitted clone. A periodic parameter at whose seam the observables jump is linear in it.
     grid_ : ndarray of shape (G, k)
     thresholds_ : ndarray of shape (G,)
         The log likelihood, or log likelihood ratio, on each contour of complete events. Those
         of events that lack observables are found when such an event first comes.
     problems_ : tuple of str
-        The ranges where a calibrated belt fails to cover its held-out events. It warns of them too.
+        The ranges where a calibrated belt covers more than its level, because no better contour was
+        found or none could be tested. It warns of them too.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if X had column names.
@@ -77,12 +85,13 @@ class ConfidenceBelt(Stored, BaseEstimator):
     array([[150., 199.]])
     """
 
-    _added: ClassVar = {"_units": (), "problems_": (), "_contours": None}
+    _added: ClassVar = {"_units": (), "problems_": (), "_contours": None, "_scales": LINEAR}
     problems_: tuple[str, ...]
     estimator_: Any
     grid_: Array
     thresholds_: Array
     _ratio: bool
+    _scales: Scales  # which still wrap the grid where the estimator's seam was opened
     _contours: Contours | None
 
     def __init__(
@@ -122,6 +131,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
         rng = np.random.default_rng(seed)
         first, second = _halves(events, level, rng) if self.calibrate else (None, None)
         training = events if first is None else events.subset(first)
+        y = open_seams(model, y, events, scales)
         inner, inputs = fit_on_rows(model, X, y, events, training)
         warn_about_sentinels(inputs, tames(inner))
         if inner.prior is not None:
@@ -135,11 +145,12 @@ class ConfidenceBelt(Stored, BaseEstimator):
         if second is not None:
             held_out = inputs.X[second], inputs.y[second], inputs.weights[second]
         contours = Contours(level, seed, events.names, held_out)
-        thresholds, problems = contours.thresholds(ordering, grid, np.ones(inputs.X.shape[1], bool))
+        complete = np.ones(inputs.X.shape[1], bool)
+        thresholds, problems = contours.thresholds(ordering, scales.wrap(grid), complete)
         for problem in problems:
             warn(problem)
         fitted = {"estimator_": model, "grid_": grid, "thresholds_": thresholds, "_ratio": ratio}
-        fitted.update(problems_=problems, _contours=contours)
+        fitted.update(problems_=problems, _contours=contours, _scales=scales)
         replace_fit(self, {**events.attributes, **fitted})
         return self
 
@@ -150,8 +161,9 @@ class ConfidenceBelt(Stored, BaseEstimator):
         check_size(len(inputs) * len(self.grid_), "The table", "Use fewer rows")
         runner, model = resolve_runner(self.n_jobs, self.verbose), model_of(inner)
         ordering, queries = Ordering(model, self._ratio, runner), model.queries(inputs)
-        margins = ordering.on_grid(queries, model.scales.wrap(self.grid_))
-        for rows, observed in patterns_of(inputs):
+        grid = model.scales.wrap(self._scales.wrap(self.grid_))
+        margins = ordering.on_grid(queries, grid)
+        for rows, observed in patterns_of(model.territory.supported(inputs)):
             thresholds = self.thresholds_
             if np.isnan(queries[rows[0]]).any():
                 if self._contours is None:
@@ -159,7 +171,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
                         "X has missing values, and this belt was stored by version 0.1, which "
                         "had no contours for them. Fit it again, or drop those rows."
                     )
-                thresholds, problems = self._contours.thresholds(ordering, self.grid_, observed)
+                thresholds, problems = self._contours.thresholds(ordering, grid, observed)
                 for problem in problems:
                     warn(f"For events like row {rows[0]}, which lack observables: {problem}")
             for part in blocks(len(rows), MEMORY_TILE / len(thresholds)):
@@ -180,8 +192,10 @@ class ConfidenceBelt(Stored, BaseEstimator):
         if self.grid_.shape[1] > 1:
             raise ValueError("intervals needs one parameter. Use predict for joint regions.")
         order = np.argsort(self.grid_[:, 0])
-        margins = np.maximum(self.decision_function(X)[:, order], -1e300)
-        return positive_pieces(self.grid_[order, 0], margins)
+        margins, pieces = self.decision_function(X), []
+        for rows in blocks(len(margins), CACHE_TILE / len(order)):  # the table is not copied whole
+            pieces += positive_pieces(self.grid_[order, 0], margins[rows, order].clip(min=-1e300))
+        return pieces
 
 
 def _halves(events: Events, level: float, rng: np.random.Generator) -> tuple[Index, Index]:
@@ -195,9 +209,9 @@ def _halves(events: Events, level: float, rng: np.random.Generator) -> tuple[Ind
             f"are {size}. Simulate more, or pass calibrate=False."
         )
     if min(size / 2, _MOST_HELD_OUT) * (1 - level) < 1:
-        warn(
+        raise ValueError(
             f"At confidence_level={level:g}, less than one held-out event lies outside a contour, "
-            "so the belt will cover less than it claims. Simulate more, or lower the level."
+            "so no contour can be set that covers. Simulate more, or lower the level."
         )
     apart = rng.permutation(len(first))[labels] < min(len(first) // 2, _MOST_HELD_OUT)
     return np.flatnonzero(~apart), np.flatnonzero(apart)

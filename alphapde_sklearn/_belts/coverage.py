@@ -22,6 +22,8 @@ _NEGLIGIBLE_DROP = 0.02
 _WEAK = 0.3  # the share of their variance that the parameters may explain
 _TOLERANCE = 0.02  # in coverage at the level 0.68, for what either way of judging leaves out
 _CORRECTIONS = 2
+_WIDENINGS = 20  # each mends every range that is short, so one or two are the rule
+_NEVER = -1e100  # a threshold that no event falls below
 _GAP, _MOST_GAP_POINTS = (
     0.02,
     100,
@@ -32,13 +34,34 @@ _UNLIKE = 1.2  # the change of their statistic over its spread: a Gaussian's at 
 def closed_thresholds(
     ordering: Ordering, events: Events, grid: Array, thresholds: Array, level: float
 ) -> tuple[Array, tuple[str, ...]]:
-    """Return the thresholds, moved where they miss the level, and where they still do."""
+    """Return the thresholds, moved where they miss the level, and where they may hold more."""
     stretch = even_stretch(events.y)
+    thresholds, problems = _corrected(ordering, events, grid, thresholds, level, stretch)
+    untested = _untested(ordering, events, grid, stretch)
+    if not untested.any():
+        return thresholds, problems
+    where = quote_ranges(events.names, np.array([grid[untested].min(0), grid[untested].max(0)]))
+    return np.where(untested, _NEVER, thresholds), (
+        f"For {where}, some grid points lie so far from all simulated values that the belt's "
+        "coverage there cannot be tested, so every region includes them. Simulate values in "
+        "between, or use only those as a grid.",
+        *problems,
+    )
+
+
+def _corrected(
+    ordering: Ordering,
+    events: Events,
+    grid: Array,
+    thresholds: Array,
+    level: float,
+    stretch: Stretch,
+) -> tuple[Array, tuple[str, ...]]:
+    """Move thresholds towards the level, and then only outwards, until none covers too little."""
     points, spread = stretch(grid), np.sqrt(level * (1 - level))
     nearest, values, weights = _witnesses(ordering, events, grid, stretch(events.y), points)
-    untested = _untested(ordering, events, grid, stretch)
     if not len(nearest):
-        return thresholds, untested
+        return thresholds, ()
     points, stepped = points.clip(-1, 1), len(distinct_rows(events.X)[0]) < len(events) / 2
     places = points[nearest]
     thresholds = thresholds.copy()
@@ -54,45 +77,47 @@ def closed_thresholds(
             for box, at in boxes
             if short[at].sum() < 0 or (clear[at].sum() > 0 and not stepped)
         ]
-        if not boxes or attempt == _CORRECTIONS:
+        moved = [(box, at) for box, at in boxes if attempt < _CORRECTIONS or short[at].sum() < 0]
+        if not moved:
             break
+        if attempt == _CORRECTIONS + _WIDENINGS:
+            raise ValueError(
+                "No contours were found that cover the held-out events. Use kernels that fit "
+                "better, such as covariance='local', or simulate more events."
+            )
         shifts = np.zeros(len(grid))
-        for box, at in boxes:  # the narrowest come last, and have the last word
+        for box, at in moved:  # the narrowest come last, and have the last word
             shift = weighted_quantiles(margins[at], weights[at], np.array([1 - level]))[0][0]
             shifts[_inside(points, box)] = shift - TIE
         thresholds += shifts
     ranges = Misfits(
         np.reshape([box for box, _ in boxes], (-1, 2, grid.shape[1])), found.sizes
     ).ranges()
-    return thresholds, untested + tuple(
+    return thresholds, tuple(
         f"The belt misses its level for {quote_ranges(events.names, stretch.inverse(box))}: its "
-        f"coverage of held-out events is off by up to {found.at(*box) * spread:.2f}. Use kernels "
-        "that fit better, such as covariance='local', or simulate more events in that range."
+        f"coverage of held-out events is too high by up to {found.at(*box) * spread:.2f}. Use "
+        "kernels that fit better, such as covariance='local', or simulate more events there."
         for box in ranges
     )
 
 
-def _untested(ordering: Ordering, events: Events, grid: Array, stretch: Stretch) -> tuple[str, ...]:
-    """Name the grid points in gaps of the simulation that no event nearby resembles."""
+def _untested(ordering: Ordering, events: Events, grid: Array, stretch: Stretch) -> Mask:
+    """Return the grid points in gaps of the simulation that no event nearby resembles."""
     u, points, count = stretch(events.y), stretch(grid), min(_NEAREST // 4, len(events) // 10)
-    tree, far = KDTree(u), []
+    tree = KDTree(u)
     typical = np.median(tree.query(u[:1000], [count + 1])[0])
     gaps = (tree.query(points)[0] > max(2 * typical, _GAP)) & (np.abs(points) < 1).all(1)
-    for g in np.flatnonzero(gaps)[:: gaps.sum() // _MOST_GAP_POINTS + 1]:
+    examined, unlike = np.flatnonzero(gaps)[:: gaps.sum() // _MOST_GAP_POINTS + 1], []
+    for g in examined:
         rows = tree.query(points[g], count)[1].reshape(-1)
         queries = ordering.model.whiten(events.X[rows])
         own, there = (
             ordering.at(queries, y).clip(-1e100) for y in (events.y[rows], grid[[g] * len(rows)])
         )
-        if np.abs(own - there).mean() > _UNLIKE * own.std():
-            far.append(grid[g])
-    if not far:
-        return ()
-    where = quote_ranges(events.names, np.array([np.min(far, 0), np.max(far, 0)]))
-    return (
-        f"For {where}, some grid points lie so far from all simulated values that the belt's "
-        "coverage there cannot be tested. Simulate values in between, or use only those as a grid.",
-    )
+        unlike.append(np.abs(own - there).mean() > _UNLIKE * own.std())
+    if gaps.any():  # each point is like the nearest that was examined
+        gaps[gaps] = np.array(unlike)[KDTree(points[examined]).query(points[gaps])[1]]
+    return gaps
 
 
 def _witnesses(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.metadata_routing import MetadataRequest
@@ -17,23 +18,25 @@ from .._densities.posterior.posterior import Posterior
 from .._shared.inputs.containers import Labelled
 from .._shared.inputs.events import check_weights
 from .._shared.inputs.pairing import check_order, index_of
-from .._shared.inputs.tables import for_pipeline, is_frame
+from .._shared.inputs.tables import as_table, for_pipeline, is_frame, names_in
 from .._shared.runtime.storage import Stored
 from .._shared.typing import Array
-from .._shared.warnings import warn
 
 
 def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
     """Return the estimator inside pipelines and searches, and X as it would receive it."""
-    while not hasattr(model, "predict_posterior"):
+    while isinstance(model, FrozenEstimator) or not hasattr(model, "predict_posterior"):
         if isinstance(model, TransformedTargetRegressor):
             raise TypeError(
                 "A TransformedTargetRegressor changes the density of y by a Jacobian that it does "
                 "not expose. Pass parameter_scale='log', or transform y yourself and fit on that."
             )
-        if isinstance(model, Pipeline):
+        if isinstance(model, FrozenEstimator):
+            model = model.estimator
+        elif isinstance(model, Pipeline):
             for _, step in model.steps[:-1]:
                 if step is not None and step != "passthrough":
+                    X = as_table(X, names_in(step))
                     # A transformer would read what lies behind a mask.
                     hidden = isinstance(X, Labelled) or np.ma.is_masked(X)
                     X = _transformed(step, for_pipeline(X) if hidden else X)
@@ -54,13 +57,13 @@ def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
 def _transformed(step: Any, X: Any) -> Any:
     """Return a step's output, from the columns that it was fitted on, in their order."""
     output = step.transform(X)  # most steps refuse other columns here
-    fitted = list(getattr(step, "feature_names_in_", ()))
+    fitted = list(names_in(step))
     if not fitted or not is_frame(X) or list(X.columns) == fitted:
         return output
     if set(fitted) <= set(X.columns):
         return step.transform(X[fitted])
     if isinstance(step, FunctionTransformer):
-        warn(
+        raise ValueError(
             f"X has the columns {list(X.columns)}, but the pipeline was fitted on {fitted}, and "
             "its FunctionTransformer does not check them. Give them those names."
         )
@@ -115,13 +118,25 @@ class PosteriorScorer(Stored):
         public = self._public[self._name]
         if self is public:
             return self._name
-        state = {key: value for key, value in self.__getstate__().items() if key != "_per_event"}
-        return copy.copy, (public,), state
+        return copy.copy, (public,), self.__getstate__()
 
     def __copy__(self) -> "PosteriorScorer":
         twin = object.__new__(PosteriorScorer)
         vars(twin).update(vars(self))
         return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the function, which is found again by the name. skops stores this state."""
+        return {key: value for key, value in super().__getstate__().items() if key != "_per_event"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._per_event = self._public[self._name]._per_event
+
+    @property
+    def __name__(self) -> str:
+        """What scikit-learn's displays label their axis with."""
+        return self._name
 
     def __repr__(self) -> str:
         return self._name

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from .._shared.inputs.containers import columns_of, take_rows, unpack
@@ -34,6 +35,11 @@ def innermost(estimator: Any) -> tuple[PosteriorRegressor, str]:
     """Return the regressor inside an unfitted model, and the prefix of its fit parameters."""
     inner, prefix = estimator, ""
     while not isinstance(inner, PosteriorRegressor):
+        if isinstance(inner, FrozenEstimator):
+            raise TypeError(
+                "estimator is frozen, but it must be fitted again, on events that are not held "
+                "out. Pass it without FrozenEstimator."
+            )
         if isinstance(inner, Pipeline):
             inner, prefix = inner[-1], f"{prefix}{inner.steps[-1][0]}__"
         else:

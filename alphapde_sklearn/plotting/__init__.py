@@ -11,7 +11,7 @@ from ._densities import JointDensityDisplay, LeadingEventsDisplay
 from ._measurements import FitDisplay, ImpactDisplay, ProfileDisplay
 from ._posteriors import CornerDisplay, PosteriorDisplay
 from ._searches import LimitDisplay, PValueDisplay
-from ._validation import BandwidthDisplay, CalibrationDisplay, PullDisplay
+from ._validation import BandwidthDisplay, CalibrationDisplay, GoodnessOfFitDisplay, PullDisplay
 
 __all__ = [
     "BandwidthDisplay",
@@ -20,6 +20,7 @@ __all__ = [
     "CalibrationDisplay",
     "CornerDisplay",
     "FitDisplay",
+    "GoodnessOfFitDisplay",
     "ImpactDisplay",
     "JointDensityDisplay",
     "LeadingEventsDisplay",

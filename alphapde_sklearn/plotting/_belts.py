@@ -13,7 +13,16 @@ from .._regressor.fitting.model import Model
 from .._regressor.wrapped import final_input
 from .._shared.inputs.parameters import read_parameters
 from .._shared.typing import Array
-from ._display import ACCENT, MAIN, Columns, Display, axis_scale, check_one_parameter, pyplot
+from ._display import (
+    ACCENT,
+    MAIN,
+    Columns,
+    Display,
+    axis_scale,
+    check_one_parameter,
+    listed,
+    pyplot,
+)
 
 _LINE_POINTS, _PLANE_POINTS = 300, 70
 
@@ -132,7 +141,7 @@ class BeltContourDisplay(Display):
         colours = pyplot().cm.viridis(np.linspace(0, 0.85, len(self.margins)))
         for colour, (label, margins) in zip(colours, self.margins.items(), strict=True):
             ax.contour(self.x, self.y, margins, [0], colors=[colour])
-            ax.plot([], [], color=colour, label=label)
+            ax.plot([], [], color=colour, label=listed(label))
         if self._observed is not None:
             ax.plot(*self._observed, "*", color=ACCENT, markersize=12, label="observed")
         ax.set(xlabel=self._names[0], ylabel=self._names[1])

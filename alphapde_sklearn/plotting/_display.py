@@ -1,6 +1,7 @@
 """What all displays share: matplotlib on demand, and axes named after the data's columns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -36,7 +37,10 @@ class Display(ABC):
         """Draw on ``ax``, or on a new figure, and return the display."""
         self.ax_ = self._new_axes() if ax is None else ax
         self.figure_ = np.ravel(self.ax_)[0].figure
+        others = set(self.figure_.axes) - set(np.ravel(self.ax_))
         self._draw(self.ax_)
+        for panel in set(self.figure_.axes) - others:
+            _as_plain_text(panel)
         return self
 
     def _new_axes(self) -> Any:
@@ -44,6 +48,28 @@ class Display(ABC):
 
     @abstractmethod
     def _draw(self, ax: Any) -> None: ...
+
+
+def _as_plain_text(ax: Any) -> None:
+    """Keep matplotlib from reading the names that users gave as formulas."""
+    texts = [ax.xaxis.label, ax.yaxis.label, ax.title]
+    if ax.get_legend():
+        texts += ax.get_legend().get_texts()
+    for text in texts:
+        text.set(parse_math=False, usetex=False)
+    for inset in ax.child_axes:
+        _as_plain_text(inset)
+
+
+def listed(label: str) -> str:
+    """Return a label that a legend shows. It would leave out one that starts with an underscore."""
+    return f"\N{ZERO WIDTH SPACE}{label}" if label.startswith("_") else label
+
+
+def name_rows(ax: Any, names: Sequence[str]) -> None:
+    """Label the rows 0, 1, ... from the top down, in plain text."""
+    ax.set_yticks(range(len(names)), names, parse_math=False, usetex=False)
+    ax.set_ylim(len(names) - 0.5, -0.5)
 
 
 class Columns:

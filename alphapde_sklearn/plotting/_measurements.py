@@ -14,7 +14,7 @@ from .._shared.inputs.arguments import check_count, find
 from .._shared.runtime.quoting import quote
 from .._shared.statistics import spacings
 from .._shared.typing import Array, Index
-from ._display import ACCENT, MAIN, Display, pyplot
+from ._display import ACCENT, MAIN, Display, listed, name_rows, pyplot
 
 
 @dataclass(eq=False, repr=False)
@@ -79,7 +79,7 @@ class FitDisplay(Display):
             if label in self._yields:
                 _, fitted, error = self._yields[label]
                 label += f": {quote(fitted, error) if error else format(fitted, '.4g')}"
-            style = {"fill": True, "color": f"C{i}", "alpha": 0.5, "label": label}
+            style = {"fill": True, "color": f"C{i}", "alpha": 0.5, "label": listed(label)}
             ax.stairs(below + counts, self.edges, baseline=below, **style)
             below = below + counts
         ax.errorbar(middles, self.observed, np.sqrt(self.observed), fmt="k.", label="observed")
@@ -130,8 +130,9 @@ class ImpactDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         rows = np.arange(len(self.names))
-        ax.barh(rows, self.impacts, 0.6, color=MAIN, tick_label=self.names)
-        ax.set(xlabel=f"part of the error of {self._name}", ylim=(len(rows) - 0.5, -0.5))
+        ax.barh(rows, self.impacts, 0.6, color=MAIN)
+        name_rows(ax, self.names)
+        ax.set(xlabel=f"part of the error of {self._name}")
         self.pull_ax_ = panel = _second_panel(ax, below=False)
         panel.axvspan(-1, 1, color="0.92")
         panel.errorbar(self.pulls[:, 0], rows, xerr=self.pulls[:, 1], fmt="ko", capsize=3)
@@ -172,7 +173,11 @@ class ProfileDisplay(Display):
         ax.plot(self.values, self.fixed, "--", color=ACCENT, label="held fixed")
         for level in (1, 4):
             ax.axhline(level, color="0.7", linewidth=0.8)
-        ax.set(xlabel=self._name, ylabel=r"$-2\,\Delta \log L$", ylim=(0, 9))
+        ax.set(
+            xlabel=self._name,
+            ylabel="\N{MINUS SIGN}2 \N{GREEK CAPITAL LETTER DELTA} log L",
+            ylim=(0, 9),
+        )
         ax.legend(loc="upper center", fontsize="small", frameon=False)
 
 

@@ -12,11 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 from .. import diagnostics
 from .._densities.posterior.posterior import Posterior
 from .._ensembles.analysis.study import Study
-from .._regressor.scoring import predict_posterior
+from .._regressor.scoring import predict_posterior, unwrap
 from .._shared.inputs.arguments import find
+from .._shared.inputs.tables import names_in
 from .._shared.typing import Array
-from ._display import Display, pyplot
+from ._display import ACCENT, MAIN, Display, listed, name_rows, pyplot
 
+_MOST_BARS = 30  # of a wider table, only the columns that are farthest off are drawn
+_SUSPECT = 3.0  # deviations
 _CURVES = 5  # of a search over many options, only the best few are drawn
 # How a legend words each option, and the values that have words of their own.
 _WORDS = {
@@ -132,10 +135,53 @@ class CalibrationDisplay(Display):
         ax.plot([0, 1], [0, 1], color="0.5", linestyle="--", linewidth=1)
         by_parameter = np.reshape(figures, (3, len(levels), -1)).transpose(2, 0, 1)
         for label, (observed, low, high) in zip(self._labels, by_parameter, strict=True):
-            (line,) = ax.plot(levels, observed, label=label)
+            (line,) = ax.plot(levels, observed, label=listed(label))
             ax.fill_between(levels, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
         ax.set(xlabel="claimed level", ylabel="observed coverage", xlim=(0, 1), ylim=(0, 1))
         ax.legend(frameon=False)
+
+
+@dataclass(eq=False, repr=False)
+class GoodnessOfFitDisplay(Display):
+    """How far each column of one observation lies from what its other columns predict.
+
+    The grey band marks two deviations, and bars beyond three are red. Of more than 30 columns,
+    the 30 that lie farthest off are drawn.
+
+    Attributes
+    ----------
+    p_value : float
+    residuals : ndarray of shape (n_features,)
+    names : tuple of str
+    """
+
+    p_value: float
+    residuals: Array
+    names: tuple[str, ...]
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: ArrayLike, *, ax: Any = None
+    ) -> "GoodnessOfFitDisplay":
+        """Show `diagnostics.goodness_of_fit` of the one observation in ``X``."""
+        pyplot()
+        inner, X = unwrap(estimator, X)
+        p_values, residuals = diagnostics.goodness_of_fit(inner, X)
+        if len(p_values) != 1:
+            raise ValueError(f"X has {len(p_values)} rows. Pick one, as in X[:1].")
+        names = names_in(inner) or tuple(f"x{j}" for j in range(residuals.shape[1]))
+        return cls(float(p_values[0]), residuals[0], names).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        sizes = np.abs(self.residuals)
+        shown = np.sort(np.argsort(-sizes)[:_MOST_BARS])
+        reach = 1.1 * sizes[np.isfinite(sizes)].max(initial=_SUSPECT)
+        colours = np.where(sizes[shown] > _SUSPECT, ACCENT, MAIN)
+        ax.axvspan(-2, 2, color="0.9", zorder=0)
+        ax.barh(range(len(shown)), self.residuals[shown].clip(-reach, reach), 0.6, color=colours)
+        name_rows(ax, [self.names[j] for j in shown])
+        ax.set(xlabel="residual, in deviations", xlim=(-reach, reach))
+        ax.set_title(f"goodness of fit: p = {self.p_value:.2g}")
 
 
 @dataclass(eq=False, repr=False)
@@ -164,7 +210,8 @@ class PullDisplay(Display):
         reach = max(4.0, float(np.quantile(np.abs(self.pulls), 0.99)))
         for truth, pulls in zip(self.truth, self.pulls, strict=True):
             label = f"{self._name} = {truth:g}: mean {pulls.mean():.2f}, width {pulls.std():.2f}"
-            ax.hist(pulls, 24, range=(-reach, reach), density=True, histtype="step", label=label)
+            style = {"density": True, "histtype": "step", "label": listed(label)}
+            ax.hist(pulls, 24, range=(-reach, reach), **style)
         z = np.linspace(-reach, reach, 200)
         ax.plot(z, stats.norm.pdf(z), color="0.3", linestyle="--", label="standard normal")
         ax.set(

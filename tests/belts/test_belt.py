@@ -66,10 +66,10 @@ def test_gaussian_belt_is_one_sigma_wide_only_if_calibrated(ordering, calibrate)
     assert_allclose(pieces, [[-half, half]], atol=0.06)
 
 
-def test_too_few_events_for_the_level_are_named():
+def test_too_few_events_for_the_level_are_refused():
     X, y = toy()
     belt = ConfidenceBelt(AlphaPDERegressor(), [5.0], confidence_level=0.999)
-    with pytest.warns(AlphaPDEWarning, match="less than one held-out event"):
+    with pytest.raises(ValueError, match="less than one held-out event"):
         belt.fit(X, y)
     with pytest.raises(ValueError, match="there are 5"):
         belt.fit(X, y, sample_weight=np.where(np.arange(400) < 5, 1.0, 1e-6))
@@ -112,3 +112,27 @@ def test_a_prior_changes_no_region_and_is_named():
     with pytest.warns(AlphaPDEWarning, match="prior does not shape them"):
         belt.set_params(estimator__prior=stats.norm(5, 1)).fit(X, y)
     assert_allclose(belt.decision_function(X), expected)
+
+
+def test_a_belt_covers_next_to_a_seam_where_the_simulator_jumps():
+    rng, grid = np.random.default_rng(0), np.array([0.0, 3, 8, -8, -3])
+    estimator = AlphaPDERegressor(parameter_scale="periodic", bounds=(0, 360))
+    truth, coverages = np.repeat(grid, 500), []
+    for _ in range(4):
+        y = rng.uniform(-360, 360, 4000)
+        belt = ConfidenceBelt(estimator, grid, random_state=0)
+        belt.fit(rng.normal(y % 360, 20)[:, None], y)
+        inside = belt.predict(rng.normal(truth % 360, 20)[:, None])[truth[:, None] == grid]
+        coverages.append(inside.reshape(len(grid), -1).mean(1))
+    assert_allclose(np.mean(coverages, axis=0), 0.68, atol=0.05)
+    belt.fit(rng.normal(np.cos(np.radians(y)), 0.1)[:, None], y)
+    assert belt.estimator_.parameter_scale == "periodic"
+
+
+def test_values_that_cannot_be_tested_are_never_ruled_out():
+    rng = np.random.default_rng(0)
+    y = rng.choice([0.0, 1, 2], 3000)
+    belt = ConfidenceBelt(AlphaPDERegressor(), [0, 1.5], random_state=0)
+    with pytest.warns(AlphaPDEWarning, match="every region includes them"):
+        belt.fit(rng.normal(np.exp(2 * y))[:, None], y)
+    assert belt.predict(rng.normal(np.exp(3), 1, (100, 1)))[:, 1].all()

@@ -44,12 +44,15 @@ class Model(Record, stored_as="Model"):
 
     def queries(self, X: Array) -> Array:
         """Return the queries u, with a warning about rows unlike any simulated event."""
-        far = self.territory.far_rows(X)
-        if len(far):
-            warn(
-                f"{len(far)} row(s) of X lie over {self.territory.reach:.3g} training standard "
-                f"deviations from every simulated event (the first is row {far[0]}), so their "
-                "results are extrapolated. Check their units, or simulate events like them.",
-                ExtrapolationWarning,
-            )
-        return self.whiten(X)
+        with single_threaded_blas():
+            far = self.territory.unlike_rows(X)
+            if len(far):
+                warn(
+                    f"{len(far)} row(s) of X lie over {self.territory.reach:.3g} deviations from "
+                    f"the simulated events nearest to them (the first is row {far[0]}), so their "
+                    "results are extrapolated. Check their units, or simulate events like them. "
+                    "diagnostics.goodness_of_fit shows which column is at fault.",
+                    ExtrapolationWarning,
+                )
+                X = self.territory.drawn_in(X)
+            return self.whiten(self.territory.supported(X))

@@ -1,5 +1,6 @@
 """Checks of plain arguments. Each error names the cause and the remedy."""
 
+import math
 import numbers
 from collections.abc import Collection
 from dataclasses import replace
@@ -10,7 +11,7 @@ from scipy import sparse
 
 from ..typing import Array
 from .containers import Labelled, cells_of, unpack
-from .limits import LARGEST_VALUE, Extent
+from .limits import LARGEST_VALUE, Extent, check_size
 from .units import DIMENSIONLESS, in_units
 
 
@@ -73,7 +74,8 @@ def read_numbers(data: Any, name: str, limit: Extent | None = None) -> Labelled:
         limit.check(data, name)
     found = unpack(data, name)
     if sparse.issparse(values := found.values):
-        raise TypeError(f"{name} is a sparse matrix. Pass a dense one, with toarray().")
+        check_size(math.prod(values.shape), f"{name}, made dense,", "Pass fewer rows or columns")
+        values = values.toarray()
     if limit:
         limit.check(values, name)
     if values.dtype.kind in "biuf" or values.ndim != 2 or not values.size:

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from ..typing import Index
-from ..warnings import warn
 from .units import NO_UNIT, unit_of
 
 # Elsewhere the `name` of an array is no label, but a path or a key.
 _NAMING = ("pandas", "polars", "astropy", "xarray", "netCDF4")
 _LIBRARIES = ("dask", "awkward", "pyarrow", *_NAMING)
+_STORED_INDEX = re.compile(r"__index_level_\d+__")  # an unnamed one, in Arrow and Parquet
 _ROWS = {list, tuple, np.ndarray}
 
 
@@ -87,7 +87,7 @@ def columns_of(data: Any) -> list[tuple[Any, Any]] | None:
     if is_pandas(data):
         return [(_label(key), c) for key, c in data.items()] if data.ndim == 2 else None
     if library == "awkward":
-        return [(field, data[field]) for field in data.fields] or None
+        return [(field, data[field]) for field in _without_index(data, data.fields)] or None
     if library == "polars" and hasattr(getattr(data, "dtype", None), "to_schema"):
         return columns_of(data.struct.unnest())
     if library == "pyarrow" and hasattr(data, "null_count") and hasattr(data.type, "names"):
@@ -103,7 +103,14 @@ def columns_of(data: Any) -> list[tuple[Any, Any]] | None:
     if labels is not None:
         return [(label, _field(data, described, label)) for label in labels]
     labels = getattr(data, "column_names", described)  # Arrow; polars and its like
-    return None if labels is None else [(label, data[label]) for label in labels]
+    return None if labels is None else [(key, data[key]) for key in _without_index(data, labels)]
+
+
+def _without_index(table: Any, labels: Iterable[Any]) -> list[Any]:
+    """Return the labels of a table's columns, less those in which pandas has stored its index."""
+    metadata = table.schema.pandas_metadata if library_of(table) == "pyarrow" else None
+    index = (metadata or {}).get("index_columns", [])
+    return [key for key in labels if key not in index and not _STORED_INDEX.fullmatch(str(key))]
 
 
 def as_record(data: Any, names: tuple[str, ...] = ()) -> Any:
@@ -131,7 +138,8 @@ def same_names(one: tuple[str, ...], other: tuple[str, ...]) -> bool:
 
     def stands_for(entry: str, field: str) -> bool:
         numbered = re.fullmatch(r"(.*)\[\d+\]", entry)
-        return numbered is not None and field.startswith(f"{numbered[1]}.")
+        # Several records could have been numbered by field or by record.
+        return bool(numbered and field.startswith(f"{numbered[1]}.") and not field.endswith("]"))
 
     return len(one) == len(other) and all(
         a == b or stands_for(a, b) or stands_for(b, a) for a, b in zip(one, other, strict=True)
@@ -238,11 +246,10 @@ def _aligned(column: Any, index: Any, name: str) -> Any:
     if not is_pandas(column) or len(column) != len(index) or column.index.equals(index):
         return column
     if not is_reordered(column.index, index):
-        warn(
-            f"{name} has other labels in its index than the first series, so they are joined by "
-            "position. Join them in a DataFrame, or pass arrays if the positions are right."
+        raise ValueError(
+            f"{name} has other labels in its index than the first series, so their rows cannot be "
+            "matched. Join them in a DataFrame, or pass arrays if the positions are right."
         )
-        return column
     if not index.is_unique:
         raise ValueError(
             f"{name} has the index of the first series in another order, and its labels repeat. "
@@ -256,6 +263,7 @@ def _joined(columns: list[tuple[Any, Any]], name: str) -> Labelled:
     labelled = [isinstance(label, str) for label, _ in columns]
     if any(labelled) and not all(labelled):
         raise TypeError(f"Only some columns of {name} have strings as names. Name all, or none.")
+    columns = [(label, _computed(column)) for label, column in columns]
     index, parts = first_index(column for _, column in columns), []
     for label, column in columns:
         place = f"Column {label!r} of {name}"
@@ -267,6 +275,8 @@ def _joined(columns: list[tuple[Any, Any]], name: str) -> Labelled:
     for (label, _), part in zip(columns, parts, strict=True):
         if part.values.shape[: len(rows)] != rows:
             raise ValueError(f"The columns of {name} differ in length. Pass a table.")
+        if part.names and part.values.ndim == len(rows) + 2:
+            part = _field_by_field(part)
         width = int(np.prod(part.values.shape[len(rows) :]))
         entries = [str(label)] if width == 1 else [f"{label}[{i}]" for i in range(width)]
         names += [f"{label}.{key}" for key in part.names] if part.names and width > 1 else entries
@@ -277,6 +287,32 @@ def _joined(columns: list[tuple[Any, Any]], name: str) -> Labelled:
     numeric = all(block.dtype.kind in "biuf" for block in blocks)
     values = np.concatenate(blocks if numeric else [_as_objects(b) for b in blocks], axis=-1)
     return Labelled(values, tuple(names) if all(labelled) else None, np.array(units))
+
+
+def _field_by_field(records: Labelled) -> Labelled:
+    """Flatten lists of records (..., m, fields) as awkward does: `pt[0]`, `pt[1]`, `eta[0]`."""
+    *rows, count, _ = records.values.shape
+    suffixes = [f"[{i}]" for i in range(count)] if count > 1 else [""]
+    names = tuple(field + suffix for field in records.names or () for suffix in suffixes)
+    values = np.swapaxes(records.values, -1, -2).reshape(*rows, len(names))
+    return replace(records, values=values, names=names)
+
+
+def _is_null(part: Labelled) -> bool:
+    return bool(np.all(part.values != part.values))
+
+
+def _with_nulls_filled(items: Any, parts: list[Labelled], name: str) -> list[Labelled]:
+    """Let a null stand for all that the other rows hold in its place, at any depth of records."""
+    whole = max(parts, key=lambda part: part.values.size)
+    blank = replace(whole, values=np.full(whole.values.shape, np.nan))
+    present = [item for item, part in zip(items, parts, strict=True) if not _is_null(part)]
+    keys = {tuple(item) if isinstance(item, Mapping) else () for item in present}
+    if len(keys) != 1 or keys == {()}:
+        return [blank if _is_null(part) else part for part in parts]
+    records = [item if isinstance(item, Mapping) else {} for item in items]
+    table = _joined([(key, [record.get(key) for record in records]) for key in keys.pop()], name)
+    return [replace(table, values=row) for row in table.values]
 
 
 def _is_bare(items: Any) -> bool:
@@ -303,6 +339,8 @@ def _stacked(items: Any, name: str) -> Labelled:
         gap = [np.nan] * lengths.pop()
         items = [gap if v is None or (isinstance(v, float) and v != v) else v for v in items]
     parts = [] if _is_bare(items) else [unpack(as_record(item), name) for item in items]
+    if len({(part.values.shape, part.names) for part in parts}) > 1:
+        parts = _with_nulls_filled(items, parts, name)
     rows = [part.values[()] for part in parts] or list(items)
     try:
         values = np.array(rows)
@@ -311,7 +349,7 @@ def _stacked(items: Any, name: str) -> Labelled:
     if values.dtype.kind in "SU":  # NumPy has turned any numbers among the text into text
         values = np.array(rows, object)
     labels = {
-        part.names for part in parts if part.names and part.values.shape == (len(part.names),)
+        part.names for part in parts if part.names and part.values.shape[-1:] == (len(part.names),)
     }
     if len(labels) > 1:
         raise ValueError(f"The rows of {name} differ in their names, or their order. Pass a table.")

@@ -272,7 +272,7 @@ def _order(given: tuple[str, ...], names: tuple[str, ...], name: str) -> list[in
     unnamed = names == default_names(len(names))
     if len(given) == len(names) and not (unnamed or same_names(given, names)):
         text = f"{name} has the columns {list(given)}, but the parameters are {list(names)}"
-        if any(a in names and a != b for a, b in zip(given, names, strict=True)):
-            raise ValueError(f"{text}. Give its columns those names.")
-        warn(f"{text}, so they are taken in that order. Rename them, or pass a plain array.")
+        if len(names) > 1:
+            raise ValueError(f"{text}. Give its columns those names, or pass a plain array.")
+        warn(f"{text}, so it is taken for that one. Rename it, or pass a plain array.")
     return list(range(len(given)))

@@ -159,6 +159,65 @@ class Wrapped(Record, stored_as="Wrapped"):
         return (self.distribution.cdf(np.add.outer(x, self._shifts)) - starts).sum(-1)
 
 
+class Repeating(Record, stored_as="Repeating"):
+    """scipy's von Mises distribution, whose density repeats along the line, cut to a range.
+
+    Its CDF gains one with every turn, and its quantiles are those of a single turn.
+    """
+
+    distribution: Any
+    low: float
+    high: float
+
+    @classmethod
+    def on_line(cls, distribution: Any, bounds: Array, simulated: Array) -> Any:
+        """Cut a distribution that repeats at the bounds, and return any other as it is."""
+        circular = isinstance(getattr(distribution, "dist", None), type(stats.vonmises))
+        if not circular or np.isfinite(distribution.support()).all():
+            return distribution
+        # Without a bound, it ends a whole turn about the simulated range's middle, or with that.
+        half = max(cls(distribution, 0, 0)._period, float(np.ptp(simulated))) / 2
+        ends = np.where(np.isfinite(bounds), bounds, simulated.mean() + np.array([-half, half]))
+        return cls(distribution, *ends.tolist())
+
+    def support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def logpdf(self, x: Array) -> Array:
+        return self.distribution.logpdf(x) - np.log(self._turns[1] - self._turns[0])
+
+    def cdf(self, x: Array) -> Array:
+        first, last = self._turns
+        return (self.distribution.cdf(np.clip(x, self.low, self.high)) - first) / (last - first)
+
+    def sf(self, x: Array) -> Array:
+        return 1 - self.cdf(x)
+
+    def ppf(self, q: Array) -> Array:
+        """Return rough quantiles, which serve to place knots and draws."""
+        return np.interp(q, self.cdf(self._knots), self._knots)
+
+    def isf(self, q: Array) -> Array:
+        return self.ppf(1 - q)
+
+    @cached_property
+    def _turns(self) -> Array:
+        return self.distribution.cdf([self.low, self.high])
+
+    @cached_property
+    def _period(self) -> float:
+        arguments = dict(zip(("kappa", "loc", "scale"), self.distribution.args, strict=False))
+        return 2 * np.pi * (arguments | self.distribution.kwds).get("scale", 1)
+
+    @cached_property
+    def _knots(self) -> Array:
+        marks = self.distribution.ppf(stats.norm.cdf(np.linspace(-5, 5, 41)))
+        first, last = (np.array([self.low, self.high]) - marks[20]) / self._period
+        turns = np.arange(np.floor(first), np.ceil(last) + 1)[: 2 * _MOST_TURNS]
+        knots = np.add.outer(turns * self._period, marks).clip(self.low, self.high)
+        return np.union1d(knots, np.linspace(self.low, self.high, 257))
+
+
 def check_distribution(distribution: Any, name: str) -> Any:
     """Return one continuous scipy distribution with a frozen one's methods, or refuse it."""
     mended(distribution)  # a search of the user's may have copied it
@@ -199,12 +258,16 @@ def _units_in(distribution: Any) -> set[str]:
 
 
 def _check_unit(distribution: Any, name: str, unit: str, span: float) -> None:
-    """Warn where a prior may not be in its parameter's unit. scipy's newer ones drop theirs."""
+    """Refuse a prior in another unit, and warn where it may be. scipy's newer ones drop theirs."""
     dropped = isinstance(distribution, RandomVariable)
-    other = bool(_units_in(distribution) - {unit})
+    if unit and (others := _units_in(distribution) - {unit}):
+        raise ValueError(
+            f"The prior of {name} is in {min(others)}, which scipy ignores. Give it plain numbers, "
+            f"in {unit}."
+        )
     width = distribution.isf(0.01) - distribution.ppf(0.01)
     narrow_histogram = isinstance(distribution, stats.rv_histogram) and width < _NARROW * span
-    if unit and (dropped or other or narrow_histogram):
+    if unit and (dropped or narrow_histogram):
         warn(
             f"scipy ignores units, so the prior of {name} is read as plain numbers. Check that it "
             f"is in {unit}; then pass a frozen distribution of plain numbers, or y without a unit."
@@ -228,6 +291,9 @@ def resolve_prior(
     first, last = scales.covered(events.y)
     for each in zip(distributions, events.names, events.units, last - first, strict=False):
         _check_unit(*each)
+    for j in set(range(k)) - set(scales.circles):
+        ranges = np.array([low[j], high[j]]), np.array([first[j], last[j]])
+        distributions[j] = Repeating.on_line(distributions[j], *ranges)
     result = Prior(tuple(distributions), low, high).wound(scales)
     inside = result.masses(first, last) / np.maximum(result.masses(low, high), 1e-300)
     for j in np.flatnonzero(inside < _FULL_OVERLAP).tolist():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..statistics import sentinels_in
-from ..typing import Array, Index
+from ..typing import Array, Index, Mask
 from ..warnings import OutlierWarning, warn
 from .events import Events
 from .limits import MOST_FITTED
@@ -15,6 +15,9 @@ _FEWEST_EVENTS = 20  # with fewer, any value may stand apart by chance
 _FEWEST_TOGETHER = 30  # events from which the covariance of two columns can be learnt
 # An atom has over this share of the weight, and this many times the events of the values nearby.
 _ATOM_SHARE, _ATOM_CONTRAST, _NEARBY = 0.1, 10, 3
+_TAIL_VALUES, _FEWEST_TAIL_VALUES = 40, 4  # that show how heavy a tail is
+_NINES = 10.0 ** np.arange(2, 16) - 1
+_CODE_CHANCE = 1e-5  # below which a value is no draw from that tail
 _LEAST_RANGE = np.sqrt(np.finfo(float).tiny)  # the square of anything smaller underflows
 
 
@@ -58,13 +61,67 @@ def _warn_about_atoms(events: Events) -> None:
                 )
 
 
-def _warn_about_underflow(X: Array, names: Any) -> None:
+def _check_underflow(X: Array, names: Any) -> None:
     ranges = np.fmax.reduce(X) - np.fmin.reduce(X)
     for j in np.flatnonzero((ranges > 0) & (ranges < _LEAST_RANGE)):
-        warn(
+        raise ValueError(
             f"Column {_label(j, names)} of X spans only {ranges[j]:.1g}, so its variance "
-            "underflows and it may be ignored. Multiply it by a large factor, or drop it."
+            "underflows. Multiply it by a large factor, or drop it."
         )
+
+
+def _codes_in(column: Array, weights: Array) -> Index:
+    """Return the rows whose values stand far apart, and cannot be the tail of the others."""
+    apart = sentinels_in(column, weights)
+    rest = column[~apart & ~np.isnan(column)]
+    found = np.zeros(len(column), bool)
+    for sign in (1, -1) if apart.any() and len(rest) else ():
+        beyond = apart & (sign * column > np.median(sign * rest))
+        values, counts = np.unique(sign * column[beyond], return_counts=True)
+        if len(values):
+            # Codes are runs of nines, or whole numbers that recur, as those of a tail never do.
+            nines = np.isin(np.abs(values), _NINES)
+            marked = (nines | ((counts > 1) & (values % 1 == 0))).any()
+            found |= beyond & (marked or _tail_chance(values, sign * rest) < _CODE_CHANCE)
+    return np.flatnonzero(found)
+
+
+def _tail_chance(values: Array, rest: Array) -> float:
+    """Return the chance that the rest's upper tail leaves such a gap below m increasing values.
+
+    In a power law, i log(x_i / x_(i+1)) of the i-th largest values are alike and exponential
+    (Renyi). So the gap's is g times the sum of the next k with a chance of (1 + g)^-k.
+    """
+    low, high = np.quantile(rest, [0.25, 0.75])
+    origin = 2 * low - high  # from where a bounded tail is a very light one
+    k = min(_TAIL_VALUES, len(rest) // 3)
+    tail = np.unique(rest[rest > origin] - origin)[-k - 1 :]
+    if len(tail) <= _FEWEST_TAIL_VALUES:  # too few to tell, so take it to be as heavy as Cauchy's
+        return float((np.ptp(rest) or 1.0) / (values[0] - origin))
+    gap = len(values) * np.log((values[0] - origin) / tail[-1])
+    spacings_sum = np.log(tail[1:] / tail[0]).sum() + len(values) * np.log(tail[-1] / tail[0])
+    return float((1 + gap / spacings_sum) ** -(len(tail) - 1))
+
+
+def check_codes(events: Events, tamed: bool) -> None:
+    """Refuse codes such as -9999 in the parameters, and in observables that are not `tamed`.
+
+    One of them widens every kernel until it says nothing. A heavy tail is accepted.
+    """
+    columns = events.attributes.get("feature_names_in_")
+    _check_underflow(events.X, columns)
+    tables: list[tuple[str, Array, Any, str]]
+    tables = [("y", events.y, events.names, "Drop or correct those events")]
+    if not tamed:
+        tables.append(("X", events.X, columns, "Replace codes by NaN, or pass scaling='rank'"))
+    for name, values, names, remedy in tables if len(events) >= _FEWEST_EVENTS else ():
+        for j, column in enumerate(values.T):
+            if len(found := _codes_in(column, events.weights)):
+                raise ValueError(
+                    f"{name} has {len(found)} extreme value(s) in column {_label(j, names)}; the "
+                    f"first is {column[found[0]]:g} in row {events.rows[found[0]]}. They look like "
+                    f"codes for missing data, and would widen every kernel. {remedy}."
+                )
 
 
 def warn_about_sentinels(
@@ -73,7 +130,7 @@ def warn_about_sentinels(
     """Warn about extreme parameters, and about extreme observables unless they are `tamed`."""
     coded = _warn_about_extremes("y", events.y, events.weights, events.rows, events.names)
     columns = events.attributes.get("feature_names_in_")
-    _warn_about_underflow(events.X, columns)
+    _check_underflow(events.X, columns)
     if not tamed:
         _warn_about_extremes("X", events.X, events.weights, events.rows, columns)
         for X, weights in backgrounds:
@@ -91,15 +148,26 @@ def warn_about_unobserved(events: Events) -> None:
             f"Column {_label(j, names)} of X is missing in every training event, so it is ignored "
             "in queries too. Drop it, or simulate it."
         )
-    partial = np.flatnonzero(observed.any(0) & ~observed.all(0))[:MOST_FITTED]
-    seen = observed[:, partial].astype(np.float32)
-    together = seen.T @ seen
-    if len(partial) and together.min() < min(_FEWEST_TOGETHER, len(seen) / 10):
-        alone = np.diag(together).min() == together.min()
-        pair = [np.diag(together).argmin()] if alone else divmod(together.argmin(), len(partial))
+    columns, together, too_few = seen_together(observed)
+    if too_few.any():
+        alone = too_few.diagonal().any()
+        pair = [-1] if alone else sorted(divmod(together.argmin(), len(columns)))
+        labels = [f"column {_label(columns[i], names)}" for i in pair]
         warn(
-            f"Only {together.min():.0f} training events have column "
-            f"{' and column '.join(_label(partial[i], names) for i in pair)} of X, so posteriors "
-            f"given {'it' if alone else 'both'} may be too narrow. Simulate more such events, or "
-            f"drop {'that column' if alone else 'one of the two'}."
+            f"Only {together[pair[0], pair[-1]]:.0f} training events have {' and '.join(labels)} "
+            f"of X, so {labels[-1]} is ignored in queries{'' if alone else ' that have both'}. "
+            "Simulate more such events."
         )
+
+
+def seen_together(observed: Mask) -> tuple[Index, Array, Mask]:
+    """Return the columns with gaps, the commonest first, and how many events have each pair.
+
+    The last result says which of those counts are too small to learn a covariance from.
+    """
+    counts = observed.sum(0)
+    columns = np.flatnonzero((counts > 0) & (counts < len(observed)))[:MOST_FITTED]
+    columns = columns[np.argsort(-counts[columns], kind="stable")]
+    seen = observed[:, columns].astype(np.float32)
+    together = seen.T @ seen
+    return columns, together, together < min(_FEWEST_TOGETHER, len(seen) / 10)

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator
-from sklearn.utils import check_array
+from sklearn.base import BaseEstimator, is_regressor
+from sklearn.utils import check_array, get_tags
 
 from ..typing import Array
 from ..warnings import warn
 from .arguments import check_values, read_numbers
-from .containers import Labelled, columns_of, is_pandas, library_of, same_names, unpack
+from .containers import Labelled, as_record, columns_of, is_pandas, library_of, same_names, unpack
 from .limits import MOST_OBSERVABLES, Extent
 from .units import in_units
 
@@ -24,6 +24,8 @@ _NAMES_SHOWN = 5
 
 def learn_observables(estimator: BaseEstimator, X: Any) -> tuple[Array, dict[str, Any]]:
     """Return training observables as float64, and the attributes that record their columns."""
+    if sparse.issparse(X) and is_regressor(estimator) and not get_tags(estimator).input_tags.sparse:
+        raise TypeError("X is a sparse matrix. Pass a dense one, with toarray().")
     table = read_numbers(X, "X", _WIDTH)
     array = _as_matrix(table, estimator, 2)
     columns = _describe(table, array.shape[1])
@@ -50,11 +52,40 @@ def check_observables(
 ) -> Array:
     """Return X as float64, in the units of the estimator's columns or of the given ones."""
     columns = vars(estimator) if columns is None else columns
-    table, owner = read_numbers(X, "X"), type(estimator).__name__
+    table, owner = read_numbers(as_table(X, fitted_names(columns)), "X"), type(estimator).__name__
     _check_names(table.names if table.values.ndim > 1 else None, columns, owner)
     array = _as_matrix(table, estimator, 1)
     _check_count(array.shape[1], columns, owner)
     return check_values(_converted(array, table, columns["_units"]), "X", gaps=True)
+
+
+def fitted_names(columns: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the names of the training columns, if any. shap sets them to None while it works."""
+    names = columns.get("feature_names_in_")
+    return () if names is None else tuple(names)
+
+
+def names_in(model: Any) -> tuple[str, ...]:
+    """Return the same for any fitted estimator."""
+    return fitted_names({"feature_names_in_": getattr(model, "feature_names_in_", None)})
+
+
+def as_table(X: Any, names: tuple[str, ...]) -> Any:
+    """Return a dictionary of numbers or a pandas row as a table of one row, and others unchanged.
+
+    One observation has no order of columns, so it takes that of the training `names`.
+    """
+    record = as_record(X, names)
+    if not isinstance(record, Mapping) or hasattr(record, "shape"):
+        return X
+    if all(hasattr(type(v), "__len__") and getattr(v, "ndim", 1) for v in record.values()):
+        return X  # a dictionary of columns
+    row = unpack(record, "X")
+    order = np.arange(len(row.values))
+    if row.names and sorted(row.names) == sorted(names):
+        order = np.array([row.names.index(name) for name in names])
+    labels = row.names and tuple(row.names[j] for j in order)
+    return Labelled(row.values[None, order], labels, row.units[order])
 
 
 def for_pipeline(X: Any, columns: Mapping[str, Any] | None = None, model: Any = None) -> Any:
@@ -65,7 +96,7 @@ def for_pipeline(X: Any, columns: Mapping[str, Any] | None = None, model: Any = 
     """
     if is_frame(X):
         return X
-    table = unpack(X, "X")
+    table = unpack(X if columns is None else as_table(X, fitted_names(columns)), "X")
     values, names = table.values, table.names
     if columns is not None and names and np.ndim(values) == 2:
         _check_names(names, columns, "the pipeline")
@@ -78,7 +109,7 @@ def for_pipeline(X: Any, columns: Mapping[str, Any] | None = None, model: Any = 
         import pandas
     except ImportError:
         return values
-    spelling = getattr(model, "feature_names_in_", names)
+    spelling = list(names_in(model) or names)
     return pandas.DataFrame(values, columns=spelling).infer_objects()
 
 
@@ -132,7 +163,7 @@ def _check_count(n_columns: int, columns: Mapping[str, Any], owner: str) -> None
 
 def _check_names(names: tuple[str, ...] | None, columns: Mapping[str, Any], owner: str) -> None:
     """Compare names in scikit-learn's words, which its users filter and match."""
-    fitted = tuple(columns.get("feature_names_in_", ())) or None
+    fitted = fitted_names(columns) or None
     if same_names(names or (), fitted or ()):
         return
     if names is None or fitted is None:

@@ -1,14 +1,17 @@
 """Units, kept as text so that a stored model needs no library for them."""
 
+import re
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..typing import Array
-from ..warnings import warn
 
 NO_UNIT, DIMENSIONLESS = "", "1"
+# The named units that quantities have come in. astropy parses only those of its default set.
+_SEEN: dict[str, Any] = {}
 
 
 def unit_of(values: Any) -> str:
@@ -17,6 +20,8 @@ def unit_of(values: Any) -> str:
         unit = getattr(values, attribute, None)
         if unit is None:
             continue
+        if hasattr(unit, "bases"):
+            _SEEN.update({base.name: base for base in unit.bases})
         if float(f"{(scale := getattr(unit, 'scale', 1)):g}") != scale:  # astropy prints six digits
             factors = map("{}**({})".format, unit.bases, unit.powers)
             return " ".join([repr(float(scale)), *factors])
@@ -33,11 +38,10 @@ def in_units(values: Array, given: Any, wanted: Any, name: str) -> Array:
         if old in (new, NO_UNIT) or (old, new) == (DIMENSIONLESS, NO_UNIT):
             continue
         if new == NO_UNIT:
-            warn(
-                f"{name} is in {old}, but the training values had no unit, so it is read as plain "
-                "numbers. Give units in both places, or in neither."
+            raise ValueError(
+                f"{name} is in {old}, but the training values had no unit to convert it to. Give "
+                "units in both places, or in neither."
             )
-            continue
         where = (given == old) & (wanted == new)
         values = np.where(where, _converted(values, old, new, name), values)
     return values
@@ -51,6 +55,16 @@ def _converted(values: Array, old: str, new: str, name: str) -> Array:
         raise ValueError(message)
     try:
         with np.errstate(all="ignore"):  # other columns' values may be out of this unit's range
-            return astropy.Unit(old).to(astropy.Unit(new), values)
+            return _parsed(old, astropy).to(_parsed(new, astropy), values)
     except (TypeError, ValueError) as error:
         raise ValueError(message) from error
+
+
+def _parsed(text: str, astropy: Any) -> Any:
+    """Return the unit that a text names, which may also be imperial, or the user's own."""
+    with suppress(ValueError):
+        return astropy.Unit(text)
+    known = {**vars(astropy.imperial), **_SEEN}
+    words = set(re.findall(r"[^\W\d]\w*", text)) & known.keys()
+    with astropy.add_enabled_units([known[word] for word in words]):
+        return astropy.Unit(text)

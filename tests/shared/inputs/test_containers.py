@@ -19,7 +19,6 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from alphapde_sklearn import (
     AlphaPDERegressor,
     AlphaPDERegressorCV,
-    AlphaPDEWarning,
     ConfidenceBelt,
     EnsembleAnalysis,
     diagnostics,
@@ -128,7 +127,7 @@ def test_parameters_are_matched_by_name(table):
         assert_allclose(ask(swapped), ask(y2[:20]), rtol=1e-12)
     with pytest.raises(ValueError, match="those names"):
         posterior.cdf(table(y2[:20], ["width", "depth"]))
-    with pytest.warns(AlphaPDEWarning, match="in that order"):
+    with pytest.raises(ValueError, match="plain array"):
         posterior.cdf(table(y2[:20], ["m", "w"]))
 
 
@@ -162,7 +161,7 @@ def test_observables_are_converted_to_the_training_units(make):
     assert_allclose(answer(model, list(X[:9] * 1e3 * u.MeV)), expected, rtol=1e-6)
     with pytest.raises(ValueError, match="cannot be converted to GeV"):
         answer(model, X * u.s)
-    with pytest.warns(AlphaPDEWarning, match="had no unit"):
+    with pytest.raises(ValueError, match="had no unit"):
         answer(make().fit(X, y), X[:9] * u.TeV)
     model = make().fit(
         QTable({"a": X[:, 0] * u.GeV, "b": X[:, 1] * u.s}), QTable({"mass": y * u.GeV})

@@ -161,9 +161,8 @@ def test_series_with_other_indexes_are_not_joined_by_position():
     table = frame[["a", "b"]]
     model = AlphaPDERegressor().fit(table, frame.y)
     assert_array_equal(model.predict({"a": frame.a, "b": shuffled.b}), model.predict(table))
-    with pytest.warns(AlphaPDEWarning, match="'b' of X has other labels"):
-        found = model.predict({"a": frame.a, "b": frame.b.set_axis(frame.index + 500)})
-    assert_array_equal(found, model.predict(table))
+    with pytest.raises(ValueError, match="'b' of X has other labels"):
+        model.predict({"a": frame.a, "b": frame.b.set_axis(frame.index + 500)})
     twice = table.set_axis(frame.index // 2)
     with pytest.raises(ValueError, match="labels repeat"):
         model.predict({"a": twice.a, "b": twice.b.iloc[::-1]})
@@ -189,7 +188,7 @@ def test_a_step_that_takes_any_order_gets_the_columns_by_name(library, first):
     expected = belt.fit(frame, y).decision_function(frame)
     assert_array_equal(belt.decision_function(frame[["b", "a"]]), expected)
     if isinstance(first, FunctionTransformer):
-        with pytest.warns(AlphaPDEWarning, match="does not check them"):
+        with pytest.raises(ValueError, match="does not check them"):
             belt.predict(need(library).DataFrame({"c": X[:, 0], "b": X[:, 1]}))
 
 
@@ -233,11 +232,12 @@ def test_a_unit_with_a_long_factor_is_converted_exactly():
 
 def test_a_prior_whose_unit_scipy_drops_is_flagged():
     u = need("astropy.units")
-    priors = [stats.rv_histogram(np.histogram([1, 2, 3] * u.rad), density=False)]
-    priors += [priors[0]()]
+    histogram = stats.rv_histogram(np.histogram([1, 2, 3] * u.rad), density=False)
+    for prior in (histogram, histogram()):
+        with pytest.raises(ValueError, match=r"is in rad.* in deg"):
+            AlphaPDERegressor(prior=prior).fit(X, 36 * y * u.deg)
     if hasattr(stats, "Normal"):
-        priors += [stats.Normal(mu=3 * u.rad, sigma=0.5 * u.rad)]
-    for prior in priors:
+        prior = stats.Normal(mu=3 * u.rad, sigma=0.5 * u.rad)
         with pytest.warns(AlphaPDEWarning, match="Check that it is in deg"):
             AlphaPDERegressor(prior=prior).fit(X, 36 * y * u.deg)
     AlphaPDERegressor(prior=stats.norm(172, 5)).fit(X, 36 * y * u.deg)

@@ -13,7 +13,6 @@ from sklearn.neighbors import KNeighborsRegressor
 from alphapde_sklearn import (
     AlphaPDERegressor,
     AlphaPDERegressorCV,
-    AlphaPDEWarning,
     ConfidenceBelt,
     EnsembleAnalysis,
     ExtrapolationWarning,
@@ -51,7 +50,7 @@ def fitted(request):
         ((spoiled(X, "a"), y), "string"),
         ((X, spoiled(y, np.nan)), "NaN"),
         ((X, spoiled(y, "a")), "string"),
-        ((sparse.csr_matrix(X), y), "[Ss]parse"),
+        ((X, sparse.csr_matrix((10**7, 100))), "made dense, would hold"),
         ((X[:0], y[:0]), "0 sample"),
         ((X[:1, :1], y[:1]), "1 sample"),
         ((X[:, :1], y[1:]), "100 rows and y has 99"),
@@ -241,7 +240,7 @@ def test_only_an_arc_leaves_part_of_a_circular_prior_outside():
         model.fit(seen[coarse], grid[coarse])
 
 
-def test_an_observable_whose_variance_underflows_is_named():
+def test_an_observable_whose_variance_underflows_is_refused():
     AlphaPDERegressor().fit(1e-150 * X, y)  # a warning would raise
-    with pytest.warns(AlphaPDEWarning, match="Column 0 of X spans only"):
+    with pytest.raises(ValueError, match="Column 0 of X spans only"):
         AlphaPDERegressor().fit(np.c_[1e-170 * X[:, 0], X[:, 1]], y)
