@@ -3,12 +3,12 @@
 python benchmarks/searches.py [PART ...] [--data FOLDER]
 
 The parts are exact, counting, few, speed, exports, higgs and alarms. The last two read cms_h4l.npz
-and atlas_h4l.npz from that folder. `counting`, `exports` and `higgs` need pyhf, and `exports` needs
-the project's folder on PYTHONPATH, for the random searches of its tests.
+and atlas_h4l.npz from that folder. `counting`, `exports` and `higgs` need pyhf.
 """
 
 import argparse
 import itertools
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +20,9 @@ from scipy.special import xlogy
 from tasks import Array, Rng
 
 from alphapde_sklearn import EnsembleAnalysis, EnsembleLikelihood, Variation
+
+sys.path.append(str(Path(__file__).parents[1]))  # the random searches are those of the tests
+from tests.ensembles import random_searches
 
 SIZE, TRAININGS = 50_000, 3
 Model = Callable[[float, Array], Array]  # from mu and the nuisances to the counts in fine bins
@@ -222,8 +225,6 @@ def few(rng: Rng, options: argparse.Namespace) -> None:
 
 def exports(rng: Rng, options: argparse.Namespace) -> None:
     """pyhf on the workspaces of random searches."""
-    from tests.ensembles import random_searches
-
     gaps = []
     for seed in range(options.models):
         likelihood = random_searches.random_search(seed)
@@ -310,6 +311,8 @@ def higgs(rng: Rng, options: argparse.Namespace) -> None:
             f"  by default {z:.2f} ({z.method}), {limit.observed:.2f} and {limit.expected[2]:.2f}",
             f"({limit.method}), in {time.process_time() - start:.1f} s",
         )
+        theirs = random_searches.by_pyhf(likelihood.to_pyhf(), ours[0][2])
+        print("  pyhf on our export: {:.2f} sigma, and CLs = {:.4f} at our limit".format(*theirs))
 
 
 def alarms(rng: Rng, options: argparse.Namespace) -> None:

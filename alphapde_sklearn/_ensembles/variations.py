@@ -36,7 +36,7 @@ class Variation(Stored):
     sample_weight : array-like, default=None
         The events' whole weights, not factors. Without them, the nominal events keep theirs, and
         those of another sample are one. With ``yields``, their total over the nominal one
-        multiplies the yield, at each value of the parameters if the events are the nominal ones.
+        multiplies the yield, at each value of the parameters if its y is spread as the nominal one.
         Otherwise only their ratios matter.
     X_background, background_weight : array-like or dict of them, default=None
         Likewise. With named backgrounds, a dict of those that change. A background whose rows

@@ -43,7 +43,7 @@ def random_search(seed):
     sources = {"rates": lopsided(list(laws)), "mirrored": Variation(rate={"signal": 1.1})}
     X, backgrounds = None, None
     if has_shapes:
-        X = laws["signal"].rvs((2000, 1), rng)
+        X = laws["signal"].rvs((rng.choice([3000, 10_000, 20_000]), 1), rng)
         backgrounds = {name: laws[name].rvs((rng.integers(800, 3000), 1), rng) for name in sizes}
         sources["scale"] = [
             Variation(X=X * (1 + d / 2), X_background={"slope": backgrounds["slope"] * (1 + d)})
@@ -76,7 +76,7 @@ def by_pyhf(workspace, mu):
     workspace = pyhf.Workspace(workspace)
     model = workspace.model()
     data = workspace.data(model)
-    pyhf.set_backend("numpy", pyhf.optimize.scipy_optimizer(tolerance=1e-9))
+    pyhf.set_backend("numpy", pyhf.optimize.scipy_optimizer(tolerance=1e-7))
     settings = model.config.suggested_init(), model.config.suggested_bounds()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of its minimiser, at a bound

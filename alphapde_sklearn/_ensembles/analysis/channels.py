@@ -70,16 +70,9 @@ def fixed_channels(channels: tuple[Any, ...], point: dict[str, float]) -> tuple[
         return channels
     space, found = Space([channel.model for channel in channels]), []
     for c, channel in enumerate(channels):
-        values, own, shared = (
-            space.own_values(c, point),
-            channel.model.yields,
-            space.models[c].yields,
-        )
-        if (
-            own is not None and shared is not None
-        ):  # a shared yield is in the first channel's events
-            for name in values.keys() & own.references:
-                values[name] *= own.references[name] / shared.references[name]
+        values, yields = space.own_values(c, point), space.models[c].yields
+        references = yields.references if yields else {}
+        values = {name: value / references.get(name, 1.0) for name, value in values.items()}
         found.append(channel.fixing(values))
     space = Space([channel.model for channel in found])
     for model, own in zip(space.models, space.fractions, strict=True):

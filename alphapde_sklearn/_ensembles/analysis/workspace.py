@@ -163,7 +163,7 @@ def _sample(
     elif i in space.yields:
         common.append(_modifier(name, "normfactor"))
     elif name in model.fixed:
-        total *= model.fixed[name] / model.yields.references[name]
+        total *= model.fixed[name]
     # A histosys adds to the others, so it can stand for a normal prior only where it is alone.
     if width is not None and not changes[:, s].any():
         down, up = (total * shares[s] * (1 + side * width) for side in (-1, 1))

@@ -23,9 +23,10 @@ from .toys import Toys
 from .uncertainties import p_value, variance_shares
 
 # The fewest events, signal included, that an asymptotic test may rest on. The formulae take a count
-# for continuous, which overstates a significance by 1 / (3 sqrt(n)), here 0.07. Counts in cells
-# have unequal weights, so their sum has no such steps, and only half of that error is left.
-_FEWEST_COUNTED, _FEWEST_IN_CELLS = 25, 8
+# for continuous. That overstates a significance by 1 / (3 sqrt(n)), or 0.07 at 25 events. It
+# leaves a limit half an event too low, or 4% at 40. Counts in cells have unequal weights, so their
+# sum has no such steps.
+_FEWEST_FOR_SIGNIFICANCE, _FEWEST_FOR_LIMIT, _FEWEST_IN_CELLS = 25, 40, 8
 _DEFAULT_TOYS = (
     2000  # of each hypothesis; they give a limit to about 2%, and a significance to 0.03
 )
@@ -88,11 +89,13 @@ def significance(
     fits, null = scan[highest], nulls[highest]
     _check_fit(channels, fits, null)
     mu = max(fits.best[0, 0], fits.error_of_mu(null))
-    if n_toys is None and (_is_expected(channels) or not fits.best[0, 0]):
-        n_toys = 0  # without any excess, every method gives zero
-    calculation = _calculation(fits, null, mu, n_toys, _DEFAULT_TOYS)
+    if n_toys is None and _is_expected(channels):
+        n_toys = 0
+    calculation = _calculation(fits, null, mu, n_toys, _FEWEST_FOR_SIGNIFICANCE, _DEFAULT_TOYS)
     if calculation == ASYMPTOTIC:
         local = float(np.sqrt(q0[highest]))
+    elif n_toys is None and not fits.best[0, 0]:  # q0 is zero, and no toy can have less
+        local, calculation = 0.0, EXACT
     elif calculation == EXACT and (count := LoneCount.of(fits)):
         local = count.significance()
     else:
@@ -121,7 +124,7 @@ def upper_limits(
     finite = limits[np.isfinite(limits)]
     mu = float(min(np.median(limits[1:]), finite.max()))
     default = max(_DEFAULT_TOYS, round(_DEFAULT_TOYS_IN_TAIL / (1 - level)))
-    calculation = _calculation(observed, null, mu, n_toys, default)
+    calculation = _calculation(observed, null, mu, n_toys, _FEWEST_FOR_LIMIT, default)
     if calculation == ASYMPTOTIC:
         return limits, calculation
     if calculation == EXACT and (count := LoneCount.of(observed)):
@@ -132,19 +135,23 @@ def upper_limits(
             finite, 1.2 * finite.max()
         ]  # toys give higher limits; this saves a doubling
         limits = crossings(toys.log_cls, guesses, level, _FALL_OF_TOYS, _NARROWEST)
+        limits[1:].sort()  # bands that fall on one count differ only by the toys' noise
     if _is_expected(channels) and observed.best[0, 0] < _NO_SIGNAL * error:
         limits[0] = np.median(limits[1:])  # the mean of few events is not their median
     return limits, calculation
 
 
 def _calculation(
-    fits: Fits, null: Array, mu: float, n_toys: int | None, default: int
+    fits: Fits, null: Array, mu: float, n_toys: int | None, fewest: int, default: int
 ) -> Calculation:
-    """Return the user's choice, or else the cheapest that holds for a test of mu against zero."""
+    """Return the user's choice, or else the cheapest that holds for a test of mu against zero.
+
+    The formulae need the `fewest` events if any are only counted. Toys are `default` in number.
+    """
     if n_toys is not None:
         return Calculation("toys", n_toys) if n_toys else ASYMPTOTIC
     in_cells = all(term.observed.shape[1] > 1 for term in _signal_terms(fits))
-    if fits.effective_events(null, mu) >= (_FEWEST_IN_CELLS if in_cells else _FEWEST_COUNTED):
+    if fits.effective_events(null, mu) >= (_FEWEST_IN_CELLS if in_cells else fewest):
         return ASYMPTOTIC
     return EXACT if LoneCount.of(fits) else Calculation("toys", default)
 

@@ -18,8 +18,3 @@ class Coding(Record, stored_as="Coding"):
     def __call__(self, X: Array) -> Array:
         missing = np.isnan(X := X[:, self.columns])
         return np.hstack([np.where(missing, self.placeholders, X), missing[:, self.flagged]])
-
-    def places(self, column: int) -> Index:
-        """Return where a column and its flag stand once coded, as far as they exist."""
-        own = np.flatnonzero(self.columns == column)
-        return np.r_[own, len(self.columns) + np.flatnonzero(np.isin(self.flagged, own))]

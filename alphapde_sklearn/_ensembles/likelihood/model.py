@@ -64,7 +64,8 @@ class ChannelModel(Record, stored_as="ChannelModel"):
     torn: bool = False  # whether a seam cuts through values that cover only an arc
     charts: tuple["ChannelModel", ...] = ()  # the same model with its seams elsewhere
     trends: RateTrends | None = None  # how the sources' rates of the signal change with alpha
-    fixed: dict[str, float] = field(default_factory=dict)  # parameters that are held at a value
+    # The parameters that are held at a value. That of a yield is a factor on its median.
+    fixed: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def fit(

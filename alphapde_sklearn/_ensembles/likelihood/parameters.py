@@ -326,13 +326,16 @@ def _check_same_prior(name: str, mine: Array, theirs: Array, remedy: str) -> Non
 
 
 def _sharing_yields(models: Sequence[ChannelModel]) -> list[ChannelModel]:
-    """Return the models with each free yield measured in the events of the first that has it."""
+    """Return the models with each free yield measured in the events of the first that has it.
+
+    A fixed yield is a factor on its median.
+    """
     first: dict[str, float] = {}
     found = []
     for model in models:
         if model.yields is not None:
             references = {
-                name: own if name in model.fixed else first.setdefault(name, own)
+                name: 1.0 if name in model.fixed else first.setdefault(name, own)
                 for name, own in model.yields.references.items()
             }
             if references != model.yields.references:

@@ -119,6 +119,16 @@ def test_a_rate_depends_on_alpha(theory, m):
     assert expected.fix({"m": m}).covariance[0, 0] ** 0.5 == pytest.approx(exact, rel=0.02)
 
 
+def test_the_rate_of_another_sample_depends_on_alpha():
+    rng = np.random.default_rng(0)
+    m, other = rng.uniform(0, 10, (2, 4000))
+    variation = Variation(rng.normal(other, 0.3)[:, None], other, np.exp(0.05 * other))
+    analysis = EnsembleAnalysis(yields={"signal": 1e4}, random_state=0)
+    analysis.fit(rng.normal(m, 0.3)[:, None], m, systematics={"generator": variation})
+    errors = [analysis.expected({"alpha": at}).covariance[1, 1] ** 0.5 for at in (2, 8)]
+    assert_allclose(errors, [0.1, 0.4], atol=0.01)
+
+
 @pytest.mark.slow
 def test_experiments_take_the_rate_at_their_own_alpha(theory):
     m = np.repeat([1.0, 7.0], 10_000)
@@ -151,16 +161,21 @@ def test_a_sum_of_runs_is_the_same_after_storage(runs):
 
 
 @pytest.mark.filterwarnings("ignore:Without signal, the noise")
-def test_analyses_of_one_simulation_add_up_to_one_long_run(runs):
+@pytest.mark.parametrize("has_prior", [False, True])
+def test_analyses_of_one_simulation_add_up_to_one_long_run(runs, has_prior):
     X, X_background, sizes, draws = runs
 
     def likelihood(size, events, seed):
-        analysis = EnsembleAnalysis(yields={"signal": size * S, "b": size * B}, random_state=seed)
+        b = stats.lognorm(0.1, scale=size * B) if has_prior else size * B
+        analysis = EnsembleAnalysis(yields={"signal": size * S, "b": b}, random_state=seed)
         weights = {"b": np.full(len(X_background), size)}
         return analysis.fit(X, None, None, {"b": X_background}, weights).likelihood(events)
 
     total = sum(map(likelihood, sizes, draws, range(len(sizes))))
     long = likelihood(sizes.sum(), np.vstack(draws), 0)
+    if has_prior:  # which is in the events of the first run
+        assert total.significance() == pytest.approx(long.significance(), abs=1e-3)
+        total, long = total.fix({"b": sizes[0] * B}), long.fix({"b": sizes.sum() * B})
     assert total.start == pytest.approx(long.start, abs=1e-3)
     assert total.significance() == pytest.approx(long.significance(), abs=1e-3)
 

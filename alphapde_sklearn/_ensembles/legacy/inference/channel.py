@@ -234,14 +234,8 @@ class Part:
 
     def histogrammed(self, point: Point, column: int) -> list[tuple[Array, Array]]:
         """Return the values of one of the user's columns in each simulated sample, and counts."""
-        coding = self.inference.coding
-        places = coding.places(column) if coding else np.array([column])
-        if not len(places):
-            return [(np.empty(0), np.empty(0))] * (1 + len(point.fractions))
-        return [
-            (X[:, 0], len(self.X) * weights * (1 - X[:, 1:].sum(1)))
-            for X, weights, _ in self.expected(point, places)
-        ]
+        samples = self.expected(point, np.array([column]))
+        return [(X[:, 0], len(self.X) * weights) for X, weights, _ in samples]
 
     def p_value(self, point: Point, n_fitted: float) -> float:
         summaries = self.observed.summaries

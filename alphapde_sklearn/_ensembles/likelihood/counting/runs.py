@@ -62,7 +62,7 @@ class Run(NamedTuple):
             and list(mine.given) == list(theirs.given)
             and mine.log_rates.shape == theirs.log_rates.shape
             and np.allclose(mine.log_rates, theirs.log_rates)
-            and mine.strength == theirs.strength
+            and (mine.has_strength or mine.strength == theirs.strength)
         ):
             return False
         one, another = (run.nominal / run.nominal.sum() for run in (self, other))

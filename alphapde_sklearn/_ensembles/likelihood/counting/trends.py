@@ -7,6 +7,7 @@ each alpha. That of a variation, over the nominal one, is its rate at each alpha
 from dataclasses import replace
 
 import numpy as np
+from scipy.stats import ks_2samp
 
 from ...._shared.runtime.storage import Record
 from ...._shared.statistics import distinct_rows
@@ -19,6 +20,7 @@ _MOST_EVENTS = 20_000  # give a trend to about 1% of the scatter of the weights'
 _MOST_TERMS, _MOST_STEPS = 30, 16  # monomials and steps, as fine as those of a source's shift
 _MOST_ROUNDS = 50  # each changes the logarithm by up to one, so they span twenty decades
 _PRECISE = 1e-4  # the relative error of a trend that is not worth a further term or round
+_SAME_SPREAD = 1e-3  # the p-value below which two samples were simulated at other values of alpha
 _ROWS_PER_VALUE = 20  # with so many, each simulated value of alpha gives its own total
 
 
@@ -30,19 +32,13 @@ class RateTrends(Record, stored_as="RateTrends"):
 
     @classmethod
     def fit(cls, simulation: Simulation, scale: Scale) -> "RateTrends | None":
-        """Return the trends, or None if there are none.
-
-        Only a variation at the nominal values of alpha, row by row, can show one. How another
-        sample is spread over alpha is a choice of whoever simulated it.
-        """
+        """Return the trends, or None if there are none."""
         events = simulation.events
         u = scale(events.y)
         terms = Dictionary.supported_by(u, _MOST_TERMS, _MOST_STEPS)
         coefficients = np.array(
             [
-                _log_ratio(terms, u, varied.weights, events.weights)
-                if varied.paired
-                else np.zeros(len(terms))
+                _trend(terms, u, events.weights, scale(varied.y), varied)
                 for sides in simulation.sources.values()
                 for varied in sides
             ]
@@ -52,6 +48,26 @@ class RateTrends(Record, stored_as="RateTrends"):
     def __call__(self, u: Array) -> Array:
         """Return them at points (G, k), (G, V)."""
         return (self.coefficients @ self.terms(u.clip(-1, 1))).T
+
+
+def _trend(terms: Dictionary, u: Array, weights: Array, varied_u: Array, varied: Varied) -> Array:
+    """Return the coefficients of one variation's trend, given the nominal u and weights.
+
+    Another sample shows one only if it is spread over alpha as the nominal one is. Otherwise its
+    totals tell where somebody chose to simulate it.
+    """
+    if varied.paired:
+        return _log_ratio(terms, u, varied.weights, weights)
+    if any(
+        ks_2samp(a, b, method="asymp").pvalue < _SAME_SPREAD
+        for a, b in zip(u.T, varied_u.T, strict=True)
+    ):
+        return np.zeros(len(terms))
+    own, nominal = (
+        _log_ratio(terms, at, each, np.full(len(at), 1 / len(at)))
+        for at, each in ((varied_u, varied.weights), (u, weights))
+    )
+    return own - nominal
 
 
 def with_level_weights(simulation: Simulation, scale: Scale) -> Simulation:
