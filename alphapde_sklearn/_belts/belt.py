@@ -11,6 +11,7 @@ from .._densities.kernels.gaps import patterns_of
 from .._densities.posterior.curves import positive_pieces
 from .._densities.sums.tiles import CACHE_TILE, MEMORY_TILE, blocks
 from .._regressor.base import model_of
+from .._regressor.fitting.model import Model
 from .._regressor.options import resolve_runner, resolve_scales, tames
 from .._regressor.wrapped import final_input, fit_on_rows, innermost, is_piped, prepared_clone
 from .._shared.inputs.arguments import check_choice, check_number
@@ -35,6 +36,9 @@ from .seams import open_seams
 
 _MOST_POINTS = 100_000
 _FEWEST_EVENTS, _MOST_HELD_OUT = 20, 100_000
+# `intervals` makes a large table in so many runs of rows, of at least so many values. More runs
+# would save little memory, and keep the sums from the algorithms that only a large job repays.
+_RUNS, _LEAST_RUN = 8, 250_000
 
 
 class ConfidenceBelt(Stored, BaseEstimator):
@@ -156,14 +160,24 @@ class ConfidenceBelt(Stored, BaseEstimator):
 
     def decision_function(self, X: ArrayLike) -> Array:
         """Return how far inside each contour each event lies, in log likelihood, shape (n, G)."""
+        model, inputs, queries = self._queries(X)
+        return self._margins(model, inputs, queries, slice(0, len(inputs)))
+
+    def _queries(self, X: ArrayLike) -> tuple[Model, Array, Array]:
+        """Return the model, the observables that it uses, and its queries."""
         check_is_fitted(self)
         inner, inputs = final_input(self.estimator_, X, vars(self))
         check_size(len(inputs) * len(self.grid_), "The table", "Use fewer rows")
-        runner, model = resolve_runner(self.n_jobs, self.verbose), model_of(inner)
-        ordering, queries = Ordering(model, self._ratio, runner), model.queries(inputs)
+        model = model_of(inner)
+        return model, model.territory.supported(inputs), model.queries(inputs)
+
+    def _margins(self, model: Model, inputs: Array, queries: Array, run: slice) -> Array:
+        """Return a run of the rows of `decision_function`."""
+        inputs, queries = inputs[run], queries[run]
+        ordering = Ordering(model, self._ratio, resolve_runner(self.n_jobs, self.verbose))
         grid = model.scales.wrap(self._scales.wrap(self.grid_))
         margins = ordering.on_grid(queries, grid)
-        for rows, observed in patterns_of(model.territory.supported(inputs)):
+        for rows, observed in patterns_of(inputs):
             thresholds = self.thresholds_
             if np.isnan(queries[rows[0]]).any():
                 if self._contours is None:
@@ -173,7 +187,8 @@ class ConfidenceBelt(Stored, BaseEstimator):
                     )
                 thresholds, problems = self._contours.thresholds(ordering, grid, observed)
                 for problem in problems:
-                    warn(f"For events like row {rows[0]}, which lack observables: {problem}")
+                    first = run.start + rows[0]
+                    warn(f"For events like row {first}, which lack observables: {problem}")
             for part in blocks(len(rows), MEMORY_TILE / len(thresholds)):
                 margins[rows[part]] -= thresholds
         return margins
@@ -192,9 +207,13 @@ class ConfidenceBelt(Stored, BaseEstimator):
         if self.grid_.shape[1] > 1:
             raise ValueError("intervals needs one parameter. Use predict for joint regions.")
         order = np.argsort(self.grid_[:, 0])
-        margins, pieces = self.decision_function(X), []
-        for rows in blocks(len(margins), CACHE_TILE / len(order)):  # the table is not copied whole
-            pieces += positive_pieces(self.grid_[order, 0], margins[rows, order].clip(min=-1e300))
+        model, inputs, queries = self._queries(X)
+        pieces = []
+        for run in blocks(len(inputs), max(len(inputs) / _RUNS, _LEAST_RUN / len(order))):
+            margins = self._margins(model, inputs, queries, run)
+            for rows in blocks(len(margins), CACHE_TILE / len(order)):
+                ordered = margins[rows, order].clip(min=-1e300)
+                pieces += positive_pieces(self.grid_[order, 0], ordered)
         return pieces
 
 

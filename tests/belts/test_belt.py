@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -136,3 +138,15 @@ def test_values_that_cannot_be_tested_are_never_ruled_out():
     with pytest.warns(AlphaPDEWarning, match="every region includes them"):
         belt.fit(rng.normal(np.exp(2 * y))[:, None], y)
     assert belt.predict(rng.normal(np.exp(3), 1, (100, 1)))[:, 1].all()
+
+
+def test_intervals_never_hold_a_large_table_whole():
+    X, y = toy(200)
+    belt = ConfidenceBelt(AlphaPDERegressor(), np.linspace(1, 9, 500), random_state=0).fit(X, y)
+    rows = np.tile(X, (30, 1))
+    tracemalloc.start()
+    regions = belt.intervals(rows)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * len(rows) * 500 * 8
+    assert_allclose(np.vstack(regions[-200:]), np.vstack(belt.intervals(X)), atol=1e-3)

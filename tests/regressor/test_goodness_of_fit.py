@@ -2,6 +2,7 @@
 
 import pickle
 
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -14,6 +15,8 @@ from alphapde_sklearn import AlphaPDERegressor, AlphaPDEWarning, ExtrapolationWa
 from alphapde_sklearn._regressor.features.patches import Patches
 from alphapde_sklearn._regressor.features.territory import Territory
 from alphapde_sklearn.diagnostics import goodness_of_fit
+
+from ..make_stored_models import FOLDER
 
 
 def level(rng, n):
@@ -167,6 +170,30 @@ def test_wrappers_storage_and_batches_change_nothing():
         found = goodness_of_fit(model, rows[:4])
         assert_allclose(found.p_value, expected.p_value[:4], rtol=0.01)
         assert_allclose(found.residuals, expected.residuals[:4], atol=0.01)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_models_of_every_released_format_are_judged(version):
+    found = things_in(joblib.load(FOLDER / f"format{version}.joblib"))
+    models = [thing for thing in found if isinstance(thing, AlphaPDERegressor)]
+    assert models
+    for model in models:
+        territory = model._model.territory
+        row = territory.mean + territory.events[0] * np.nan_to_num(territory.std, posinf=0)
+        names = getattr(model, "feature_names_in_", None)
+        X = np.array([row, row + 30 * np.nan_to_num(territory.std, posinf=0)])
+        p_value = goodness_of_fit(
+            model, X if names is None else dict(zip(names, X.T, strict=True))
+        ).p_value
+        assert p_value[1] < 0.01 < p_value[0]
+
+
+def things_in(content):
+    if isinstance(content, dict | list | tuple):
+        items = content.values() if isinstance(content, dict) else content
+        return [thing for item in items for thing in things_in(item)]
+    return [content]
 
 
 def test_a_territory_of_an_older_format_finds_its_gaps():
