@@ -36,7 +36,8 @@ def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
         elif isinstance(model, Pipeline):
             for _, step in model.steps[:-1]:
                 if step is not None and step != "passthrough":
-                    X = as_table(X, names_in(step))
+                    if names := names_in(step):  # a DictVectorizer has none, and reads a dict
+                        X = as_table(X, names)
                     # A transformer would read what lies behind a mask.
                     hidden = isinstance(X, Labelled) or np.ma.is_masked(X)
                     X = _transformed(step, for_pipeline(X) if hidden else X)

@@ -78,6 +78,7 @@ def as_table(X: Any, names: tuple[str, ...]) -> Any:
     record = as_record(X, names)
     if not isinstance(record, Mapping) or hasattr(record, "shape"):
         return X
+    record = _flattened(record)
     if all(hasattr(type(v), "__len__") and getattr(v, "ndim", 1) for v in record.values()):
         return X  # a dictionary of columns
     row = unpack(record, "X")
@@ -86,6 +87,17 @@ def as_table(X: Any, names: tuple[str, ...]) -> Any:
         order = np.array([row.names.index(name) for name in names])
     labels = row.names and tuple(row.names[j] for j in order)
     return Labelled(row.values[None, order], labels, row.units[order])
+
+
+def _flattened(record: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return a dictionary with the fields of those inside it, as `jet.pt`."""
+    fields: dict[Any, Any] = {}
+    for key, value in record.items():
+        if isinstance(value, Mapping):
+            fields |= {f"{key}.{inner}": item for inner, item in _flattened(value).items()}
+        else:
+            fields[key] = value
+    return fields
 
 
 def for_pipeline(X: Any, columns: Mapping[str, Any] | None = None, model: Any = None) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn.feature_extraction import DictVectorizer
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, ValidationCurveDisplay
 from sklearn.pipeline import make_pipeline
@@ -48,6 +49,14 @@ def test_one_observation_may_have_gaps_vectors_and_units():
     model = AlphaPDERegressor().fit({"a": X[:, 0] * u.m, "v": np.c_[X[:, 1], X[::-1, 1]]}, y)
     expected = model.predict({"a": [5.0], "v": [[1, np.nan]]})
     assert_allclose(model.predict({"v": [1, None], "a": 500 * u.cm}), expected)
+
+
+def test_one_observation_may_be_nested_or_go_to_a_step_that_reads_dictionaries():
+    model = AlphaPDERegressor().fit({"jet": COLUMNS}, y)
+    assert model.predict({"jet": {"a": 5, "b": 0}}) == model.predict({"jet": {"a": [5], "b": [0]}})
+    rows = [{"a": a, "b": b} for a, b in X]
+    piped = make_pipeline(DictVectorizer(sparse=False), AlphaPDERegressor()).fit(rows, y)
+    assert predict_posterior(piped, rows[0]).mode() == piped.predict(rows[:1])
 
 
 RECORDS = [{"jet": [{"pt": i, "eta": -i}, {"pt": 10 * i, "eta": 0.5}]} for i in (1.0, 2.0)]
