@@ -24,7 +24,7 @@ from alphapde_sklearn import EnsembleAnalysis, EnsembleLikelihood, Variation
 sys.path.append(str(Path(__file__).parents[1]))  # the random searches are those of the tests
 from tests.ensembles import random_searches
 
-SIZE, TRAININGS = 50_000, 3
+SIZE, TRAININGS, SPLITS = 50_000, 3, 10
 Model = Callable[[float, Array], Array]  # from mu and the nuisances to the counts in fine bins
 
 
@@ -226,7 +226,7 @@ def few(rng: Rng, options: argparse.Namespace) -> None:
 def exports(rng: Rng, options: argparse.Namespace) -> None:
     """pyhf on the workspaces of random searches."""
     gaps = []
-    for seed in range(options.models):
+    for seed in range(options.first, options.models):
         likelihood = random_searches.random_search(seed)
         z, limit = likelihood.significance(n_toys=0), likelihood.upper_limit(n_toys=0)
         theirs, cls = random_searches.by_pyhf(likelihood.to_pyhf(), limit.observed)
@@ -316,24 +316,28 @@ def higgs(rng: Rng, options: argparse.Namespace) -> None:
 
 
 def alarms(rng: Rng, options: argparse.Namespace) -> None:
-    """Fit on half of the simulated background, and draw experiments from the other half."""
-    for name, suffix in (("atlas", ""), ("cms", "_2e2mu")):
+    """Fit on half of the simulated background, and draw experiments from the other half.
+
+    All experiments of one split share the fluctuation of both halves, so there are many splits.
+    """
+    for name, suffix in (("cms", ""), ("atlas", ""), ("cms", "_2e2mu")):
         _, X, w, B, v = load(options.data, name, suffix)
-        for factor in (1, 10):
-            fired = []
-            for seed in range(TRAININGS):
-                fit, test = np.array_split(rng.permutation(len(B)), 2)
-                yields = {"signal": factor * w.sum(), "zz": factor * v.sum()}
-                analysis = EnsembleAnalysis(yields=yields, random_state=seed)
-                analysis.fit(X[:20_000], None, w[:20_000], {"zz": B[fit]}, {"zz": v[fit]})
-                for _ in range(options.experiments):
-                    rows = rng.choice(test, rng.poisson(yields["zz"]), p=v[test] / v[test].sum())
-                    fired.append(analysis.likelihood(B[rows]).significance() > 1.645)
-            each = np.reshape(fired, (TRAININGS, -1)).mean(1).round(3)
-            print(
-                f"{name}{suffix}, {factor} times the events: {np.mean(fired):.3f}; {each}",
-                flush=True,
-            )
+        yields, fired = {"signal": w.sum(), "zz": v.sum()}, []
+        for seed in range(SPLITS):
+            fit, test = np.array_split(rng.permutation(len(B)), 2)
+            analysis = EnsembleAnalysis(yields=yields, random_state=seed)
+            analysis.fit(X[:10_000], None, w[:10_000], {"zz": B[fit]}, {"zz": v[fit]})
+            for _ in range(options.experiments // SPLITS):
+                rows = rng.choice(test, rng.poisson(yields["zz"]), p=v[test] / v[test].sum())
+                likelihood = analysis.likelihood(B[rows])
+                fired.append([likelihood.significance(n_toys=n) > 1.645 for n in (None, 0)])
+        rates = np.reshape(fired, (SPLITS, -1, 2)).mean(1)
+        errors = rates.std(0, ddof=1) / SPLITS**0.5
+        print(
+            f"{name}{suffix}: over 1.645 by default, and by the formula: {rates.mean(0).round(3)}",
+            f"+/- {errors.round(3)}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
@@ -342,7 +346,8 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(parts)[:4])
     parser.add_argument("--data", type=Path)
     parser.add_argument("--experiments", type=int, default=300)
-    parser.add_argument("--models", type=int, default=60)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--models", type=int, default=50)
     arguments = parser.parse_args()
     for name in arguments.parts:
         parts[name](np.random.default_rng(0), arguments)
