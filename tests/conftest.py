@@ -3,7 +3,8 @@ import os
 import pytest
 from threadpoolctl import threadpool_limits
 
-from alphapde_sklearn._regressor.features import network
+from alphapde_sklearn._ensembles.templates.moments import training
+from alphapde_sklearn._regressor.summaries import network
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,8 +17,9 @@ def one_thread_a_worker():
 @pytest.fixture
 def short_training(monkeypatch):
     """Stop networks early, for a test whose subject is not how well they learn."""
-    monkeypatch.setattr(network, "_PATIENCE", 1)
-    monkeypatch.setattr(network, "_WORTHWHILE", 0.1)
+    monkeypatch.setattr(network, "_STEPS", 100)
+    monkeypatch.setattr(training, "_PATIENCE", 1)
+    monkeypatch.setattr(training, "_WORTHWHILE", 0.1)
 
 
 @pytest.fixture(params=["never", "always"], ids=["numpy", "compiled"])

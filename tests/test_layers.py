@@ -14,7 +14,17 @@ ROOMS = {
     "_shared": ["typing", "warnings", "runtime", "statistics", "inputs"],
     "_densities": ["sums", "kernels", "posterior"],
     "_regressor": [
-        *("options", "features", "fitting", "base", "estimator", "scoring", "search", "wrapped")
+        *(
+            "summaries",
+            "options",
+            "features",
+            "fitting",
+            "base",
+            "estimator",
+            "scoring",
+            "search",
+            "wrapped",
+        )
     ],
     "_belts": [],
     "_ensembles": ["variations", "templates", "likelihood", "inference", "legacy", "analysis"],

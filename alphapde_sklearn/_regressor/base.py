@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._densities.posterior.batch import Batch
 from .._densities.posterior.posterior import Posterior, batch_of
-from .._shared.inputs.arguments import as_numbers, check_choice, check_count
+from .._shared.inputs.arguments import as_numbers, check_count
 from .._shared.inputs.limits import check_size
 from .._shared.inputs.pairing import check_order, index_of
 from .._shared.inputs.parameters import (
@@ -26,7 +26,7 @@ from .._shared.inputs.tables import check_observables
 from .._shared.runtime.storage import Stored
 from .._shared.typing import Array, Index
 from .fitting.model import Model
-from .options import resolve_runner
+from .options import resolve_estimate, resolve_runner
 
 
 class LeadingEvents(NamedTuple):
@@ -55,7 +55,7 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
 
     _added: ClassVar = {"_units": ()}
     _model: Model
-    estimate: str
+    estimate: str | float
     n_jobs: int | None
     verbose: int
 
@@ -63,10 +63,11 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
         return tags
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
-        """Return the posterior's mode, mean or median, as ``estimate`` says.
+        """Return the posterior's mode, mean, median or a quantile, as ``estimate`` says.
 
         Parameters
         ----------
@@ -82,8 +83,9 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
             Only with ``return_std``.
         """
         posterior = self.predict_posterior(X)
+        kind = resolve_estimate(self.estimate)
         estimates = {"mode": posterior.mode, "mean": posterior.mean, "median": posterior.median}
-        estimate = estimates[check_choice(self.estimate, "estimate", estimates)]()
+        estimate = estimates[kind]() if isinstance(kind, str) else posterior.ppf(kind)
         return (estimate, posterior.std()) if return_std else estimate
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from numpy.typing import ArrayLike
 
 from .._shared.inputs.events import Events, check_events, replace_fit, resolve_target
-from .._shared.inputs.sentinels import warn_about_sentinels, warn_about_unobserved
+from .._shared.inputs.sentinels import check_codes, warn_about_atoms, warn_about_unobserved
 from .._shared.typing import Array, Seed
 from .._shared.warnings import warn
 from .base import PosteriorRegressor
@@ -49,9 +49,15 @@ class AlphaPDERegressor(PosteriorRegressor):
     center_shift : float, default=0.5
         How far a local kernel moves to its neighbours' mean, from 0 to 1.
     scaling : {None, "rank"}, default=None
-        "rank" maps each observable smoothly and monotonically to a normal distribution.
-    summary : None, "mlp" or regressor, default=None
-        Replace x by a cross-fitted prediction of alpha before the kernels.
+        "rank" maps each observable that the kernels see smoothly to a normal distribution.
+    summary : None, "stack", "mlp" or regressor, default=None
+        Cross-fitted regressions that give each parameter a location m(x) and a scale s(x). The
+        kernels then describe ``(alpha - m) / s``, given m and log s. "stack" blends a network, a
+        plane, a Gaussian process and boosted trees; "mlp" is the first two, and fits faster. A
+        regressor of your own gets X as you gave it.
+    columns : list of int or str, default=None
+        The observables that the kernels see themselves, by position or name. None means all of
+        them without a summary, and none with one.
     prior : scipy distribution or list of them, default=None
         Replaces the distribution of the training parameters (the paper's Appendix B).
     bounds : (low, high) or list of such pairs, default=None
@@ -60,8 +66,8 @@ class AlphaPDERegressor(PosteriorRegressor):
         Where the kernels live: in the parameter, in its logarithm, or on a circle whose period
         ``bounds`` give. A dict goes by the names of the columns of ``y``, and leaves the others
         linear. Every answer is in the units of ``y``.
-    estimate : {"mode", "mean", "median"}, default="mode"
-        What `predict` returns.
+    estimate : {"mode", "mean", "median"} or float, default="mode"
+        What `predict` returns. A number between 0 and 1 gives that quantile.
     algorithm : {"auto", "brute", "ball_tree", "lattice"}, default="auto"
         How kernels are summed. The lattice needs global kernels and at most four dimensions.
     rtol : float, default=1e-5
@@ -97,7 +103,12 @@ class AlphaPDERegressor(PosteriorRegressor):
     array([178.1])
     """
 
-    _added: ClassVar = {"_units": (), "n_kernels": "auto", "parameter_scale": "linear"}
+    _added: ClassVar = {
+        "_units": (),
+        "n_kernels": "auto",
+        "parameter_scale": "linear",
+        "columns": None,
+    }
     bandwidth_: float
     training_array_: Array
     covariance_: Array
@@ -114,10 +125,11 @@ class AlphaPDERegressor(PosteriorRegressor):
         center_shift: float = 0.5,
         scaling: str | None = None,
         summary: Any = None,
+        columns: Any = None,
         prior: Any = None,
         bounds: Any = None,
         parameter_scale: Any = "linear",
-        estimate: str = "mode",
+        estimate: str | float = "mode",
         algorithm: str = "auto",
         rtol: float = 1e-5,
         n_jobs: int | None = None,
@@ -133,6 +145,7 @@ class AlphaPDERegressor(PosteriorRegressor):
         self.center_shift = center_shift
         self.scaling = scaling
         self.summary = summary
+        self.columns = columns
         self.prior = prior
         self.bounds = bounds
         self.parameter_scale = parameter_scale
@@ -178,7 +191,8 @@ def fit_events(
     options = resolve_options(estimator, events)
     check_fit_size(events, options)
     _warn_about_unused(estimator)
-    warn_about_sentinels(events, tames(estimator))
+    check_codes(events, tames(estimator), options.columns)
+    warn_about_atoms(events)
     warn_about_unobserved(events)
     model, attributes = fit_model(events, options, features)
     replace_fit(estimator, {**events.attributes, **attributes, "_model": model})

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_regressor
-from sklearn.utils.validation import has_fit_parameter
 
 from .._densities.sums.choice import Algorithm
 from .._shared.inputs.arguments import check_choice, check_count, check_number
@@ -18,8 +17,10 @@ from .._shared.inputs.priors import Prior, resolve_prior
 from .._shared.runtime.parallel import Runner
 from .._shared.runtime.quoting import quote_range
 from .._shared.runtime.seeds import draw_seed
-from .._shared.typing import Array
+from .._shared.typing import Array, Index
+from .summaries.supplied import weight_argument
 
+SUMMARIES = ("mlp", "stack")
 METRICS = ("whitened", "standardized")
 _ALGORITHMS = {algorithm.name.lower(): int(algorithm) for algorithm in Algorithm}
 _SMALLEST_BANDWIDTH, _LARGEST_BANDWIDTH = 1e-12, 1e6
@@ -49,8 +50,7 @@ class Options(NamedTuple):
     bandwidth: float | Rule
     local: Local | None
     rank: bool
-    summarised: bool
-    regressor: Any  # of the summary; None is the built-in network
+    summary: Any  # None, one of `SUMMARIES`, or the user's regressor
     low: Array
     high: Array
     prior: Prior | None
@@ -60,6 +60,16 @@ class Options(NamedTuple):
     seed: int  # drawn only if something needs it
     n_kernels: int | None = None  # of each start of fitted kernels; 0 lets held-out events choose
     scales: Scales = LINEAR
+    columns: Index | None = None  # that the kernels see themselves, in increasing order
+
+    @property
+    def summarised(self) -> bool:
+        return self.summary is not None
+
+    @property
+    def regressor(self) -> Any:
+        """The user's own regressor, if that is the summary."""
+        return None if isinstance(self.summary, str) else self.summary
 
     @property
     def weighs_draws(self) -> bool:
@@ -89,7 +99,7 @@ def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Opt
         check_choice(estimator.neighbor_metric, "neighbor_metric", METRICS) == "whitened",
         check_number(estimator.center_shift, "center_shift", 0, 1, closed=True),
     )
-    check_choice(estimator.estimate, "estimate", ("mode", "mean", "median"))
+    resolve_estimate(estimator.estimate)
     low, high = _read_ends(estimator.bounds, events)
     scales = _checked_scales(estimator.parameter_scale, events, low, high, SCALES)
     _check_inside(events, low, high, scales)
@@ -97,7 +107,6 @@ def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Opt
         bandwidth,
         local if covariance == "local" else None,
         check_choice(estimator.scaling, "scaling", (None, "rank")) == "rank",
-        summarised,
         _resolve_summary(estimator.summary, events.weights) if summarised else None,
         low,
         high,
@@ -108,7 +117,38 @@ def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Opt
         draw_seed(estimator.random_state) if seeded else 0,
         n_kernels if fitted else None,
         scales,
+        _resolve_columns(estimator.columns, events),
     )
+
+
+def resolve_estimate(estimate: Any) -> str | float:
+    """Return the name of a point estimate, or the level of a quantile."""
+    if isinstance(estimate, numbers.Real):
+        return check_number(estimate, "estimate", 0, 1)
+    return check_choice(estimate, "estimate", ("mode", "mean", "median"))
+
+
+def _resolve_columns(given: Any, events: Events) -> Index | None:
+    """Return the positions of columns that were given by position, by name or as a mask."""
+    if given is None:
+        return None
+    n_columns, names = events.X.shape[1], list(events.attributes.get("feature_names_in_", ()))
+    entries = np.ravel(np.array(given, object)).tolist()
+    if len(entries) == n_columns and all(isinstance(e, bool | np.bool_) for e in entries):
+        return np.flatnonzero(entries)
+    positions = []
+    for entry in entries:
+        if isinstance(entry, str) and entry in names:
+            positions.append(names.index(entry))
+        elif np.issubdtype(type(entry), np.integer) and -n_columns <= entry < n_columns:
+            positions.append(int(entry) % n_columns)
+        else:
+            known = f", or their names {names}" if names else "; X has no column names"
+            raise ValueError(
+                f"columns holds {entry!r}, which is no column of X. Pass a list of positions from "
+                f"0 to {n_columns - 1}{known}."
+            )
+    return np.unique(np.array(positions, np.intp))
 
 
 def resolve_scales(
@@ -157,15 +197,14 @@ def resolve_runner(n_jobs: Any, verbose: Any) -> Runner:
 
 def _resolve_summary(summary: Any, weights: Array) -> Any:
     if summary is None or isinstance(summary, str):
-        check_choice(summary, "summary", (None, "mlp"))
-        return None
+        check_choice(summary, "summary", (None, *SUMMARIES))
+        return summary
     if not (isinstance(summary, BaseEstimator) and is_regressor(summary)):
-        raise TypeError(f"summary is {summary!r}. Pass None, 'mlp' or a scikit-learn regressor.")
-    if np.ptp(weights) > 0 and not has_fit_parameter(summary, "sample_weight"):
-        raise ValueError(
-            f"The summary {type(summary).__name__} does not take sample_weight. Choose one that "
-            "does, such as 'mlp', or fit without weights."
+        raise TypeError(
+            f"summary is {summary!r}. Pass None, 'mlp', 'stack' or a scikit-learn regressor."
         )
+    if np.ptp(weights) > 0:
+        weight_argument(summary)
     return summary
 
 

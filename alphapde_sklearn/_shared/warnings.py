@@ -35,9 +35,14 @@ def muted(*categories: type[AlphaPDEWarning]) -> Iterator[None]:
         _muted.reset(token)
 
 
+def is_muted(category: type[AlphaPDEWarning]) -> bool:
+    """Return whether this thread drops such warnings."""
+    return issubclass(category, _muted.get())
+
+
 def warn(message: str, category: type[AlphaPDEWarning] = AlphaPDEWarning) -> None:
     """Issue a warning that points at the first caller outside this package."""
-    if issubclass(category, _muted.get()):
+    if is_muted(category):
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("alphapde_sklearn"):

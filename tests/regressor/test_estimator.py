@@ -199,12 +199,3 @@ def test_leading_events_are_found_where_one_dominates(algorithm):
     leading = AlphaPDERegressor(1e-3, algorithm=algorithm).fit(*toy()).leading_events([[5, 0]], 300)
     assert len(set(leading.indices[0])) == 300
     assert leading.effective_size[0] == pytest.approx(1)
-
-
-def test_a_network_that_runs_out_of_rounds_says_so(monkeypatch):
-    X = np.random.default_rng(0).normal(size=(1000, 2))
-    model = AlphaPDERegressor(summary="mlp", random_state=0)
-    monkeypatch.setattr("alphapde_sklearn._regressor.features.network._MOST_ROUNDS", 5)
-    monkeypatch.setattr("alphapde_sklearn._regressor.features.network._LAST_ROUNDS", 4)
-    with pytest.warns(UserWarning, match="still learning"):
-        model.fit(X, np.sin(2 * X[:, 0]) * X[:, 1])

@@ -15,6 +15,7 @@ from ..sums.brute import Neighbours
 from ..sums.choice import KernelSum
 from ..sums.gaussians import EVERY, LOG_2PI, Gaussians, transposed
 from ..sums.tiles import MEMORY_TILE, blocks, exp_below_peak
+from ..sums.windows import Terms
 from .gaps import patterns_of
 from .mixtures import MixtureTiles
 from .whitening import Frame, lower_root
@@ -54,6 +55,8 @@ class Density(Record, ABC, stored_as="Density"):
     rtol: float
     fallback: Fallback | None = None
 
+    has_terms = False  # whether `terms` is offered
+
     @property
     def n_parameters(self) -> int:
         return len(self.frame.y_mean)
@@ -78,7 +81,7 @@ class Density(Record, ABC, stored_as="Density"):
     @cached_property
     def _extent(self) -> tuple[Array, Array, Array, float]:
         """The range of the centres' parameters, the widest kernels, and the log of all heights."""
-        centres = self.frame.y_mean + self.kernels.centres @ self.frame.to_parameters.T
+        centres = self.parameter_centres()
         log_total = float(logsumexp(self.kernels.log_heights))
         return centres.min(0), centres.max(0), self.parameter_widths().max(0), log_total
 
@@ -117,6 +120,10 @@ class Density(Record, ABC, stored_as="Density"):
     def parameter_widths(self) -> Array:
         """Return each kernel's standard deviation along each parameter, (N or 1, k)."""
         return np.linalg.norm(self.frame.to_parameters @ self.kernels.factors_of(EVERY), axis=2)
+
+    def parameter_centres(self) -> Array:
+        """Return the parameters at each kernel's centre, (N, k)."""
+        return self.frame.y_mean + self.kernels.centres @ self.frame.to_parameters.T
 
     def slice_widths(self) -> Array:
         """Return the same at a fixed x, (N or 1, k)."""
@@ -177,12 +184,16 @@ class Density(Record, ABC, stored_as="Density"):
                 yield rows, padded
 
     def _event_shares(self, u: Array) -> Iterator[tuple[slice, Array]]:
+        n_events = len(self.kernels) if self.fallback is None else int(self.fallback.complete.sum())
         for rows in blocks(len(u), MEMORY_TILE / len(self.kernels)):
-            yield rows, self._every_weight(u[rows])
+            yield rows, self._every_weight(u[rows], n_events)
 
-    def _every_weight(self, u: Array) -> Array:
-        """Return the weights w_i(x) of all kernels, (q, N)."""
-        return softmax(self.observable_sum.gaussians.exponents(u, EVERY), axis=1)
+    def _every_weight(self, u: Array, count: int) -> Array:
+        """Return the weights w_i(x) among the first kernels, (q, count).
+
+        Those stand for events. Any that follow are the tails of a summary's residuals.
+        """
+        return softmax(self.observable_sum.gaussians.exponents(u, slice(0, count)), axis=1)
 
     def simulate(self, y: Array, size: int, rng: np.random.Generator) -> Array:
         """Return draws of u from p(x | alpha) at one value of the parameters, (size, d1)."""
@@ -198,6 +209,10 @@ class Density(Record, ABC, stored_as="Density"):
         miss = (target - centres @ rows.T)[..., None] - seen @ noise
         noise += transposed(seen) @ np.linalg.solve(seen @ transposed(seen), miss)
         return (centres + (roots @ noise)[..., 0])[:, : self.frame.n_observables]
+
+    def terms(self, u: Array, share: float) -> Iterator[tuple[Index, Terms, Array]]:
+        """Yield the posteriors of one parameter as lists of terms, if the density `has_terms`."""
+        raise NotImplementedError
 
     @abstractmethod
     def mixtures(self, u: Array, tolerance: float, load: int) -> MixtureTiles:

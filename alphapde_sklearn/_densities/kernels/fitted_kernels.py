@@ -18,4 +18,5 @@ class FittedDensity(LocalDensity, stored_as="FittedDensity"):
         # A kernel's weight at x, times the event's share of that kernel.
         width = max(len(self.pool.weights), len(self.kernels))
         for rows in blocks(len(u), 8 * MEMORY_TILE / width):
-            yield rows, self.pool.spread_over_events(self._every_weight(u[rows]))
+            weights = self._every_weight(u[rows], len(self.pool.kernels))
+            yield rows, self.pool.spread_over_events(weights)

@@ -24,6 +24,7 @@ class LocalDensity(Density, stored_as="LocalDensity"):
     """p(alpha | x) = sum_i w_i(x) Normal(alpha; a_i + B_i u, S_i)."""
 
     kernels: Ellipsoids
+    has_terms = True
 
     @cached_property
     def _conditionals(self) -> tuple[Array, Array]:

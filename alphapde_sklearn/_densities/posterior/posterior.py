@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._shared.inputs.arguments import check_count, check_number, check_probabilities
+from ..._shared.inputs.arguments import check_choice, check_count, check_number, check_probabilities
 from ..._shared.inputs.parameters import LINEAR, Parameters, Scales, check_grid, check_parameters
 from ..._shared.runtime.parallel import Runner
 from ..._shared.runtime.quoting import quote
@@ -225,9 +225,11 @@ class Posterior(Stored, Report):
             self._source.credibility, (), 10 * TILE_EFFORT, per_row=(self._truth(y),)
         )
 
-    def marginal(self, j: int) -> "Posterior":
-        """Return the `Posterior` of parameter ``j`` alone; its results have shape (n,)."""
+    def marginal(self, j: int | str) -> "Posterior":
+        """Return the `Posterior` of one parameter, by number or name; its results are (n,)."""
         k = len(self._names)
+        if isinstance(j, str):
+            j = self._names.index(check_choice(j, "j", self._names))
         if check_count(j, "j", -k) >= k:
             raise ValueError(f"j is {j}, but there are {k} parameters. Pass 0 to {k - 1}.")
         source = self._source.marginal(j % k) if k > 1 else self._source

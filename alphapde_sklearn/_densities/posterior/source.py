@@ -12,6 +12,7 @@ from scipy.special import softmax
 from ..._shared.inputs.parameters import Scales
 from ..._shared.runtime.storage import Record
 from ..._shared.typing import Array, Index
+from ..kernels.adjusted import AdjustedDensity
 from ..kernels.density import Density
 from .bounds.boundary import Boundary
 from .bounds.folding import NOWHERE
@@ -131,7 +132,7 @@ class Source(Record, ABC, stored_as="Source"):
 class DensitySource(Source, stored_as="DensitySource"):
     """Posteriors that come from simulated events."""
 
-    density: Density
+    density: Density | AdjustedDensity
     boundary: Boundary = field(default=NOWHERE, kw_only=True)  # from the kernels to alpha
 
     def split(self, queries: Array) -> Iterator[tuple[Index, "DensitySource", Array]]:

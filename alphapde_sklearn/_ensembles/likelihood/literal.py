@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from ..._densities.kernels.adjusted import AdjustedDensity
 from ..._densities.kernels.density import Density
 from ..._densities.kernels.gaps import complete_rows
 from ..._densities.posterior.bounds.folding import Folding
@@ -39,12 +40,10 @@ class KernelLikelihood(Record, stored_as="KernelLikelihood"):
         x, n_columns = _unsummarised(model, X), len(signal.frame.columns)
         if model.features.summary is None:
             return cls(model, None, _density_of(x, weights, signal, n_columns))
-        queries = model.whiten(X)
-        rows = complete_rows(queries)
+        rows = complete_rows(model.whiten(X))
         if rows.sum() < 2:
             raise ValueError("A summary needs complete background events. Pass summary=None.")
-        u = queries[rows, : signal.frame.n_observables]
-        summarised = _density_of(u, weights[rows], signal, n_columns)
+        summarised = _density_of(model.as_events(X), weights[rows], signal, n_columns)
         return cls(model, summarised, _density_of(x, weights, signal, 0))
 
     def densities(self, X: Array) -> tuple[Callable[[Array], Array], Array | None]:
@@ -125,7 +124,9 @@ def _unsummarised(model: Model, X: Array) -> Array:
     return np.where(np.isin(np.arange(x.shape[1]), columns), x, np.nan)
 
 
-def _density_of(x: Array, weights: Array, signal: Density, n_columns: int) -> Density:
+def _density_of(
+    x: Array, weights: Array, signal: Density | AdjustedDensity, n_columns: int
+) -> Density:
     """Return the paper's density, for events whose one parameter is a constant."""
     sample = Sample(x, np.zeros((len(x), 1)), weights / weights.sum(), Folding.nowhere(1))
     if len(sample.frame.columns) < n_columns:

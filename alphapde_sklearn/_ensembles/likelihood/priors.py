@@ -6,6 +6,7 @@ import numpy as np
 from scipy.interpolate import interpn
 from scipy.ndimage import gaussian_filter1d
 
+from ..._densities.kernels.adjusted import AdjustedDensity
 from ..._densities.kernels.density import Density
 from ..._densities.posterior.bounds.boundary import Boundary
 from ..._densities.posterior.bounds.folding import NOWHERE
@@ -31,7 +32,7 @@ _OUTERMOST = 2.5  # a normal score; a copula is a ratio of tails, and is held co
 class KernelPrior(Record, stored_as="KernelPrior"):
     """The paper's p(alpha): the kernel density integrated over x."""
 
-    density: Density
+    density: Density | AdjustedDensity
     boundary: Boundary = NOWHERE
 
     def logpdf(self, points: Array) -> Array:

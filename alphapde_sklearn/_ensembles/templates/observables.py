@@ -4,12 +4,13 @@ import numpy as np
 from sklearn.linear_model import LinearRegression
 
 from ..._regressor.features.features import Features
-from ..._regressor.features.summary import Summary, cross_fit, fit_summary
+from ..._regressor.features.summary import Summary
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import spacings, standardize, unsigned
 from ..._shared.typing import Array, Index
 from .density.training import FEWEST_VALUES
 from .method import Method
+from .moments.cross_fitting import cross_fit, fit_summary
 from .samples import Sample
 
 # An atom is a value that this share of the events take, and so many times more than is usual.

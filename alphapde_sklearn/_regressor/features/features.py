@@ -16,59 +16,83 @@ from ..._shared.statistics import (
 )
 from ..._shared.typing import Array, Index
 from ..options import Options
+from ..summaries.summary import LocationScale, fit_location_scale
 from .scaling import RankScaling
-from .summary import Summary, fit_summary
+from .summary import Summary
 
 _FEWEST_COMPLETE = 20
 _JUDGED, _ALIKE = 50_000, 0.6  # events, and the ratio of their squared distances
 
 
 class Features(Record, stored_as="Features"):
-    """An optional scaling, then an optional summary."""
+    """What the kernels see of X: the outputs of a summary, if there is one, and some columns."""
 
     columns: Index  # the observables that carry information
     scaling: RankScaling | None
-    summary: Summary | None
+    summary: LocationScale | Summary | None  # the latter in models from before version 0.4
+    chosen: Index | None = None  # the columns that the kernels see, if the user named them
 
     @classmethod
     def fit_scaling(cls, X: Array, weights: Array, rank: bool) -> "Features":
-        columns: Index
-        if np.isnan(X).any():  # a column that repeats others may be all that an event has
-            columns = np.flatnonzero(mean_and_std(X, weights)[1] > 0)
-        else:
-            columns = _informative(X, weights)
+        # Where values are missing, a column that repeats others may be all that an event has.
+        columns = _varying(X, weights) if np.isnan(X).any() else _informative(X, weights)
+        return cls.of_columns(X, weights, columns, rank)
+
+    @classmethod
+    def of_columns(cls, X: Array, weights: Array, columns: Index, rank: bool) -> "Features":
         columns = columns if len(columns) else np.zeros(1, np.intp)
         return cls(columns, RankScaling.fit(X[:, columns], weights) if rank else None, None)
 
     def scaled(self, X: Array) -> Array:
-        """Return what a summary takes in."""
+        """Return the columns that carry information, after any scaling."""
         X = X[:, self.columns]
         return X if self.scaling is None else self.scaling.transform(X)
 
     def unsummarised(self, X: Array) -> Array:
         """Return what the kernels take in where there is no summary."""
+        if self.summary is None and self.chosen is not None:
+            own = self.chosen_of(X)
+            return own if own.shape[1] else np.zeros((len(X), 1))
         return X if self.scaling is None else self.scaled(X)
+
+    def chosen_of(self, X: Array) -> Array:
+        """Return the chosen columns, after any scaling."""
+        if self.chosen is None:
+            return X[:, :0]
+        return self.scaled(X)[:, np.isin(self.columns, self.chosen)]
 
     def transform(self, X: Array) -> Array:
         """Return what the kernels take in. The summary of an incomplete row is NaN."""
         if self.summary is None:
             return self.unsummarised(X)
-        x = self.scaled(X)
-        complete = complete_rows(x)
-        result = np.full((len(x), len(self.summary.outputs)), np.nan)
+        complete = complete_rows(X[:, self.columns])
+        inputs = self.scaled(X) if isinstance(self.summary, Summary) else X
+        outputs = np.full((len(X), self.summary.n_outputs), np.nan)
         if complete.any():
-            result[complete] = self.summary.transform(x[complete])
-        return result
+            outputs[complete] = self.summary.transform(inputs[complete])
+        return np.hstack([outputs, self.chosen_of(X)])
 
 
 def fit_features(
     events: Events, options: Options, groups: Index | None = None
 ) -> tuple[Features, Array]:
     """Return the features that the options ask for, and the events' own, out of fold."""
-    features = Features.fit_scaling(events.X, events.weights, options.rank)
-    if not options.summarised:
-        return features, features.transform(events.X)
-    x = features.scaled(events.X)
+    X, weights, chosen = events.X, events.weights, options.columns
+    if options.summary is not None:
+        return with_summary(events, options, *summarise(events, options, groups))
+    if chosen is None:
+        features = Features.fit_scaling(X, weights, options.rank)
+    else:
+        features = replace(Features.of_columns(X, weights, chosen, options.rank), chosen=chosen)
+    return features, features.transform(X)
+
+
+def summarise(
+    events: Events, options: Options, groups: Index | None = None
+) -> tuple[LocationScale, Array]:
+    """Return a summary, and the events' outputs out of fold, which are NaN for incomplete ones."""
+    columns = _summarised_columns(events, options)
+    x = events.X[:, columns]
     rows = np.flatnonzero(complete_rows(x))
     if len(rows) < min(_FEWEST_COMPLETE, len(x)):
         raise ValueError(
@@ -77,14 +101,40 @@ def fit_features(
         )
     some = events if len(rows) == len(x) else events.subset(rows)
     related = None if groups is None else groups[rows]
-    if related is not None or _near_copies(x[rows], some.y):
+    if related is not None or (x.size and _near_copies(x[rows], some.y)):
         related = related_rows(x[rows], some.y, related)
-    summary, found = fit_summary(
-        options.regressor, x[rows], some.y, some.weights, options.seed, options.runner, related
-    )
-    values = np.full((len(x), found.shape[1]), np.nan)
-    values[rows] = found
-    return replace(features, summary=summary), values
+    how = options.summary, options.scales, related, options.seed, options.runner
+    summary, found = fit_location_scale(some, columns, *how)
+    outputs = np.full((len(x), found.shape[1]), np.nan)
+    outputs[rows] = found
+    return summary, outputs
+
+
+def with_summary(
+    events: Events, options: Options, summary: LocationScale, outputs: Array
+) -> tuple[Features, Array]:
+    """Return the features and the events' own, from what `summarise` has found."""
+    columns = _summarised_columns(events, options)
+    if options.columns is not None:
+        columns = np.union1d(columns, options.columns)
+    features = Features.of_columns(events.X, events.weights, columns, options.rank)
+    features = replace(features, summary=summary, chosen=options.columns)
+    return features, np.hstack([outputs, features.chosen_of(events.X)])
+
+
+def _summarised_columns(events: Events, options: Options) -> Index:
+    """Return the columns that a row needs for its summary."""
+    X, weights = events.X, events.weights
+    if options.regressor is not None:  # it gets all of X
+        return np.flatnonzero(~np.isnan(X).all(0))
+    # In a wide table any column is a sum of others by chance, and still carries information.
+    if 2 * X.shape[1] > len(distinct_rows(X)[0]):
+        return _varying(X, weights)
+    return Features.fit_scaling(X, weights, rank=False).columns
+
+
+def _varying(X: Array, weights: Array) -> Index:
+    return np.flatnonzero(mean_and_std(X, weights)[1] > 0)
 
 
 def _near_copies(x: Array, y: Array) -> bool:

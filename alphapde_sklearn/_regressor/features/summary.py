@@ -1,26 +1,15 @@
-"""Compress the observables to a regression's prediction of the parameters, cross-fitted."""
+"""Cross-fitted predictions that serve as observables.
 
-from functools import partial
+Ensembles compress their events to them, and regressors did so before version 0.4.
+"""
+
 from typing import Any
 
 import numpy as np
-from sklearn import config_context
-from sklearn.multioutput import MultiOutputRegressor
-from sklearn.utils import get_tags
-from sklearn.utils.validation import has_fit_parameter
 
-from ..._shared.runtime.interrupts import interruptible
-from ..._shared.runtime.parallel import Runner
-from ..._shared.runtime.seeds import seeded_clone
 from ..._shared.runtime.storage import Record
-from ..._shared.statistics import distinct_rows, standardize
 from ..._shared.typing import Array, Index
-from ..._shared.warnings import ExtrapolationWarning, OutlierWarning, muted, warn
-from .network import train_network
-
-_FOLDS = 4
-# A parameter's square replaces it as the target if it is more predictable by this much R^2.
-_SQUARE_MARGIN = 0.05
+from ..._shared.warnings import ExtrapolationWarning, muted
 
 
 class Summary(Record, stored_as="Summary"):
@@ -29,111 +18,21 @@ class Summary(Record, stored_as="Summary"):
     models: tuple[Any, ...]
     outputs: Index  # which predictions are used
 
+    @property
+    def n_outputs(self) -> int:
+        return len(self.outputs)
+
     def versions(self, X: Array) -> Array:
         """Return every fold's summary of new events, (folds, n, outputs)."""
-        return np.stack([_predict(model, X)[:, self.outputs] for model in self.models])
+        return np.stack([predictions(model, X)[:, self.outputs] for model in self.models])
 
     def transform(self, X: Array) -> Array:
         return self.versions(X).mean(0)
 
-    def warn_if_cut_short(self) -> None:
-        if any(getattr(model, "cut_short", False) for model in self.models):
-            warn(
-                "The summary's network was still learning when it reached its limit of steps, so "
-                "the posteriors are valid but wider than they need be. Pass a regressor of your "
-                "own as summary, such as a larger MLPRegressor, or better observables."
-            )
-
-
-def fit_summary(
-    regressor: Any,
-    X: Array,
-    y: Array,
-    weights: Array,
-    seed: int,
-    runner: Runner,
-    groups: Index | None = None,
-    folds: Index | None = None,
-) -> tuple[Summary, Array]:
-    """Return a summary with one output a parameter, and the events' out-of-fold values.
-
-    `regressor=None` means the built-in network. Where the observables show a parameter's size
-    but not its sign, the mean is useless, and the network reports the square instead.
-    """
-    if regressor is not None:
-        return cross_fit(regressor, X, y, weights, seed, runner, groups, folds)
-    k = y.shape[1]
-    targets = np.hstack([y, standardize(y, weights) ** 2])
-    summary, values = cross_fit(None, X, targets, weights, seed, runner, groups, folds)
-    variance = weights @ (targets - weights @ targets) ** 2
-    unexplained = (weights @ (targets - values) ** 2) / np.where(variance > 0, variance, np.inf)
-    better = (unexplained[k:] < unexplained[:k] - _SQUARE_MARGIN) & (variance[k:] > 1e-9)
-    outputs = np.arange(k) + k * better
-    return Summary(summary.models, outputs), values[:, outputs]
-
-
-def cross_fit(
-    regressor: Any,
-    X: Array,
-    targets: Array,
-    weights: Array,
-    seed: int,
-    runner: Runner,
-    groups: Index | None = None,
-    folds: Index | None = None,
-) -> tuple[Summary, Array]:
-    """Return the regression of all targets, and each event's prediction by the fold without it.
-
-    Copies of an event share a fold, and so do the events of one of the `groups`. A caller
-    that needs the same folds elsewhere passes its own, numbered from zero.
-    """
-    first, inverse = distinct_rows(X, targets)
-    labels = np.arange(len(first))
-    if groups is not None:
-        _, leaders, own = np.unique(groups[first], return_index=True, return_inverse=True)
-        labels = np.unique(leaders[own], return_inverse=True)[1]
-    n_folds = min(_FOLDS, (int(labels.max()) + 1) // 2)
-    if n_folds < 2:
-        raise ValueError(
-            f"A summary needs at least 4 distinct events to cross-fit, and there are {len(first)}. "
-            "Simulate more, or pass summary=None."
-        )
-    if folds is None:
-        folds = np.random.default_rng(seed).permutation(labels.max() + 1)[labels] % n_folds
-    else:
-        folds, n_folds = folds[first], int(folds.max()) + 1
-    data = X[first], targets[first], np.bincount(inverse, weights).astype(float), folds
-    prefer = "processes" if regressor is None and len(first) > 3000 else "threads"
-    fit = partial(_fit_fold, regressor, *data, seed)
-    models = runner.map(fit, range(n_folds), "summary", prefer)
-    values = np.empty((len(first), targets.shape[1]))
-    for fold, model in enumerate(models):
-        values[folds == fold] = _predict(model, data[0][folds == fold])
-    return Summary(tuple(models), np.arange(targets.shape[1])), values[inverse]
-
-
-# A fold's row numbers mean nothing to the user, whose own rows are checked as a whole.
-@muted(OutlierWarning)
-def _fit_fold(
-    regressor: Any, X: Array, targets: Array, weights: Array, folds: Index, seed: int, fold: int
-) -> Any:
-    train = np.flatnonzero(folds != fold)
-    if regressor is None:
-        return train_network(X, targets, weights, train, np.flatnonzero(folds == fold), seed + fold)
-    model = seeded_clone(regressor, seed + fold)
-    options = {}
-    if np.ptp(weights) > 1e-9 * weights.max() and has_fit_parameter(model, "sample_weight"):
-        options["sample_weight"] = weights[train] / weights.mean()
-    several = targets.shape[1] > 1
-    if several and not get_tags(model).target_tags.multi_output:
-        model = MultiOutputRegressor(model)
-    # The weights are handed over directly, so no estimator inside need have requested them.
-    with interruptible(), config_context(enable_metadata_routing=False):
-        return model.fit(X[train], targets[train] if several else targets[train, 0], **options)
-
 
 @muted(ExtrapolationWarning)
-def _predict(model: Any, X: Array) -> Array:
+def predictions(model: Any, X: Array) -> Array:
+    """Return a fitted regressor's predictions, (n, outputs), unless they are not finite."""
     values = np.asarray(model.predict(X), dtype=float).reshape(len(X), -1)
     if not np.isfinite(values).all():
         raise ValueError(

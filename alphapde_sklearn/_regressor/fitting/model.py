@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..._densities.kernels.density import Density
+from ..._densities.kernels.gaps import complete_rows
 from ..._densities.kernels.whitening import with_gaps
 from ..._densities.posterior.source import DensitySource
 from ..._shared.inputs.parameters import LINEAR, Scales
@@ -11,6 +13,8 @@ from ..._shared.typing import Array, Index
 from ..._shared.warnings import ExtrapolationWarning, warn
 from ..features.features import Features
 from ..features.territory import Territory
+from ..summaries.summary import dithered
+from .adjustment import Adjustment
 
 
 class Model(Record, stored_as="Model"):
@@ -25,22 +29,37 @@ class Model(Record, stored_as="Model"):
     names: tuple[str, ...]
     units: tuple[str, ...] = ()
     scales: Scales = LINEAR
+    adjustment: Adjustment | None = None
 
     def whiten(self, X: Array) -> Array:
         """Return the queries: u, or the observables themselves in rows that lack some."""
         density, features = self.source.density, self.features
         with single_threaded_blas():  # else the last digit would depend on other threads
             x = features.transform(X)
-            if features.summary is None or not np.isnan(x).any():
+            if features.summary is None:
                 return density.frame.queries(x)
-            if density.fallback is None:
+            complete = complete_rows(x)
+            if not complete.all() and isinstance(density, Density) and density.fallback is None:
                 raise ValueError(
                     "X has missing values, and this model with a summary was stored by version "
                     "0.1, which could not integrate them out. Fit it again, or drop those rows."
                 )
-            u = density.frame.observables(x)
-            u[np.isnan(x).any(1)] = np.nan
-            return with_gaps(u, features.unsummarised(X))
+            x = np.where(complete[:, None], x, 0.0)
+            if self.adjustment is None:
+                u = density.frame.observables(x)
+            else:
+                u = self.adjustment.queries(density.frame, x)
+            u[~complete] = np.nan
+            return u if complete.all() else with_gaps(u, features.unsummarised(X))
+
+    def as_events(self, X: Array) -> Array:
+        """Return u of the complete rows of another sample, made as that of the simulated events."""
+        x = self.features.transform(X)
+        x = x[complete_rows(x)]
+        if self.adjustment is not None:
+            outputs = x[:, : 2 * len(self.names)]
+            outputs[:] = dithered(outputs, np.random.default_rng(0))
+        return self.source.density.frame.observables(x)
 
     def queries(self, X: Array) -> Array:
         """Return the queries u, with a warning about rows unlike any simulated event."""

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
+from ..._densities.kernels.adjusted import AdjustedDensity
 from ..._densities.kernels.density import Density
 from ..._densities.kernels.gaps import complete_rows
+from ..._densities.posterior.bounds.boundary import Boundary
 from ..._densities.posterior.bounds.folding import MOST_IMAGES
 from ..._densities.posterior.source import DensitySource
 from ..._densities.posterior.tables.sources import PriorSource
@@ -23,15 +25,17 @@ from ..._shared.statistics import (
     spacings,
     standardize,
 )
-from ..._shared.typing import Array, Index
+from ..._shared.typing import Array
 from ..._shared.warnings import BandwidthWarning, ExtrapolationWarning, warn
 from ..features.features import Features, fit_features
 from ..features.territory import Territory
 from ..options import Options, Rule
+from .adjustment import AdjustedSample
 from .boundaries import choose_boundary
 from .fallback import LateKernels
 from .model import Model
 from .sample import Sample
+from .training_prior import average_posterior
 
 # A simulation is thin where fewer events than this would fill the prior's volume. Up to this share
 # of the prior may lie there, as judged by so many draws.
@@ -45,22 +49,24 @@ def fit_model(
     events = replace(events, y=options.scales.wrap_sample(events.y))
     y, weights, prior = events.y, events.weights, options.prior
     with single_threaded_blas():
-        features, x = fitted or features_of(events, options)  # section 2: the observables
+        features, x = fitted or fit_features(events, options)  # section 2: the observables
         boundary = choose_boundary(options, x, y, weights)
         complete = complete_rows(x) if features.summary else np.ones(len(x), bool)
         used = events if complete.all() else events.subset(np.flatnonzero(complete))
-        sample = Sample.of(x[complete], used.y, used.weights, boundary)  # 3.3, 3.4: covariance
+        sample = sample_of(x[complete], used, boundary, options)  # 3.3, 3.4: covariance
         h = _bandwidth(sample, options)  # 3.5: a kernel of width h on each of them
-        density = sample.widened(_unit_density(sample, options), h)
+        kernels = sample.widened(_unit_density(sample, options), h)
         covariance = sample.covariance(used.y)
         if features.summary:
             whole = Sample.of(features.unsummarised(events.X), y, weights, boundary)
             how = options.algorithm, options.rtol, options.seed
             fallback = LateKernels(complete, whole.x, whole.z, weights, boundary, *how)
-            density = replace(density, fallback=fallback)
-    if features.summary:
-        features.summary.warn_if_cut_short()
-    _check_density(density, sample, options, events.names)
+            kernels = replace(kernels, fallback=fallback)
+        density = sample.of_parameters(kernels)
+        _check_density(kernels, sample, options, events.names)
+        if isinstance(density, AdjustedDensity):
+            training_prior = average_posterior(density, boundary, options.seed)
+            density = replace(density, training_prior=training_prior)
     if options.scales.log.any():
         _check_ties(y, options.scales.straight(y), weights)
     source: DensitySource = sample.source(density)  # 3.6: its slices
@@ -75,14 +81,16 @@ def fit_model(
     covered = options.scales.covered(y)
     about = covered, events.rows, events.flat, events.names, events.units, options.scales
     attributes = {"bandwidth_": h, "training_array_": standardize(array, weights)}
-    return Model(territory, features, source, *about), {**attributes, "covariance_": covariance}
+    adjustment = sample.adjustment if isinstance(sample, AdjustedSample) else None
+    model = Model(territory, features, source, *about, adjustment)
+    return model, {**attributes, "covariance_": covariance}
 
 
-def features_of(
-    events: Events, options: Options, groups: Index | None = None
-) -> tuple[Features, Array]:
-    """Return what `fit_features` does, with a summary of the parameters on their own scales."""
-    return fit_features(replace(events, y=options.scales.targets(events.y)), options, groups)
+def sample_of(x: Array, events: Events, boundary: Boundary, options: Options) -> Sample:
+    """Return what the kernels are placed on: the parameters, or the residuals of a summary."""
+    if options.summary is None:
+        return Sample.of(x, events.y, events.weights, boundary)
+    return AdjustedSample.around(x, events.y, events.weights, boundary, options.scales)
 
 
 def _bandwidth(sample: Sample, options: Options) -> float:
@@ -98,9 +106,8 @@ def _bandwidth(sample: Sample, options: Options) -> float:
 
 def _unit_density(sample: Sample, options: Options) -> Density:
     if options.n_kernels is not None:
-        size = options.n_kernels or sample.best_size(
-            options.seed, options.runner, options.weighs_draws
-        )
+        by_likelihood = options.weighs_draws and options.summary is None
+        size = options.n_kernels or sample.best_size(options.seed, options.runner, by_likelihood)
         pool = sample.pool(size, options.seed, options.runner)
         return sample.fitted_density(pool, options.algorithm, options.rtol)
     if not (local := options.local):
@@ -130,7 +137,7 @@ def _check_density(
             )
     if sample.boundary.bounded.any():
         # The mirror images of kernels far wider than the bounds would never end.
-        folds = sample.folds(density)
+        folds = sample.folds(sample.of_parameters(density))
         if folds.max() > 100 or np.prod(folds + 1) > MOST_IMAGES:
             raise ValueError(
                 f"The kernels are {folds.max() / 10:.3g} times as wide as the bounds, which leaves "

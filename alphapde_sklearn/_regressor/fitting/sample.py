@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._densities.kernels.adjusted import AdjustedDensity
 from ..._densities.kernels.density import Density
 from ..._densities.kernels.expectations import Members
 from ..._densities.kernels.fitted_kernels import FittedDensity
@@ -121,13 +122,25 @@ class Sample:
         root = np.vstack([lines, self.frame.to_parameters]) @ self._gaussian.factors[0]
         return root @ root.T
 
-    def source(self, density: Density) -> KernelSource | WeightedSource:
+    def queries(self, x: Array) -> Array:
+        """Return other events' observables as the `source` takes them."""
+        return self.frame.queries(x)
+
+    def targets(self, x: Array, y: Array) -> Array:
+        """Return the `z` of other events."""
+        return self.boundary.place(y)
+
+    def of_parameters(self, density: Density) -> Density | AdjustedDensity:
+        """Return the density of the parameters, from that of `z`."""
+        return density
+
+    def source(self, density: Density | AdjustedDensity) -> KernelSource | WeightedSource:
         """Return the posteriors of a density, under the distribution of the training parameters."""
         if isinstance(self.boundary, Chain) and self.boundary.cuts:
             return WeightedSource(density, tuple(range(self.z.shape[1])), boundary=self.boundary)
         return KernelSource(density, self.boundary)
 
-    def folds(self, density: Density) -> Array:
+    def folds(self, density: Density | AdjustedDensity) -> Array:
         """Return how many of its own ranges the widest kernel spans along each parameter, (k,)."""
         low, high = self.boundary.inner_range()
         extent = 10 * density.parameter_widths().max(0)  # five deviations either side

@@ -1,5 +1,7 @@
 """Refuse kernels that would not fit in memory, before any are placed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._densities.kernels.pools import n_starts
@@ -43,11 +45,15 @@ def check_pool(n_kernels: int, ndim: int) -> None:
 
 def check_fit_size(events: Events, options: Options) -> None:
     """Refuse a fit that is past a limit."""
-    gaps, k = _has_gaps(events), events.y.shape[1]
-    if options.summarised:  # a summary has a column for each parameter, or more, and no gaps
+    k, chosen = events.y.shape[1], options.columns
+    if options.summarised:  # a summary has two columns for each parameter, and no gaps
         complete = ~np.isnan(events.X).any(1)
-        _check_kernels(int(complete.sum()), 2 * k, False, options)
+        ndim = 3 * k + (0 if chosen is None else len(chosen))
+        _check_kernels(int(complete.sum()), ndim, False, options)
         return
+    if chosen is not None:
+        events = replace(events, X=events.X[:, chosen])
+    gaps = _has_gaps(events)
     try:
         _check_kernels(len(events), events.X.shape[1] + k, gaps, options)
     except ValueError:  # but columns that repeat others cost nothing

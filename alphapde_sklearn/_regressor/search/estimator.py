@@ -10,6 +10,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from ..._shared.inputs.events import check_events, replace_fit, resolve_target
 from ..._shared.inputs.pairing import check_order
 from ..._shared.inputs.parameters import SEARCHED_SCALES, read_scales
+from ..._shared.inputs.sentinels import check_codes
 from ..._shared.runtime.parallel import single_threaded_blas
 from ..._shared.runtime.progress import track
 from ..._shared.runtime.seeds import draw_seed
@@ -93,7 +94,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         bounds: Any = None,
         parameter_scale: Any = "auto",
         cv: Any = 5,
-        estimate: str = "mode",
+        estimate: str | float = "mean",
         algorithm: str = "auto",
         rtol: float = 1e-5,
         n_jobs: int | None = None,
@@ -151,6 +152,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         with muted(ExtrapolationWarning):  # the final fit says it
             options = resolve_options(estimator, events)._replace(seed=draw_seed(seed))
         check_search_size(events)
+        check_codes(events, tamed=True)  # those in y; the search tames those in X
         check_order(events.row_labels, metadata)
         rng = np.random.default_rng(seed)
         splits = make_splits(self.cv, events, X, y, metadata, rng)

@@ -9,24 +9,31 @@ import numpy as np
 
 from ..._densities.kernels.gaps import complete_rows
 from ..._shared.inputs.events import Events
+from ..._shared.inputs.sentinels import has_codes
 from ..._shared.runtime.parallel import Runner
 from ..._shared.runtime.progress import track
-from ..._shared.statistics import distinct_rows
+from ..._shared.statistics import distinct_rows, independent_columns
 from ..._shared.typing import Array
 from ..estimator import AlphaPDERegressor, fit_events
-from ..features.features import Features
-from ..fitting.recipe import features_of
+from ..features.features import Features, fit_features, summarise, with_summary
 from ..fitting.sizes import shapes_fit
 from ..options import Options
+from ..summaries.summary import LocationScale
 from . import stages
+from .columns import informative_columns
 from .scales import loosened, scales_to_try
 from .splits import Splits, held_out_parameters
-from .trials import Candidate, Entry, Trials, View
+from .trials import PRIOR, Candidate, Entry, Trials, View
 
 # Distinct events below which a scaling, or a summary, cannot be told from noise.
-_FEWEST_TO_SCALE, _FEWEST_TO_SUMMARISE = 50, 200
-# Below this fitted kernels lose, unless events are incomplete.
-_FEWEST_TO_FIT = 1000
+_FEWEST_TO_SCALE, _FEWEST_TO_SUMMARISE = 50, 30
+# Below this, fitted kernels on the observables lose; below that, even if events are incomplete.
+_FEWEST_TO_FIT, _FEWEST_INCOMPLETE = 1000, 200
+# Kernels on the observables need this many training events for each. With fewer, their regression
+# is so near to an exact fit that held-out events cannot say how the final one will do.
+_EVENTS_PER_COLUMN = 3
+_MOST_BESIDE = 3  # columns that the kernels see beside a summary
+_SUMMARY = "stack"
 # The early stages train on at most this many events; the last ones, on all.
 _EARLY_EVENTS = 20_000
 # A kernel on each event makes queries too slow beyond this many, or this share of incomplete ones.
@@ -34,7 +41,7 @@ _MOST_KERNELS, _MOST_INCOMPLETE = 200_000, 0.1
 # In mean log posterior over root k: a summary this far behind is not fitted to more events, local
 # kernels that far behind fitted ones are not tuned; and a tie is within noise and these limits.
 _CONTENDER, _BEHIND_FITTED, _TIE = 0.02, 0.04, (0.003, 0.015)
-_HOPELESS = 0.4  # a summary this far behind is not worth more fitted kernels
+_HOPELESS = 0.4  # a view this far behind is not worth more fitted kernels
 # For each parameter, a summary gains up to this by tracing the edges of the training distribution.
 # That only bends the likelihood, which under a prior of many parameters is what counts.
 _EDGES = 0.03
@@ -85,7 +92,7 @@ class Search:
         self._complete = complete_rows(events.X[:, ~missing.all(0)])
         self._n_distinct, self._n_complete = len(first), int(self._complete[first].sum())
         incomplete, self._large = 1 - self._n_complete / len(first), len(first) >= _FEWEST_TO_FIT
-        self._fits = self._large or (incomplete > 0 and len(first) >= _FEWEST_TO_SUMMARISE)
+        self._fits = self._large or (incomplete > 0 and len(first) >= _FEWEST_INCOMPLETE)
         self._per_event = len(events) <= _MOST_KERNELS and not (
             self._large and incomplete > _MOST_INCOMPLETE
         )
@@ -117,58 +124,108 @@ class Search:
 
     def survey(self) -> float:
         """Run the stages that come before the `steps`, and return the best score so far."""
-        self._survey(View(None, None), "kernel")
-        if self._n_distinct >= _FEWEST_TO_SCALE:
-            self._survey(View("rank", None), "scaling")
+        self._survey(PRIOR, "prior")
+        if self._has_few_columns():
+            coded = has_codes(self._events)  # which only a scaling or a summary disarms
+            if not coded:
+                self._survey(View(None, None), "kernel")
+            if coded or self._n_distinct >= _FEWEST_TO_SCALE:
+                self._survey(View("rank", None), "scaling")
         return max(self._early.scores.values())
 
     def steps(self, estimator: AlphaPDERegressor) -> list[Callable[[], None]]:
         """Return the other stages. The last fits the estimator, with the best options."""
-        steps = [lambda: self._size(None)]
-        if self._n_complete >= _FEWEST_TO_SUMMARISE:
-            steps += [self._summarise, lambda: self._size("mlp")]
-        return [*steps, self._challenge, self._tune, self._settle, lambda: self._refit(estimator)]
+        steps = [self._summarise, self._size_plain, self._challenge, self._tune, self._settle]
+        return [*steps, lambda: self._refit(estimator)]
+
+    def _has_few_columns(self) -> bool:
+        """Return whether the training events are enough for kernels on all the observables."""
+        train = self._events.subset(self._early.splits[0][0])
+        n_columns = len(independent_columns(np.nan_to_num(train.X), train.weights))
+        return len(train) >= _EVENTS_PER_COLUMN * n_columns
 
     def _summarise(self) -> None:
-        stand_in = self._best_fitted(self._early, None)
-        enough = all(
-            self._complete[a].sum() > 1 and self._complete[b].any() for a, b in self._early.splits
-        )
-        if enough and (stand_in or self._complete.all()):
-            self._survey(View(self._early.best().view.scaling, "mlp"), "summary", stand_in)
+        """Try the summary alone, and then with one column after another, while that gains."""
+        splits, complete = self._early.splits, self._complete
+        enough = all(complete[train].sum() > 1 and complete[test].any() for train, test in splits)
+        if self._n_complete < _FEWEST_TO_SUMMARISE or not enough:
+            return
+        stand_in = None
+        if not complete.all():  # fitted kernels on the observables answer the other rows
+            self._size_plain()
+            if (stand_in := self._best_fitted(None)) is None:
+                return
+        summary = summarise(self._events, self._options._replace(summary=_SUMMARY), self._groups)
+        order = informative_columns(self._events, summary[1], self._options.scales).tolist()
+        counts = range(1, min(len(order), _MOST_BESIDE) + 1)
+        beside = [View("rank", _SUMMARY, tuple(sorted(order[:count]))) for count in counts]
+        for view in [View(None, _SUMMARY), *beside]:
+            self._survey(view, "columns" if view.columns else "summary", stand_in, summary)
+            if view in self._fitted:
+                self._size(self._fitted[view])
+            if not (best := self._best_fitted(_SUMMARY)) or best.view != view:
+                break
 
-    def _survey(self, view: View, stage: str, stand_in: Candidate | None = None) -> None:
-        options = self._options._replace(rank=bool(view.scaling), summarised=bool(view.summary))
-        self._features[view] = features_of(self._events, options, self._groups)
-        self._early.add_view(view, self._features[view][1], stand_in)
-        if self._fits and (fitted := stages.survey_fitted(self._early, view, stage)):
+    def _survey(
+        self,
+        view: View,
+        stage: str,
+        stand_in: Candidate | None = None,
+        summary: tuple[LocationScale, Array] | None = None,
+    ) -> None:
+        """Add a view, and find a fair score for each kind of kernel that may win in it."""
+        columns = None if view.columns is None else np.array(view.columns, np.intp)
+        options = self._options._replace(rank=bool(view.scaling), columns=columns)
+        if summary is None:
+            self._features[view] = fit_features(self._events, options)
+        else:
+            self._features[view] = with_summary(
+                self._events, options._replace(summary=_SUMMARY), *summary
+            )
+        trials = self._early
+        trials.add_view(view, self._features[view][1], stand_in)
+        if (self._fits or summary) and (fitted := stages.survey_fitted(trials, view, stage)):
             self._fitted[view] = fitted
-        if not self._large and (start := stages.survey_local(self._early, view, stage, False)):
+        tries_local = not self._large and view != PRIOR
+        if tries_local and (start := stages.survey_local(trials, view, stage, bool(summary))):
             self._starts[view] = start
-        if self._per_event or view not in self._fitted:  # last, as the likeliest to be dropped
-            stages.survey_global(self._early, view, stage)
+        # Global kernels lose to fitted ones on residuals and on large tables. But under a prior
+        # they alone bridge discrete values along the regression.
+        may_win = not summary and (not self._large or self._options.prior is not None)
+        if (may_win and self._per_event) or view not in self._fitted:
+            stages.survey_global(trials, view, stage)
 
-    def _best_fitted(self, trials: Trials, summary: str | None) -> Candidate | None:
+    def _best_fitted(self, summary: str | None) -> Candidate | None:
         found = [c for view, c in self._fitted.items() if view.summary == summary]
-        return trials.best(found) if found else None
+        return self._early.best(found) if found else None
 
-    def _size(self, summary: str | None) -> None:
-        """Settle the number of the best fitted kernels with this summary."""
-        start, scores = self._best_fitted(self._early, summary), self._early.scores
-        if start and (not summary or scores[start] > max(scores.values()) - _HOPELESS * self._unit):
+    def _is_hopeless(self, candidate: Candidate) -> bool:
+        scores = self._early.scores
+        return scores[candidate] < max(scores.values()) - _HOPELESS * self._unit
+
+    def _size(self, start: Candidate) -> None:
+        """Settle the number of fitted kernels in a view, unless they are far behind."""
+        if not self._is_hopeless(start):
             self._fitted[start.view] = stages.tune_size(self._early, start)
-        plain = self._best_fitted(self._early, None)
-        if start and summary and plain and self._options.weighs_draws:
-            gain = self._early.scores[self._fitted[start.view]] - self._early.scores[plain]
-            if gain < _EDGES * self._unit**2:
-                del self._fitted[start.view]
+
+    def _size_plain(self) -> None:
+        """Do so for the best view without a summary, and drop a summary that only traces edges."""
+        if (start := self._best_fitted(None)) is None:
+            return
+        self._size(start)
+        if self._options.weighs_draws:
+            scores = self._early.scores
+            bar = scores[self._fitted[start.view]] + _EDGES * self._unit**2
+            each = self._fitted.items()
+            self._fitted = {view: c for view, c in each if not view.summary or scores[c] >= bar}
 
     def _challenge(self) -> None:
         """On a large table local kernels are dear, so they get one try, in the best view."""
-        if self._large and self._per_event:
-            view = self._early.best().view
-            if start := stages.survey_local(self._early, view, "shape", True):
-                self._starts[view] = start
+        view = self._early.best().view
+        if not (self._large and self._per_event) or view.summary or view == PRIOR:
+            return  # on a summary's residuals, they gain at most a few hundredths over fitted ones
+        if start := stages.survey_local(self._early, view, "shape", True):
+            self._starts[view] = start
 
     def _tune(self) -> None:
         """Tune the local kernels of the best view, if they stand a chance."""
@@ -225,14 +282,16 @@ class Search:
 
     def _grown_fitted(self) -> list[Candidate]:
         """Return the fitted kernels in the running, with their number chosen on all events."""
-        found: list[Candidate] = []
-        starts = [c for s in (None, "mlp") if (c := self._best_fitted(self._early, s))]
-        for start in starts:
-            # Kernels without a summary gain the most from more events, and stand in for it.
-            behind = self._early.scores[starts[0]] - self._early.scores[start]
-            if behind < _CONTENDER * self._unit:
-                self._final.add_view(start.view, self._features[start.view][1], *found)
-                found.append(stages.tune_size(self._final, start))
+        plain, summarised = self._best_fitted(None), self._best_fitted(_SUMMARY)
+        scores, found = self._early.scores, []
+        # Kernels without a summary gain the most from more events, and stand in for it.
+        if plain and not (summarised and self._is_hopeless(plain) and self._complete.all()):
+            self._final.add_view(plain.view, self._features[plain.view][1])
+            found.append(stages.tune_size(self._final, plain))
+        bar = scores[plain] - _CONTENDER * self._unit if plain else -np.inf
+        if summarised and scores[summarised] > bar:
+            self._final.add_view(summarised.view, self._features[summarised.view][1], *found)
+            found.append(stages.tune_size(self._final, summarised))
         return found
 
     def _grown(self, best: Candidate) -> Candidate:

@@ -5,7 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._shared.inputs.events import Events
-from ..._shared.statistics import distinct_rows, independent_columns, spacings, standardize
+from ..._shared.statistics import (
+    distinct_rows,
+    independent_columns,
+    mean_and_std,
+    spacings,
+    standardize,
+)
 from ..._shared.typing import Array, Mask
 from ..features.scaling import RankScaling
 from ..options import Options
@@ -50,7 +56,11 @@ def scales_to_try(events: Events, given: list[str], low: Array) -> list[list[str
             kinds[j] = "log"
     if not (eligible & ~discrete).any():
         return [kinds.tolist()]
-    promising = _box_cox(events, kinds == "log", eligible & ~discrete)
+    # A summary follows errors that grow with the value, so only a skewed parameter needs more.
+    logs = np.log(np.where(eligible, y, 1.0))
+    spreads = [np.log(mean_and_std(each, events.weights)[1] + 1e-300) for each in (y, logs)]
+    skewed = spreads[0] > spreads[1] + events.weights @ logs  # as below, with no regressor
+    promising = _box_cox(events, kinds == "log", eligible & ~discrete & skewed)
     rival = np.where(promising, "log", kinds).tolist()
     return [kinds.tolist(), rival] if promising.any() else [kinds.tolist()]
 

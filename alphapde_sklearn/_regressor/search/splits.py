@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn import get_config
 from sklearn.model_selection import PredefinedSplit, check_cv
 
 from ..._densities.kernels.gaps import patterns_of
@@ -13,9 +14,10 @@ from ..._shared.inputs.arguments import check_count, check_labels
 from ..._shared.inputs.containers import unpack
 from ..._shared.inputs.events import Events
 from ..._shared.inputs.tables import for_pipeline
-from ..._shared.statistics import SMOOTH_WIDTH, related_rows, spacings
+from ..._shared.statistics import SMOOTH_WIDTH, related_rows
 from ..._shared.typing import Array, Index
 from ..._shared.warnings import warn
+from ..fitting.ties import cell_widths
 from ..options import Options
 
 Split = tuple[Index, Index]
@@ -50,6 +52,8 @@ def make_splits(
         units = related_rows(events.X, events.y) if groups is None else groups
         pairs = list(_dealt(events.X, units, check_count(cv, "cv", 2), rng))
     else:
+        if not get_config()["enable_metadata_routing"]:  # as scikit-learn calls a splitter
+            metadata = {"groups": None, **metadata}
         pairs = _on_rows(check_cv(cv).split(X, y, **metadata), events.rows, len(y))
         if any(len(np.intersect1d(*pair)) for pair in pairs):
             warn(
@@ -96,13 +100,13 @@ def restrict_splits(model: Any, rows: Index, n_rows: int) -> None:
 
 
 def held_out_parameters(events: Events, options: Options, rng: np.random.Generator) -> Array:
-    """Return y, spread over the gaps wherever it takes only a few values.
+    """Return y, spread over the gaps wherever many events share a value.
 
     Scored at exactly the simulated values, ever narrower kernels would do ever better.
     """
     scales, bounds = options.scales, np.array([options.low, options.high])
     z, (low, high) = scales.straight(events.y), scales.straight_bounds(bounds)
-    noise = SMOOTH_WIDTH * spacings(z) * rng.standard_normal(z.shape)
+    noise = SMOOTH_WIDTH * cell_widths(events.X, z) * rng.standard_normal(z.shape)
     return scales.natural(Folding(low, high).outer(scales.wrap(z + noise))).clip(*bounds)
 
 

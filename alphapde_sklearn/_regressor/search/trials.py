@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ from ..._shared.inputs.events import Events
 from ..._shared.runtime.parallel import Runner, joblib_defaults, retry_on_lost_worker
 from ..._shared.typing import Array, Index, Mask
 from ..fitting.boundaries import choose_boundary
+from ..fitting.recipe import sample_of
 from ..fitting.sample import TRIAL_RTOL, Sample
 from ..options import Options
 from .race import margin_of_defeat
@@ -35,6 +36,10 @@ class View(NamedTuple):
 
     scaling: str | None
     summary: str | None
+    columns: tuple[int, ...] | None = None
+
+
+PRIOR = View(None, None, ())  # kernels that see no observable
 
 
 class Candidate(NamedTuple):
@@ -55,6 +60,8 @@ class Candidate(NamedTuple):
     def params(self) -> dict[str, Any]:
         """Return the arguments of `AlphaPDERegressor`."""
         params = {"bandwidth": self.bandwidth, **self.view._asdict(), "covariance": "global"}
+        if self.view.columns is not None:
+            params.update(columns=list(self.view.columns))
         if self.n_neighbors:
             params.update(
                 covariance="local",
@@ -94,12 +101,12 @@ class Fold:
         """Return the log posterior of each held-out event."""
         sample, found = self.sample, np.empty(len(self.y))
         density = sample.widened(self._density(candidate), candidate.bandwidth)
-        whole = sample.source(density)
+        whole = sample.source(sample.of_parameters(density))
         with job(_SEARCH_PAIR * sample.shape[0] * len(self.y)):
-            for rows, source, u in whole.split(sample.frame.queries(self.x)):
+            for rows, source, u in whole.split(sample.queries(self.x)):
                 found[rows] = source.logpdf(u, self.y[rows], len(u))
         if candidate.n_kernels:
-            cloud = Cloud.of(sample.frame, self.x, whole.inner(self.y))
+            cloud = Cloud.of(sample.frame, self.x, sample.targets(self.x, self.y))
             pool, d1 = self.pools[candidate.n_kernels], sample.frame.n_observables
             found += pool.foreseen(cloud, d1, candidate.bandwidth)[1]
         result = self.others.copy()
@@ -145,17 +152,15 @@ class _Folds:
 class _Bandwidth(BaseEstimator):
     """A candidate whose fit is already done, up to h: the shapes do not depend on it."""
 
-    def __init__(self, options: dict[str, Any], bandwidth: float = 1.0) -> None:
-        self.options = options
+    def __init__(self, candidate: Callable[[float], Candidate], bandwidth: float = 1.0) -> None:
+        self.candidate = candidate
         self.bandwidth = bandwidth
 
     def fit(self, folds: Sequence[Fold], y: None = None) -> "_Bandwidth":
         return self
 
     def score(self, folds: Sequence[Fold], y: None = None) -> float:
-        options = dict(self.options)
-        view = View(options.pop("scaling"), options.pop("summary"))
-        return float(folds[0].weights @ folds[0].scores(Candidate(view, self.bandwidth, **options)))
+        return float(folds[0].weights @ folds[0].scores(self.candidate(self.bandwidth)))
 
 
 class Trials:
@@ -174,7 +179,7 @@ class Trials:
         options: Options,
     ) -> None:
         self._events, self._targets, self.splits = events, targets, splits
-        self._runner, self._seed = options.runner, options.seed
+        self._options, self._runner, self._seed = options, options.runner, options.seed
         without_prior = options._replace(prior=None)  # held-out events follow the training ones
         self._boundary = choose_boundary(without_prior, events.X, events.y, events.weights)
         held_out = np.concatenate([test for _, test in splits])
@@ -196,13 +201,14 @@ class Trials:
     def add_view(self, view: View, x: Array, stand_in: Candidate | None = None) -> None:
         """Add a view's observables. A candidate may stand in for the rows that have none."""
         events, self.folds[view] = self._events, []
+        options = self._options._replace(summary=view.summary)
         usable = complete_rows(x) if view.summary else np.ones(len(x), bool)
         for i, (train, test) in enumerate(self.splits):
             train, asked = train[usable[train]], test[usable[test]]
-            weights = [events.weights[rows] / events.weights[rows].sum() for rows in (train, test)]
-            sample = Sample.of(x[train], events.y[train], weights[0], self._boundary)
+            weights = events.weights[test] / events.weights[test].sum()
+            sample = sample_of(x[train], events.subset(train), self._boundary, options)
             others = self._finished(stand_in)[i] if stand_in else np.zeros(len(test))
-            held_out = x[asked], self._targets[asked], usable[test], others, weights[1]
+            held_out = x[asked], self._targets[asked], usable[test], others, weights
             self.folds[view].append(Fold(sample, *held_out))
 
     def noise(self, first: Candidate, second: Candidate) -> float:
@@ -239,9 +245,8 @@ class Trials:
         folds = self.folds[start.view]
         for fold in folds:
             fold.fit(start, self._seed, self._runner)
-        options = {k: v for k, v in start.params().items() if k not in ("bandwidth", "covariance")}
         search = GridSearchCV(
-            _Bandwidth(options),
+            _Bandwidth(partial(_with_bandwidth, start)),
             {"bandwidth": bandwidths},
             cv=[(np.array([i]),) * 2 for i in range(len(folds))],
             n_jobs=self._runner.n_workers,
@@ -313,6 +318,10 @@ class Trials:
     def _means(self, candidate: Candidate) -> Array:
         pairs = itertools.zip_longest(self.folds[candidate.view], self._each[candidate])
         return np.array([np.nan if own is None else fold.weights @ own for fold, own in pairs])
+
+
+def _with_bandwidth(candidate: Candidate, bandwidth: float) -> Candidate:
+    return candidate._replace(bandwidth=bandwidth)
 
 
 def _scores(folds: Sequence[Fold], task: tuple[int, Candidate]) -> Array:

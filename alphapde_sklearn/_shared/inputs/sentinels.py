@@ -7,7 +7,7 @@ import numpy as np
 
 from ..statistics import sentinels_in
 from ..typing import Array, Index, Mask
-from ..warnings import OutlierWarning, warn
+from ..warnings import OutlierWarning, is_muted, warn
 from .events import Events
 from .limits import MOST_FITTED
 
@@ -46,7 +46,7 @@ def _warn_about_extremes(name: str, values: Array, weights: Array, rows: Index, 
     return any(map(len, extremes))
 
 
-def _warn_about_atoms(events: Events) -> None:
+def warn_about_atoms(events: Events) -> None:
     for name, column in zip(events.names, events.y.T, strict=True):
         values, inverse, counts = np.unique(column, return_inverse=True, return_counts=True)
         shares = np.bincount(inverse, events.weights)
@@ -103,17 +103,28 @@ def _tail_chance(values: Array, rest: Array) -> float:
     return float((1 + gap / spacings_sum) ** -(len(tail) - 1))
 
 
-def check_codes(events: Events, tamed: bool) -> None:
+def has_codes(events: Events) -> bool:
+    """Return whether `check_codes` would refuse some observable that is not tamed."""
+    found = (len(_codes_in(column, events.weights)) for column in events.X.T)
+    return len(events) >= _FEWEST_EVENTS and any(found)
+
+
+def check_codes(events: Events, tamed: bool, used: Index | None = None) -> None:
     """Refuse codes such as -9999 in the parameters, and in observables that are not `tamed`.
 
-    One of them widens every kernel until it says nothing. A heavy tail is accepted.
+    One of them widens every kernel until it says nothing. A heavy tail is accepted. A caller
+    that fits on some of the user's rows mutes `OutlierWarning`, and checks them all itself.
     """
+    if is_muted(OutlierWarning):
+        return
     columns = events.attributes.get("feature_names_in_")
     _check_underflow(events.X, columns)
     tables: list[tuple[str, Array, Any, str]]
     tables = [("y", events.y, events.names, "Drop or correct those events")]
     if not tamed:
-        tables.append(("X", events.X, columns, "Replace codes by NaN, or pass scaling='rank'"))
+        X = events.X  # of which the kernels may see only the `used` columns
+        X = X if used is None else np.where(np.isin(np.arange(X.shape[1]), used), X, 0.0)
+        tables.append(("X", X, columns, "Replace codes by NaN, or pass scaling='rank'"))
     for name, values, names, remedy in tables if len(events) >= _FEWEST_EVENTS else ():
         for j, column in enumerate(values.T):
             if len(found := _codes_in(column, events.weights)):
@@ -137,7 +148,7 @@ def warn_about_sentinels(
             kept = np.flatnonzero(weights)
             _warn_about_extremes("X_background", X[kept], weights[kept], kept, columns)
     if not coded:  # a frequent code is an atom too
-        _warn_about_atoms(events)
+        warn_about_atoms(events)
 
 
 def warn_about_unobserved(events: Events) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator, is_regressor
-from sklearn.utils import check_array, get_tags
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_array
 
 from ..typing import Array
 from ..warnings import warn
@@ -24,8 +24,6 @@ _NAMES_SHOWN = 5
 
 def learn_observables(estimator: BaseEstimator, X: Any) -> tuple[Array, dict[str, Any]]:
     """Return training observables as float64, and the attributes that record their columns."""
-    if sparse.issparse(X) and is_regressor(estimator) and not get_tags(estimator).input_tags.sparse:
-        raise TypeError("X is a sparse matrix. Pass a dense one, with toarray().")
     table = read_numbers(X, "X", _WIDTH)
     array = _as_matrix(table, estimator, 2)
     columns = _describe(table, array.shape[1])

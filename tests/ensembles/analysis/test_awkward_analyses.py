@@ -113,6 +113,9 @@ def test_a_sentinel_is_named_or_harmless(clean):
     if isinstance(model, AlphaPDERegressorCV) or getattr(model, "estimator", 0) is None:
         error = answer(model.fit(spoiled, y)) - answer(clean)
         assert np.abs(error).mean() < 0.15
+    elif not isinstance(model, EnsembleAnalysis):
+        with pytest.raises(ValueError, match="-9999 in row 7"):
+            model.fit(spoiled, y)
     else:
         with pytest.warns(OutlierWarning, match="-9999 in row 7") as caught:
             model.fit(spoiled, y)
@@ -131,7 +134,8 @@ def test_a_sentinel_is_named_or_harmless(clean):
 def test_a_sentinel_is_named_by_the_users_row_wherever_nothing_tames_it(model, columns):
     spoiled = X[:, columns]
     spoiled[7, 0] = -9999
-    with pytest.warns(OutlierWarning, match="-9999 in row 7"):
+    named = pytest.warns if isinstance(model, EnsembleAnalysis) else pytest.raises
+    with named(OutlierWarning if named is pytest.warns else ValueError, match="-9999 in row 7"):
         clone(model).fit(spoiled, y, sample_weight=np.arange(len(y)) > 2)
 
 

@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.neural_network import MLPRegressor
 
 from alphapde_sklearn import AlphaPDERegressorCV
-from alphapde_sklearn._regressor.features.perceptron import Perceptron
 from alphapde_sklearn._regressor.search import trials
 from alphapde_sklearn._regressor.search.race import margin_of_defeat
 
@@ -62,16 +60,3 @@ def test_a_race_saves_splits_and_finds_as_good_a_model(monkeypatch):
     assert np.isfinite(raced.cv_results_["mean_test_score"]).all()
     assert_allclose(raced.cv_results_["mean_test_score"][finished], splits.mean(0)[finished])
     assert raced.best_score_ > full.best_score_ - 0.01
-
-
-def test_the_network_takes_the_steps_of_scikit_learns():
-    rng = np.random.default_rng(0)
-    u, weights = rng.normal(size=(300, 3)).astype(np.float32), rng.random(300).astype(np.float32)
-    targets, ours = np.sin(u[:, :2]), Perceptron((3, 16, 16, 2), 7)
-    theirs = MLPRegressor(hidden_layer_sizes=(16, 16), alpha=1e-2, learning_rate_init=3e-3)
-    theirs.set_params(batch_size=128, shuffle=False, random_state=7)
-    for _ in range(3):
-        ours.train(u, targets, weights, 128)
-        theirs.partial_fit(u, targets, sample_weight=weights)
-    for layer, matrix, bias in zip(ours.layers, theirs.coefs_, theirs.intercepts_, strict=True):
-        assert_allclose(layer, np.vstack([matrix, bias]), atol=1e-5)

@@ -26,7 +26,7 @@ def test_only_a_promising_logarithm_is_tried():
 
 def test_the_logarithm_is_found_wherever_its_observable_stands():
     rng = np.random.default_rng(0)
-    y = rng.uniform(1, 100, 1000)
+    y = 100 ** rng.uniform(0, 1, 1000)
     X = np.c_[rng.normal(size=(1000, 120)), rng.normal(np.log(y), 0.1)]
     assert rivals(X, y) == rivals(X[:, ::-1], y) == [["linear"], ["log"]]
 

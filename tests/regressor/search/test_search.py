@@ -24,13 +24,14 @@ def clean():
 
 def test_results_describe_the_best_estimator(clean):
     table = pytest.importorskip("pandas").DataFrame(clean.cv_results_)
-    assert list(table.stage.unique()[[0, 1, 2, -1]]) == [
+    assert list(table.stage.unique()[[0, 1, 2, 3, -1]]) == [
+        "prior",
         "kernel",
         "scaling",
         "summary",
         "bandwidth",
     ]
-    assert set(table.param_covariance) == {"global", "local"}
+    assert set(table.param_covariance) == {"global", "local", "fitted"}
     assert table.params[clean.best_index_] == clean.best_params_
     assert clean.best_score_ == pytest.approx(table.mean_test_score.max())
     assert_array_equal(
@@ -44,7 +45,7 @@ def test_shared_work_gives_the_scores_of_plain_cross_validation():
     X, y = toy(180)
     results = search(X, y, cv=KFold(3), bounds=(0, 10)).cv_results_
     for params, score in zip(results["params"], results["mean_test_score"], strict=True):
-        if params["scaling"] is None:
+        if params["scaling"] is None and params["summary"] is None:
             model = AlphaPDERegressor(**params, bounds=(0, 10))
             expected = cross_val_score(model, X, y, cv=KFold(3), scoring=log_posterior_scorer)
             assert score == pytest.approx(expected.mean(), abs=2e-3)

@@ -14,7 +14,6 @@ from alphapde_sklearn import (
     ConfidenceBelt,
     EnsembleAnalysis,
     ExtrapolationWarning,
-    OutlierWarning,
 )
 
 from ...oracles import VARIANTS, integral, toy, variant_id
@@ -146,7 +145,7 @@ def test_weights(model):
 def test_a_sentinel_is_named_but_a_heavy_tail_is_not():
     frame = as_frame(X.copy())
     frame.loc[17, "b"] = -9999
-    with pytest.warns(OutlierWarning, match=r"column 1 \('b'\).*-9999 in row 17.*scaling='rank'"):
+    with pytest.raises(ValueError, match=r"column 1 \('b'\).*-9999 in row 17.*scaling='rank'"):
         AlphaPDERegressor().fit(frame, y)
     AlphaPDERegressor().fit(np.random.default_rng(0).standard_t(2, (50_000, 2)), np.arange(50_000))
 

@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 
-from alphapde_sklearn import AlphaPDERegressor
-from alphapde_sklearn._shared.inputs.events import check_events
-from alphapde_sklearn._shared.inputs.sentinels import check_codes
+from alphapde_sklearn import AlphaPDERegressor, AlphaPDERegressorCV
 
 from ...oracles import toy
 
 
 def check(X, y):
-    check_codes(check_events(AlphaPDERegressor(), X, y, None), tamed=False)
+    AlphaPDERegressor().fit(X, y)
 
 
 @pytest.mark.parametrize("size", [30, 400])
@@ -22,6 +20,8 @@ def test_one_code_is_refused(code, size):
         check(np.r_[[[5, code]], X[1:]], y)
     with pytest.raises(ValueError, match=r"y has 1 extreme.*Drop or correct"):
         check(X, np.r_[code, y[1:]])
+    with pytest.raises(ValueError, match="y has 1 extreme"):
+        AlphaPDERegressorCV().fit(X, np.r_[code, y[1:]])
 
 
 def test_heavy_tails_are_accepted_and_a_code_among_them_is_not():

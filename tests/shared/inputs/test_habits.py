@@ -14,6 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 from alphapde_sklearn import (
     AlphaPDERegressor,
+    AlphaPDERegressorCV,
     ConfidenceBelt,
     diagnostics,
     log_posterior_scorer,
@@ -165,3 +166,11 @@ def test_priors_in_pieces_on_six_parameters_weigh_each_piece_rightly(correlation
     assert_allclose(posterior.cdf(x)[0], likelihood @ (draws < 2.5) / likelihood.sum(), atol=0.05)
     assert_allclose(posterior.cdf(x), 0.5, atol=0.1)
     assert_allclose((posterior.sample(1000, random_state=0) < 2.5).mean(0), 0.5, atol=0.12)
+
+
+def test_a_splitter_may_give_groups_no_default():
+    class Halves:
+        def split(self, X, y, groups):
+            yield np.arange(0, 60, 2), np.arange(1, 60, 2)
+
+    assert np.isfinite(AlphaPDERegressorCV(cv=Halves()).fit(X[:60], y[:60]).best_score_)

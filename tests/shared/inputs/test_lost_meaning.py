@@ -34,7 +34,7 @@ X2, y2 = toy(300, k=2)
 def test_codes_are_found_in_any_number_and_any_column(column, codes, count):
     spoiled = column.copy()
     spoiled[:count, 0] = np.resize(codes, count)
-    with pytest.warns(OutlierWarning, match=f"X has {count} extreme"):
+    with pytest.raises(ValueError, match=f"X has {count} extreme"):
         AlphaPDERegressor().fit(spoiled, y)
 
 

@@ -13,7 +13,6 @@ from alphapde_sklearn import (
     OutlierWarning,
     diagnostics,
 )
-from alphapde_sklearn._regressor.features import network
 
 from ...oracles import toy
 
@@ -26,17 +25,17 @@ x = X[:, :1]
 def test_a_code_is_named_however_frequent(share, column):
     coded, count = column.copy(), int(share * len(x))
     coded[:count] = -9999
-    with pytest.warns(OutlierWarning, match=f"X has {count} extreme"):
+    with pytest.raises(ValueError, match=f"X has {count} extreme"):
         AlphaPDERegressor().fit(coded, y)
     coded[-count // 2 :] = 999
-    with pytest.warns(OutlierWarning, match="y has .* -9999 in row 0"):
+    with pytest.raises(ValueError, match=r"y has .* -9999 in row 0"):
         AlphaPDERegressor().fit(x, coded)
 
 
 def test_periodic_codes_are_named_in_a_large_sample():
     X, y = toy(50_000)
     X[::3, 1] = -9999
-    with pytest.warns(OutlierWarning, match="16667 extreme"):
+    with pytest.raises(ValueError, match="16667 extreme"):
         AlphaPDERegressor().fit(X, y)
 
 
@@ -81,18 +80,6 @@ def test_far_allows_for_the_number_of_observables():
     table[-1, 7] = 30
     with pytest.warns(ExtrapolationWarning, match="1 row.* row 299"):
         model.predict(table[500:])
-
-
-def test_early_stopping_sees_a_fair_sample(monkeypatch):
-    monkeypatch.setattr(network, "_MOST_HELD_OUT", 200)
-    inputs = np.sort(np.random.default_rng(0).normal(size=(4000, 1)), axis=0)
-    targets, rows = np.maximum(inputs, 0) * np.sin(3 * inputs), np.arange(4000)
-    seen, forward = [], network._forward
-    monkeypatch.setattr(network, "_forward", lambda u, *a: seen.append(u) or forward(u, *a))
-    monkeypatch.setattr(network, "_MOST_ROUNDS", 1)
-    network.train_network(inputs, targets, np.ones(4000), rows[::2], rows[1::2], 0)
-    assert len(seen[0]) == 200
-    assert stats.kstest(seen[0][:, 0], "norm").pvalue > 0.01
 
 
 OFFSET, SCALE = 1e9, 0.01

@@ -62,14 +62,14 @@ SWALLOWED = """
 import contextlib, signal, numpy as np
 from sklearn.neural_network import MLPRegressor
 from alphapde_sklearn import AlphaPDERegressor
-from alphapde_sklearn._regressor.features.perceptron import Perceptron
+from alphapde_sklearn._regressor.summaries import network
 
 def swallow(self, *args, **options):  # as its training loop does
     with contextlib.suppress(KeyboardInterrupt):
         signal.raise_signal(signal.SIGINT)
 
 MLPRegressor.fit = swallow
-Perceptron.train = lambda *_: signal.raise_signal(signal.SIGINT)
+network._gradients = lambda *_: signal.raise_signal(signal.SIGINT)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 for summary in ("mlp", MLPRegressor()):
     try:

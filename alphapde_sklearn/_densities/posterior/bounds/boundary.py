@@ -51,6 +51,11 @@ class Boundary(Record, ABC, stored_as="Boundary"):
     def periodic(self) -> Mask:
         return np.zeros(len(self.low), bool)
 
+    @property
+    def stretched(self) -> Mask:
+        """The parameters whose z is not the parameter itself."""
+        return np.zeros(len(self.low), bool)
+
     def contains(self, y: Array) -> Mask:
         return np.asarray(((y >= self.low) & (y <= self.high)).all(-1))
 

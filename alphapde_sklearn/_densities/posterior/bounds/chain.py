@@ -40,6 +40,10 @@ class Chain(Boundary, stored_as="Chain"):
     def periodic(self) -> Mask:
         return self.folding.periodic
 
+    @property
+    def stretched(self) -> Mask:
+        return self.mapping.bounded
+
     def contains(self, y: Array) -> Mask:
         return super().contains(y) & ((y > 0) | ~self.log).all(-1)
 

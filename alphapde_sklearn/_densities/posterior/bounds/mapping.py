@@ -34,6 +34,10 @@ class Mapping(Boundary, stored_as="Mapping"):
         nudges = np.minimum(cell, nearest) / 2
         return cls(low, high, np.where(np.isfinite(nudges), nudges, 1e-9))
 
+    @property
+    def stretched(self) -> Mask:
+        return self.bounded
+
     def marginal(self, j: int) -> "Mapping":
         return Mapping(self.low[[j]], self.high[[j]], self.nudges[[j]])
 

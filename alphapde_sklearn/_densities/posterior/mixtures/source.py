@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from ...._shared.typing import Array, Index
-from ...kernels.local_kernels import LocalDensity
 from ...sums.tiles import blocks
 from ..bounds.boundary import Boundary
 from ..bounds.folding import Folding
@@ -66,8 +65,7 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
     @cached_property
     def _extent(self) -> Array:
         """The range of each parameter that the kernels cover with two of their widths, (k,)."""
-        frame, reach = self.density.frame, 2 * self.density.parameter_widths()
-        centres = frame.y_mean + self.density.kernels.centres @ frame.to_parameters.T
+        centres, reach = self.density.parameter_centres(), 2 * self.density.parameter_widths()
         ends = self.boundary.outer(np.vstack([centres - reach, centres, centres + reach]))
         return np.maximum(np.ptp(ends, axis=0), np.finfo(float).tiny)
 
@@ -108,7 +106,7 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
         density, boundary = self.density, self.boundary
         plain = density.n_parameters == 1 and isinstance(boundary, Folding)
         inside, origin = np.flatnonzero(boundary.contains(grid)), density.frame.y_mean
-        if not (atol and plain and len(inside) and isinstance(density, LocalDensity)):
+        if not (atol and plain and len(inside) and density.has_terms):
             return super().pdf_grid(u, grid, atol, load)
         order = inside[np.argsort(grid[inside, 0])]
         result, again = np.zeros((len(u), len(grid))), np.ones(len(u), bool)

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._densities.sums.tiles import blocks, raise_to
-from ..._shared.typing import Array
+from ...._densities.sums.tiles import blocks, raise_to
+from ...._shared.typing import Array
 
 _LEARNING_RATE, _PENALTY = 3e-3, 1e-2
 _MEMORY, _SQUARE_MEMORY, _EPSILON = 0.9, 0.999, 1e-8  # Kingma and Ba (2015)

@@ -1,0 +1,1 @@
+"""Regressions of the moments of alpha, which compress many observables to a few."""

@@ -1,0 +1,182 @@
+"""A summary's location and scale in the kernels' coordinate z, and the residuals they leave."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtr
+
+from ..._densities.kernels.adjusted import AdjustedDensity
+from ..._densities.kernels.density import Density
+from ..._densities.kernels.whitening import Frame
+from ..._densities.posterior.bounds.boundary import Boundary
+from ..._densities.sums.gaussians import Ellipsoids
+from ..._shared.inputs.parameters import Scales
+from ..._shared.runtime.storage import Record
+from ..._shared.statistics import distinct_rows, effective_size, mean_and_std, spacings, totals
+from ..._shared.typing import Array, Mask
+from .sample import Sample
+from .ties import cell_widths
+
+# A summary's scale is that of a posterior inside its bounds, and the unfolded one is wider: not at
+# all far from them, and 1.7 times if it is flat. From 1 to 1.4, widths change by 3%.
+_UNFOLDED = 1.2
+# Of the wide kernels, in deviations of the residuals. Each adds as much variance as one event does.
+_TAIL_WIDTHS = np.array([3.0, 10.0, 30.0])
+_WIDEST_SHARE = 0.3  # of the range between two bounds; a normal that wide is about flat there
+_CENTRAL = ndtr([-1, 1])[:, None, None]
+_FARTHEST = 30.0  # scales beyond a bound, at which a location is held so that tails keep digits
+_LEAST_SHARE = 1e-9  # of a parameter's size; a smaller scale would be lost in its rounding
+# Parameters are tied if a combination of them has under this share of their variance. It is above
+# the trace of noise that a search adds to them.
+_TIED = 1e-6
+
+
+class Adjustment(Record, stored_as="Adjustment"):
+    """Turns the m and log s that lead the kernels' observables into a location and a scale of z."""
+
+    boundary: Boundary
+    mapped: Mask  # the parameters whose range the boundary stretches to a line
+    least: Array  # (k,): the scale that no event can undercut
+    mean: Array  # (k,) of z
+    std: Array
+    ties: Array  # (ties, k): orthonormal combinations of the z-scores that are constant
+
+    @classmethod
+    def of(cls, y: Array, weights: Array, boundary: Boundary, scales: Scales) -> "Adjustment":
+        k, z = y.shape[1], boundary.place(y)
+        mean, std = mean_and_std(z, weights)
+        # A discrete value stands for its whole cell, whose deviation is the spacing over root 12.
+        least = np.hypot(spacings(z) / np.sqrt(12), _LEAST_SHARE * (np.abs(mean) + std)) + 1e-300
+        scores = (z - mean) / np.where(std > 0, std, np.inf)
+        variances, axes = np.linalg.eigh((scores.T * weights) @ scores + np.diag(std == 0))
+        ties = axes.T[variances < _TIED].reshape(-1, k)
+        return cls(
+            boundary,
+            boundary.stretched & ~scales.log,
+            least,
+            mean,
+            np.where(std > 0, std, 1.0),
+            ties,
+        )
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """Return the location and the scale of z, (n, k) each."""
+        k = len(self.mean)
+        location, scale = self._inside(x[:, :k], np.exp(x[:, k : 2 * k]))
+        scale = np.hypot(scale, self.least)
+        return self._tied(location, scale) if len(self.ties) else (location, scale)
+
+    def queries(self, frame: Frame, x: Array) -> Array:
+        """Return the queries of an `AdjustedDensity`, for complete rows."""
+        return np.hstack([frame.observables(x), *self(x)])
+
+    def _inside(self, m: Array, s: Array) -> tuple[Array, Array]:
+        """Return a location and a scale of z, from those on the parameters' own scales.
+
+        Most parameters are their own z. For a mapped one, the central 68% of a normal that is
+        truncated at the bounds is carried through the map.
+        """
+        location, scale = np.clip(m, *self.boundary.inner_range()), s.copy()
+        for j in np.flatnonzero(self.boundary.periodic).tolist():
+            location[:, [j]] = self.boundary.marginal(j).place(m[:, [j]])
+        for j in np.flatnonzero(self.mapped).tolist():
+            own, width = self.boundary.marginal(j), s[:, [j]]
+            centre = m[:, [j]].clip(own.low - _FARTHEST * width, own.high + _FARTHEST * width)
+            cuts = (own.low - centre) / width, (own.high - centre) / width
+            lower, upper = own.inner(centre + width * stats.truncnorm.ppf(_CENTRAL, *cuts))
+            location[:, [j]], scale[:, [j]] = (lower + upper) / 2, (upper - lower) / 2
+        return location, scale
+
+    def _tied(self, location: Array, scale: Array) -> tuple[Array, Array]:
+        """Put the locations on the ties, and give tied parameters one scale, so r is tied too."""
+        misses = (location - self.mean) / self.std @ self.ties.T
+        tied: Mask = (self.ties**2).sum(0) > _TIED
+        shared = np.exp(np.log(scale / self.std)[:, tied].mean(1, keepdims=True))
+        return location - misses @ self.ties * self.std, np.where(tied, shared * self.std, scale)
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustedSample(Sample):
+    """Events whose `z` is the residual r, so that any kind of kernel describes that."""
+
+    adjustment: Adjustment = field(kw_only=True)
+    inner: Array = field(kw_only=True)  # the parameters themselves, inside the boundary
+
+    @classmethod
+    def around(
+        cls, x: Array, y: Array, weights: Array, boundary: Boundary, scales: Scales
+    ) -> "AdjustedSample":
+        adjustment, z = Adjustment.of(y, weights, boundary, scales), boundary.place(y)
+        location, scale = adjustment(x)
+        first, copies = distinct_rows(x, z)
+        noise = np.random.default_rng(0).random((4, len(first), z.shape[1]))[:, copies]
+        # Shared values are spread over their cells, or the kernels would trace each of them.
+        spread = z + (noise[0] - 0.5) * cell_widths(x, z)
+        residuals = _unfolded(spread, location, scale, boundary, noise[1:])
+        return cls(x, residuals, weights, boundary, adjustment=adjustment, inner=z)
+
+    def queries(self, x: Array) -> Array:
+        return self.adjustment.queries(self.frame, x)
+
+    def targets(self, x: Array, y: Array) -> Array:
+        location, scale = self.adjustment(x)
+        return (self.boundary.place(y) - location) / scale
+
+    def widened(self, density: Density, bandwidth: float) -> Density:
+        """Return a density with its h, and with a few wide kernels after its own.
+
+        A regression now and then misses by far more than any simulated event shows. Gaussian tails
+        would call that impossible. Kernels of one shape, the paper's, stay as they are.
+        """
+        density = super().widened(density, bandwidth)
+        kernels, d1 = density.kernels, self.frame.n_observables
+        if not isinstance(kernels, Ellipsoids):
+            return density
+        widths = np.ones((len(_TAIL_WIDTHS), kernels.ndim))
+        widths[:, d1:] = np.minimum.outer(_TAIL_WIDTHS, self._widest_tails)
+        size = effective_size(totals(self._distinct[1], self.weights))
+        weights = 1 / (size * _TAIL_WIDTHS**2)
+        with_tails = Ellipsoids(
+            np.vstack([kernels.centres, np.zeros(widths.shape)]),
+            np.append(kernels.log_weights, np.log(weights)) - np.log1p(weights.sum()),
+            np.concatenate([kernels.factors, widths[:, None] * np.eye(kernels.ndim)]),
+        )
+        return replace(density, kernels=with_tails)
+
+    def of_parameters(self, density: Density) -> AdjustedDensity:
+        return AdjustedDensity(density, self._parameter_frame, self._events, self.weights)
+
+    @cached_property
+    def _widest_tails(self) -> Array:
+        """The widths (k,) beyond which a tail would only add mirror images between two bounds."""
+        low, high = self.boundary.inner_range()
+        scales = np.quantile(self.adjustment(self.x[self._distinct[0]])[1], 0.9, axis=0)
+        deviations = scales * np.linalg.norm(self.frame.y_factor, axis=1)
+        return np.maximum(_WIDEST_SHARE * (high - low) / deviations, 1)
+
+    @cached_property
+    def _parameter_frame(self) -> Frame:
+        return Frame.of(self.x, self.inner, self.weights)
+
+    @cached_property
+    def _events(self) -> Array:
+        return self.queries(self.x)
+
+
+def _unfolded(z: Array, location: Array, scale: Array, boundary: Boundary, noise: Array) -> Array:
+    """Return the residual of each value or of its mirror image in a bound, chosen at random.
+
+    A posterior is reflected at its bounds, so kernels that were fitted inside them would be
+    narrowed twice. Folding undoes any choice of images, and choosing them by their density under
+    the summary leaves residuals without an edge. `noise` is uniform, (3, N, k).
+    """
+    low, high = np.where(boundary.periodic, [[-np.inf], [np.inf]], boundary.inner_range())
+    residuals = (np.array([z, 2 * low - z, 2 * high - z]) - location) / scale
+    if boundary.periodic.any():  # the shorter way round
+        periods = np.where(boundary.periodic, boundary.high - boundary.low, 1.0) / scale
+        residuals[0] -= boundary.periodic * periods * np.round(residuals[0] / periods)
+    # The largest of log density plus Gumbel noise is a draw by density.
+    draws = -((residuals / _UNFOLDED) ** 2) / 2 - np.log(-np.log(noise))
+    return np.take_along_axis(residuals, draws.argmax(0)[None], 0)[0]
