@@ -164,7 +164,7 @@ def test_summary_is_reproducible_and_ignores_noise_columns(summary):
         AlphaPDERegressor(summary=summary, random_state=3, n_jobs=n).fit(X[300:], y[300:])
         for n in (1, 2)
     )
-    assert first.training_array_.shape == (1000, 4)
+    assert first.training_array_.shape == (1000, 6)  # m, log s and alpha
     assert_array_equal(first.predict(X[:20]), second.predict(X[:20]))
     plain = AlphaPDERegressor().fit(X[300:], y[300:])
     assert (

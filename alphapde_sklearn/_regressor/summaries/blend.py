@@ -15,6 +15,9 @@ from .network import LocationScaleNetwork
 _REWEIGHTINGS = 4  # rounds of least squares, which near the robust loss's optimum
 _LEAST_SHARE = 0.02  # a member with less would cost a query's time, and change next to nothing
 _FITTED_ROWS = 50_000  # far more than a few shares need
+# No event counts for more than the one at this quantile of the scales. The network may give a tiny
+# scale to an event unlike all others, which would then decide the blend.
+_MOST_PRECISE = 0.1
 _TINY = 1e-12  # in units of a target's spread: the error of an exact relation
 
 
@@ -82,7 +85,7 @@ def _robust_shares(
 
     An event counts by the inverse square of its scale, and less if it is an outlier.
     """
-    inverse_scales = np.exp(log_scales.min() - log_scales)
+    inverse_scales = np.exp(np.quantile(log_scales, _MOST_PRECISE) - log_scales).clip(max=1)
     robustness: Array = np.ones(len(y))
     allowed = np.ptp(predictions, axis=0) > 0
     for _ in range(_REWEIGHTINGS):

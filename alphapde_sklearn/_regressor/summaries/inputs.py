@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from ..._shared.runtime.storage import Record
-from ..._shared.statistics import robust_location_scale, systematic_draws
+from ..._shared.statistics import robust_location_scale, sentinels_in, systematic_draws
 from ..._shared.typing import Array, Index
 
 # Beyond this many deviations a column grows only as a logarithm, so a code such as -9999 or a wild
@@ -91,6 +91,7 @@ def _with_differences(x: Array, alike: Index) -> Array:
 def _most_normal(column: Array, median: float, spread: float) -> tuple[float, float]:
     """Return the centre and the width under which a column is most likely to be normal."""
     best = median, _LINEAR_WIDTH * spread
+    column = column[~sentinels_in(column, np.ones(len(column)))]
     if len(np.unique(column)) <= len(_CENTRES):  # a few values have no shape to mend
         return best
     highest = -np.log(column.std()) + _LEAST_GAIN

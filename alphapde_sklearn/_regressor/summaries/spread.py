@@ -64,7 +64,7 @@ def _fit_target(data: CrossFit, j: int, location: Array, log_scale: Array) -> li
     """Return each fold's spread of target j, given the blends' outputs out of fold, (N,)."""
     errors, table = data.targets[:, j] - location, np.c_[data.columns.normal, location, log_scale]
     first_terms = np.c_[np.ones(len(errors)), log_scale]
-    rows, weights = data.training_rows(-1, _FITTED_ROWS)
+    rows, weights = data.training_rows(data.n_folds, _FITTED_ROWS)  # of all folds
     first = first_terms @ _most_likely(first_terms[rows], errors[rows], weights)
     ratios = np.minimum(np.abs(errors) * np.exp(-first), _LARGEST_RATIO)
 

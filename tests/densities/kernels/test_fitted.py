@@ -53,7 +53,7 @@ def test_auto_finds_two_lines_that_one_gaussian_misses():
 def test_the_search_takes_them_and_its_winner_can_be_fitted_again():
     (X, y, _), (*test, exact) = crossing(1200, 0), crossing(2000, 1)
     search = AlphaPDERegressorCV(cv=2, random_state=0).fit(X, y)
-    assert set(search.cv_results_["param_covariance"]) == {"global", "local", "fitted"}
+    assert set(search.cv_results_["param_covariance"]) == {"local", "fitted"}
     assert search.best_params_["covariance"] == "fitted"
     assert log_posterior_scorer(search, *test) > exact - 0.03
     again = AlphaPDERegressor(**search.best_estimator_.get_params()).fit(X, y)
