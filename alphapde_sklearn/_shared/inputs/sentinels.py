@@ -82,7 +82,7 @@ def _codes_in(column: Array, weights: Array) -> Index:
             # Codes are runs of nines, or whole numbers that recur, as those of a tail never do.
             nines = np.isin(np.abs(values), _NINES)
             marked = (nines | ((counts > 1) & (values % 1 == 0))).any()
-            is_round = any(value == float(f"{value:.5g}") for value in values)
+            is_round = any(value == float(f"{value:.8g}") for value in values)
             bar = _CODE_CHANCE if is_round else _CODE_CHANCE**3  # a draw has many more digits
             found |= beyond & (marked or _tail_chance(values, sign * rest) < bar)
     return np.flatnonzero(found)

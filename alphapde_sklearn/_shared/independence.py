@@ -1,0 +1,98 @@
+"""Count the independent events of a simulation, which copies and heavy weights make fewer."""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import brentq
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
+from sklearn.neighbors import NearestNeighbors
+
+from .statistics import copy_labels, distinct_rows, effective_size, mean_and_std, totals
+from .typing import Array, Index
+
+# Near copies lie at least this many times nearer to each other than to any other event.
+_GAP = 4.0
+# They count only if this share of the events have some. On a line, where chance makes the most of
+# such gaps, about 0.2 do. A smaller share cannot outweigh the other events in any score.
+_LEAST_SHARE = 0.4
+_PROBES = 64  # events that are looked at first, so that an ordinary table costs next to nothing
+_MOST_COPIES = 200  # of one event
+_FEWEST_ORIGINALS = 20  # fewer clusters than this are the simulation's own structure
+
+
+def related_events(X: Array, y: Array) -> Index:
+    """Return a label for each event, which its copies and near copies share."""
+    if (originals := near_originals(X, y)) is None:
+        return copy_labels(np.nan_to_num(np.hstack([X, y])))
+    return np.unique(originals, return_inverse=True)[1]
+
+
+def near_originals(X: Array, y: Array) -> Index | None:
+    """Return the row of which each event is a near copy, or None if such events are rare.
+
+    An event reused with a little jitter, as in data augmentation, forms a cluster in (x, alpha)
+    that stands apart: its members are one another's nearest neighbours, up to a wide gap.
+    """
+    first, copies = distinct_rows(X, y)
+    most = min(_MOST_COPIES, len(first) // _FEWEST_ORIGINALS)
+    if most < 2:
+        return None
+    points = _coordinates(np.hstack([X[first], y[first]]))
+    probes = points[np.linspace(0, len(points) - 1, _PROBES).astype(np.intp)]
+    nearest = [np.partition(cdist([probe], points)[0], most)[: most + 1] for probe in probes]
+    sizes = _cluster_sizes(np.sort(nearest))
+    if np.mean(sizes > 1) < _LEAST_SHARE:
+        return None
+
+    finder = NearestNeighbors(n_neighbors=min(2 * sizes.max(), most) + 1).fit(points)
+    distances, neighbours = finder.kneighbors(points)
+    sizes = _cluster_sizes(distances)
+    rows, ranks = np.nonzero(np.arange(neighbours.shape[1]) < sizes[:, None])
+    pairs = rows, neighbours[rows, ranks]
+    links = sparse.csr_matrix((np.ones(len(rows)), pairs), shape=(len(points),) * 2)
+    labels = connected_components(links.multiply(links.T), directed=False)[1]
+    if np.mean(np.bincount(labels)[labels] > 1) < _LEAST_SHARE:
+        return None
+    return first[np.unique(labels, return_index=True)[1]][labels][copies]
+
+
+def _coordinates(table: Array) -> Array:
+    """Return the columns in units of their quartiles' distance, with long tails drawn in."""
+    mean, std = mean_and_std(table, np.full(len(table), 1 / len(table)))
+    table = np.where(np.isnan(table), mean, table)
+    low, middle, high = np.quantile(table[:: len(table) // 2000 + 1], [0.25, 0.5, 0.75], axis=0)
+    # A rare flag has no distance between its quartiles, or only that of the jitter.
+    spread = np.where(high - low > std / 10, high - low, std)
+    return np.arcsinh((table - middle) / np.where(spread > 0, spread, np.inf))
+
+
+def _cluster_sizes(distances: Array) -> Index:
+    """Return how many events lie before each row's last wide gap, the event itself included.
+
+    The distances (n, m) increase along each row, and the first is the event's own.
+    """
+    gaps = distances[:, 2:] > _GAP * distances[:, 1:-1]
+    return np.where(gaps, np.arange(2, distances.shape[1]), 1).max(1)
+
+
+def independent_size(labels: Index, weights: Array) -> float:
+    """Return Kish's effective number of the events with different labels."""
+    return effective_size(totals(labels, weights))
+
+
+def capped_weights(labels: Index, weights: Array, least: float) -> Array:
+    """Return weights that sum to one, with the heaviest cut down until `least` events count.
+
+    This is truncated importance sampling (Ionides 2008). It trades the noise of a few events for a
+    bias towards the unweighted simulation. Events that share a label are cut together.
+    """
+    sums = totals(labels, weights)
+    if effective_size(sums) >= least:
+        return weights
+
+    def surplus(log_cap: float) -> float:
+        return effective_size(np.minimum(sums, np.exp(log_cap))) - least
+
+    cap = np.exp(brentq(surplus, np.log(sums.min()), np.log(sums.max()), xtol=1e-12))
+    capped = weights * np.minimum(cap / sums, 1)[labels]
+    return capped / capped.sum()

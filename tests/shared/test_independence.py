@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.metrics import adjusted_rand_score
+
+from alphapde_sklearn._shared.independence import capped_weights, near_originals, related_events
+
+from ..oracles import toy
+
+
+@pytest.mark.parametrize(
+    ("n", "copies", "jitter"), [(200, 4, 0.01), (100, 20, 0.01), (60, 2, 0.03)]
+)
+def test_near_copies_get_the_label_of_their_original(n, copies, jitter):
+    rng, originals = np.random.default_rng(0), np.repeat(np.arange(n), copies)
+    X, y = (rng.normal(table[originals], jitter) for table in toy(n))
+    assert adjusted_rand_score(originals, related_events(X, y[:, None])) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("kind", ["plain", "line", "rounded", "six masses", "decades"])
+def test_independent_events_are_no_near_copies(kind, seed):
+    X, y = toy(300, seed=seed)
+    masses = 2 * np.round(y / 2)
+    X, y = {
+        "plain": (X, y),
+        "line": (2 * y[:, None], y),
+        "rounded": (X.round(), y),
+        "six masses": (masses[:, None] + 0.01 * X[:, 1:], masses),
+        "decades": (np.exp(X), np.exp(y)),
+    }[kind]
+    assert near_originals(X, y[:, None]) is None
+
+
+def test_a_cap_leaves_light_weights_in_proportion_and_reaches_the_size():
+    weights = np.exp(4 * np.random.default_rng(0).normal(size=2000))
+    labels, light = np.arange(2000), weights < np.quantile(weights, 0.9)
+    capped = capped_weights(labels, weights / weights.sum(), 40)
+    assert 1 / (capped @ capped) == pytest.approx(40)
+    assert np.ptp(np.log(capped / weights)[light]) < 1e-9
+    assert_array_equal(capped_weights(labels, capped, 30), capped)
