@@ -18,7 +18,13 @@ def test_a_step_too_short_to_move_the_point_is_no_gain():
     calls = count()
     cliff = SimpleNamespace(
         terms=(),
-        space=SimpleNamespace(low=np.zeros(1), high=np.full(1, 2.0), is_fixed=np.zeros(1, bool)),
+        own=lambda theta: (),
+        space=SimpleNamespace(
+            low=np.zeros(1),
+            high=np.full(1, 2.0),
+            is_fixed=np.zeros(1, bool),
+            is_source=np.zeros(1, bool),
+        ),
         log_density=lambda points: np.full(len(points), 1e-16 * next(calls)),
         gradient=lambda points, free: np.full(points.shape, 1e12),
         information=lambda points: np.full((len(points), 1, 1), 1e29),

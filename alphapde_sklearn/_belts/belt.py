@@ -24,7 +24,7 @@ from .._shared.inputs.parameters import (
     check_grid,
     check_grid_overlap,
 )
-from .._shared.inputs.sentinels import check_codes, warn_about_atoms
+from .._shared.inputs.sentinels import check_codes
 from .._shared.runtime.seeds import draw_seed
 from .._shared.runtime.storage import Stored
 from .._shared.statistics import distinct_rows, effective_size
@@ -138,7 +138,6 @@ class ConfidenceBelt(Stored, BaseEstimator):
         y = open_seams(model, y, events, scales)
         inner, inputs = fit_on_rows(model, X, y, events, training)
         check_codes(inputs, tames(inner))
-        warn_about_atoms(inputs)
         if inner.prior is not None:
             warn(
                 "A belt's regions come from the likelihood alone, so its estimator's prior does "

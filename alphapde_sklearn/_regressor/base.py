@@ -1,5 +1,6 @@
 """The methods that the estimator and its self-tuning variant share."""
 
+from collections.abc import Callable
 from operator import length_hint
 from typing import Any, ClassVar, NamedTuple
 
@@ -45,6 +46,27 @@ class LeadingEvents(NamedTuple):
     indices: Index
     weights: Array
     effective_size: Array
+
+
+class _NoDensityError(ValueError, AttributeError):
+    """Like scikit-learn's NotFittedError, it also makes `hasattr` false."""
+
+
+class _OnlyWithDensityOfX:
+    """Withholds a method from a fitted model whose kernels do not see the observables."""
+
+    def __init__(self, method: Callable[..., Array]) -> None:
+        self._method = method
+
+    def __get__(self, estimator: Any, owner: type) -> Callable[..., Array]:
+        model = getattr(getattr(estimator, "best_estimator_", estimator), "_model", None)
+        if model is not None and not model.features.sees_observables:
+            raise _NoDensityError(
+                "This model's kernels see a summary of X, or none of its columns, so it has no "
+                "density of x. Fit an AlphaPDERegressor with summary=None for that, or use "
+                "diagnostics.goodness_of_fit to find unusual rows."
+            )
+        return self._method.__get__(estimator, owner)
 
 
 class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
@@ -119,23 +141,28 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n, G)
-            With a scaling or a summary, this is a density of the transformed x.
+            With a summary, this is a density of its outputs.
         """
         model = model_of(self)
         points = model.scales.wrap(check_grid(grid, model, length_hint(X)))
         check_grid_overlap(points, model.simulated, model.names)
-        return self._batch(X).ask_on_grid(model.source.log_likelihood_grid, points)
+        table = self._batch(X).ask_on_grid(model.source.log_likelihood_grid, points)
+        table += self._log_jacobian(X)[:, None]
+        return table
 
     def log_joint(self, X: ArrayLike, y: ArrayLike) -> Array:
         """Return log p(x, alpha) of row i at ``y[i]``, shape (n,)."""
         batch, model = self._batch(X), model_of(self)
         check_order(index_of(X), {"y": y})
         points = model.scales.wrap(check_parameters(y, model, len(batch.u)))
-        return batch.ask(model.source.log_joint, (), effort=1, per_row=(points,))
+        joint = batch.ask(model.source.log_joint, (), effort=1, per_row=(points,))
+        return joint + self._log_jacobian(X)
 
+    @_OnlyWithDensityOfX
     def score_samples(self, X: ArrayLike) -> Array:
-        """Return log p(x), shape (n,)."""
-        return self._batch(X).ask(model_of(self).source.log_evidence, (), effort=1.0)
+        """Return log p(x), shape (n,). A model with a summary has no such density."""
+        evidence = self._batch(X).ask(model_of(self).source.log_evidence, (), effort=1.0)
+        return evidence + self._log_jacobian(X)
 
     def leading_events(self, X: ArrayLike, n_events: int = 10) -> LeadingEvents:
         """Return which training events made each answer.
@@ -163,6 +190,12 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
             found.indices[rows] = model.rows[table[:, 0].astype(np.intp)]
             found.weights[rows], found.effective_size[rows] = table[:, 1], table[:, 2, 0]
         return found
+
+    def _log_jacobian(self, X: ArrayLike) -> Array:
+        model = model_of(self)
+        if model.features.scaling is None:
+            return np.zeros(1)
+        return model.log_jacobian(check_observables(self, X))
 
     def _batch(self, X: ArrayLike) -> Batch:
         return batch_of(self.predict_posterior(X))  # which a subclass may have overridden

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from numpy.typing import ArrayLike
 
 from .._shared.inputs.events import Events, check_events, replace_fit, resolve_target
-from .._shared.inputs.sentinels import check_codes, warn_about_atoms, warn_about_unobserved
+from .._shared.inputs.sentinels import check_codes, warn_about_unobserved
 from .._shared.typing import Array, Seed
 from .._shared.warnings import warn
 from .base import PosteriorRegressor
@@ -32,7 +32,8 @@ class AlphaPDERegressor(PosteriorRegressor):
         The smoothing parameter h. "scott" is the paper's ``N ** (-1 / (d + 4))``, where d counts
         independent observables and parameters and N is Kish's effective size; "silverman" is
         scipy's rule. "auto" is 1 for local and fitted kernels; for global ones it is the paper's
-        rule, raised under a ``prior`` as far as discrete training values need.
+        rule. It is raised as far as few independent events need for intervals to cover, and under
+        a ``prior`` as far as discrete training values need.
     covariance : {"global", "local", "fitted"}, default="global"
         The paper's one kernel shape; one shape for each event, from its neighbours; or a pool of
         far fewer kernels, placed and shaped by likelihood.
@@ -53,15 +54,17 @@ class AlphaPDERegressor(PosteriorRegressor):
     summary : None, "stack", "mlp" or regressor, default=None
         Cross-fitted regressions that give each parameter a location m(x) and a scale s(x). The
         kernels then describe ``(alpha - m) / s``, given m and log s. "stack" blends a network, a
-        plane, a Gaussian process and boosted trees; "mlp" is the first two, and fits faster. A
-        regressor of your own gets X as you gave it.
+        plane, a Gaussian process and boosted trees; on large tables the last two step back. "mlp"
+        is the first two, and fits faster. A regressor of your own gets X as you gave it.
     columns : list of int or str, default=None
         The observables that the kernels see themselves, by position or name. None means all of
         them without a summary, and none with one.
     prior : scipy distribution or list of them, default=None
         Replaces the distribution of the training parameters (the paper's Appendix B).
-    bounds : (low, high) or list of such pairs, default=None
-        The range of each parameter. Ends may be infinite.
+    bounds : (low, high), list of such pairs or "auto", default=None
+        The range of each parameter. Ends may be infinite. An end that training events lie on holds
+        probability. "auto" takes the simulation's sharp edges, for up to three parameters, and
+        leaves a faint density beyond them.
     parameter_scale : {"linear", "log", "periodic"}, list or dict of them, default="linear"
         Where the kernels live: in the parameter, in its logarithm, or on a circle whose period
         ``bounds`` give. A dict goes by the names of the columns of ``y``, and leaves the others
@@ -85,7 +88,8 @@ class AlphaPDERegressor(PosteriorRegressor):
         The h in use.
     training_array_ : ndarray of shape (N, d)
         The paper's T: observables (after any scaling and summary) and parameters of the events
-        of positive weight, each column z-scored. What was missing stays NaN.
+        of positive weight, each column z-scored. What was missing stays NaN, unless its gap
+        says something about the parameters; such a column is filled, and gets one of flags.
     covariance_ : ndarray of shape (d, d)
         The paper's Sigma: the covariance of T before z-scoring, divided by N.
     n_features_in_ : int
@@ -192,7 +196,6 @@ def fit_events(
     check_fit_size(events, options)
     _warn_about_unused(estimator)
     check_codes(events, tames(estimator), options.columns)
-    warn_about_atoms(events)
     warn_about_unobserved(events)
     model, attributes = fit_model(events, options, features)
     replace_fit(estimator, {**events.attributes, **attributes, "_model": model})

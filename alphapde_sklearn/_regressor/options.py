@@ -61,6 +61,13 @@ class Options(NamedTuple):
     n_kernels: int | None = None  # of each start of fitted kernels; 0 lets held-out events choose
     scales: Scales = LINEAR
     columns: Index | None = None  # that the kernels see themselves, in increasing order
+    edges: bool = False  # whether sharp edges of the simulation are to be bounds
+    mirrors: bool = False  # whether bounds must reflect even a ridge
+
+    @property
+    def is_global(self) -> bool:
+        """Whether the kernels have one shape, as in the paper."""
+        return self.local is None and self.n_kernels is None
 
     @property
     def summarised(self) -> bool:
@@ -118,6 +125,7 @@ def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Opt
         n_kernels if fitted else None,
         scales,
         _resolve_columns(estimator.columns, events),
+        _is_auto(estimator.bounds),
     )
 
 
@@ -208,9 +216,14 @@ def _resolve_summary(summary: Any, weights: Array) -> Any:
     return summary
 
 
+def _is_auto(bounds: Any) -> bool:
+    return isinstance(bounds, str) and bounds == "auto"
+
+
 def _read_ends(bounds: Any, events: Events) -> Array:
     """Return the lower and upper bounds, (2, k)."""
-    ends = np.array(read_bounds((-np.inf, np.inf) if bounds is None else bounds, events).T)
+    unbounded = bounds is None or _is_auto(bounds)
+    ends = np.array(read_bounds((-np.inf, np.inf) if unbounded else bounds, events).T)
     if (ends[0] >= ends[1]).any():
         raise ValueError(f"bounds is {bounds!r}. Each pair must be (low, high), with low < high.")
     return ends

@@ -17,14 +17,29 @@ _GAP = 4.0
 _LEAST_SHARE = 0.4
 _PROBES = 64  # events that are looked at first, so that an ordinary table costs next to nothing
 _MOST_COPIES = 200  # of one event
+_SEVERAL = 3  # columns; one or two may be functions of a discrete parameter
 _FEWEST_ORIGINALS = 20  # fewer clusters than this are the simulation's own structure
 
 
 def related_events(X: Array, y: Array) -> Index:
     """Return a label for each event, which its copies and near copies share."""
     if (originals := near_originals(X, y)) is None:
-        return copy_labels(np.nan_to_num(np.hstack([X, y])))
+        return exact_labels(X, y)
     return np.unique(originals, return_inverse=True)[1]
+
+
+def exact_labels(X: Array, y: Array) -> Index:
+    """Return a label for each event, which its exact copies share.
+
+    Events of a few discrete columns are equal by nature. They cannot be if several columns each
+    tell all the distinct events apart.
+    """
+    first, labels = distinct_rows(X, y)
+    if len(first) == len(y):
+        return labels
+    if sum(len(np.unique(column)) == len(first) for column in X[first].T) >= _SEVERAL:
+        return labels
+    return copy_labels(np.nan_to_num(np.hstack([X, y])))
 
 
 def near_originals(X: Array, y: Array) -> Index | None:

@@ -166,7 +166,7 @@ def test_summary_is_reproducible_and_ignores_noise_columns(summary):
     )
     assert first.training_array_.shape == (1000, 6)  # m, log s and alpha
     assert_array_equal(first.predict(X[:20]), second.predict(X[:20]))
-    plain = AlphaPDERegressor().fit(X[300:], y[300:])
+    plain = AlphaPDERegressor("scott").fit(X[300:], y[300:])
     assert (
         log_posterior_scorer(first, X[:300], y[:300])
         > log_posterior_scorer(plain, X[:300], y[:300]) + 0.2

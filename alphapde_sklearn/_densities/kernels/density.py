@@ -20,6 +20,10 @@ from .gaps import patterns_of
 from .mixtures import MixtureTiles
 from .whitening import Frame, lower_root
 
+# The chance of a gap for which the simulation has no reason. Where no simulated event near a query
+# has its gap, all kernels then count alike, and the gap says nothing.
+_UNEXPLAINED_GAP = 0.003
+
 
 class Fallback(Record, ABC, stored_as="Fallback"):
     """What answers for incomplete rows, where a density's own observables are a summary."""
@@ -54,6 +58,9 @@ class Density(Record, ABC, stored_as="Density"):
     algorithm: int
     rtol: float
     fallback: Fallback | None = None
+    flags: dict[int, int] | None = None  # for some columns of x, the one that is 1 at their gaps
+    # Where the kernels are weighted by their chance of some gaps: the density before that.
+    unweighted: "Density | None" = None
 
     has_terms = False  # whether `terms` is offered
 
@@ -103,10 +110,21 @@ class Density(Record, ABC, stored_as="Density"):
             return self
         frame, rows = self.frame.given(observed)
         kernels = self.kernels.project(rows)
+        flags = [flag for column, flag in (self.flags or {}).items() if not observed[column]]
         if not len(frame.columns):  # u is a constant 0, whose density is to count as 1
             height = np.exp(-LOG_2PI / 2) / kernels.factors_of(np.arange(1))[0, :1, :1]
             frame = replace(frame, x_factor=height)
-        return replace(self, frame=frame, kernels=kernels)
+        projected = replace(self, frame=frame, kernels=kernels, flags=None)
+        if not flags:
+            return projected
+        weighted = replace(kernels, log_weights=kernels.log_weights + self._log_chances(flags))
+        return replace(projected, kernels=weighted, unweighted=projected)
+
+    def _log_chances(self, flags: list[int]) -> Array:
+        """Return the log of each kernel's chance of the gaps that these columns of x flag, (N,)."""
+        lines = self.frame.loadings(max((self.flags or {}).values()) + 1)[flags]
+        chances = lines[:, 0] + self.kernels.centres[:, : self.frame.n_observables] @ lines[:, 1:].T
+        return np.log(chances.clip(0, 1).min(1) + _UNEXPLAINED_GAP)
 
     def split(self, queries: Array) -> Iterator[tuple[Index, "Density", Array]]:
         """Yield the rows with the same observables, the density of those, and its queries u."""
@@ -151,7 +169,7 @@ class Density(Record, ABC, stored_as="Density"):
 
     def log_training_prior(self, y: Array, load: int) -> Array:
         """Return log p(alpha), the joint density integrated over x, (n,)."""
-        total, factor = self._parameter_sum
+        total, factor = (self.unweighted or self)._parameter_sum
         z = solve_triangular(factor, (y - self.frame.y_mean).T, lower=True).T
         return total.log_sum(np.ascontiguousarray(z), load) - np.log(np.diag(factor)).sum()
 

@@ -10,6 +10,7 @@ from ..sums.twins import Twin
 from .tables.interpolation import quadrature
 
 _PRECISION, _ARCH = 1e-10, 1e-5
+_SPIKE = 1e-9  # the width of an atom, as a share of the knots' size
 _LOWEST_THRESHOLD = 1e-120  # of the peak; a prior over many decades is bisected in its logarithm
 
 
@@ -63,6 +64,7 @@ class Curves:
 
     knots: Array  # (q, G), increasing
     heights: Array  # (q, G)
+    has_atoms: bool = False  # then the first and the last segment are spikes that stand for them
 
     @cached_property
     def _cumulative(self) -> Array:
@@ -107,8 +109,8 @@ class Curves:
         return (weights * (self.cdf(t) - (t >= points[:, None])) ** 2).sum(1)
 
     def squared_norm(self) -> Array:
-        """Return the integral of the squared density, (q,)."""
-        low, high, widths = self._segments
+        """Return the integral of the squared density, without any atom, (q,)."""
+        low, high, widths = (a[:, 1:-1] if self.has_atoms else a for a in self._segments)
         return (widths * _mean_square(low, high)).sum(1) / self.areas**2
 
     def hpd(self, level: float) -> list[Array]:
@@ -119,6 +121,22 @@ class Curves:
         peaks, masses = curves.heights.max(1), level * curves.areas
         low = level_heights(*curves._segments, masses, peaks * _LOWEST_THRESHOLD, peaks, _PRECISION)
         return positive_pieces(self.knots, curves.heights - low[:, None] - np.finfo(float).tiny)
+
+    def censored(self, low: float, high: float) -> "Curves":
+        """Return the curves with the mass beyond each limit in a spike just inside it."""
+        below, above = self.cdf(np.tile([low, high], (len(self.knots), 1))).T * self.areas
+        ends = np.clip(self.knots[:, [0, -1]], low, high)
+        width = _SPIKE * (np.abs(ends).max(1) + np.ptp(self.knots, axis=1))[:, None]
+        # A curve that lies wholly beyond a limit gets room for both spikes inside it.
+        ends[:, :1] = np.minimum(ends[:, :1], high - 2 * width)
+        ends[:, 1:] = np.maximum(ends[:, 1:], ends[:, :1] + 2 * width)
+        first, last = ends[:, :1] + width, ends[:, 1:] - width
+        knots = np.clip(self.knots, first, np.maximum(first, last))
+        each = zip(knots, self.knots, self.heights, strict=True)
+        heights = np.array([np.interp(*row, left=0, right=0) for row in each])
+        spikes = np.column_stack([below, self.areas - above]) / width
+        knots = np.hstack([ends[:, :1], first, knots, knots[:, -1:], ends[:, 1:]])
+        return Curves(knots, np.hstack([spikes[:, [0, 0]], heights, spikes[:, [1, 1]]]), True)
 
     def _segment_at(self, keys: Array, targets: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return start, width, mass below, height and slope where `keys` reach the targets."""

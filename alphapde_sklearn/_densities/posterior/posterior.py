@@ -306,6 +306,14 @@ def scales_of(posterior: Posterior) -> Scales:
 def central_level_of(posterior: Posterior, y: ArrayLike) -> Array:
     """Return the level of the smallest central interval that holds the truth, like y."""
     below = posterior.cdf(y)
+    low, high = posterior._source.support
+    truth = truth_of(posterior, y)
+    if not posterior._scales.circles:
+        # An atom on a bound spans a range of levels, of which the one nearest the median counts.
+        below = np.where(truth == low, np.minimum(below, 0.5), below)
+        if (truth == high).any():
+            inside = posterior.cdf(np.where(truth == high, np.nextafter(truth, -np.inf), truth))
+            below = np.where(truth == high, np.maximum(inside, 0.5), below)
     below -= posterior._summary(lambda: np.zeros(below.shape), OPPOSITE)
     return np.abs(2 * (below % 1) - 1)
 

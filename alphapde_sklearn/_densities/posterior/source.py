@@ -134,6 +134,7 @@ class DensitySource(Source, stored_as="DensitySource"):
 
     density: Density | AdjustedDensity
     boundary: Boundary = field(default=NOWHERE, kw_only=True)  # from the kernels to alpha
+    soft: bool = field(default=False, kw_only=True)  # the bounds are only the simulation's edges
 
     def split(self, queries: Array) -> Iterator[tuple[Index, "DensitySource", Array]]:
         for rows, density, u in self.density.split(queries):
@@ -149,15 +150,20 @@ class DensitySource(Source, stored_as="DensitySource"):
 
     def log_likelihood(self, u: Array, y: Array, load: int) -> Array:
         """Return log p(x | alpha) of row i at y[i], (n,)."""
-        z = self.inner(y)
+        z = self._for_likelihood(y)
         joint = self._over_turns(lambda at: self.density.log_joint(u, at, load), z)
         return joint - self.log_marginal(z, load)
 
     def log_likelihood_grid(self, u: Array, grid: Array, load: int) -> Array:
         """Return log p(x | alpha) of every row at every point, (n, G)."""
-        result = self.inner_likelihood_grid(u, self.inner(grid), load)
-        result[:, ~self.boundary.contains(grid)] = -np.inf
+        result = self.inner_likelihood_grid(u, self._for_likelihood(grid), load)
+        if not self.soft:
+            result[:, ~self.boundary.contains(grid)] = -np.inf
         return result
+
+    def _for_likelihood(self, y: Array) -> Array:
+        """Return z. A likelihood goes on beyond the simulation's edges, as it does without them."""
+        return self.boundary.inner(y) if self.soft else self.inner(y)
 
     def inner_likelihood_grid(self, u: Array, z: Array, load: int) -> Array:
         """Return the same at points in the kernels' coordinates, where no bound ends it."""

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._densities.kernels.gaps import complete_rows
+from ..._densities.kernels.gaps import complete_rows, patterns_of
+from ..._densities.kernels.whitening import Frame
 from ..._shared.inputs.events import Events
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import (
@@ -17,11 +18,17 @@ from ..._shared.statistics import (
 from ..._shared.typing import Array, Index
 from ..options import Options
 from ..summaries.summary import LocationScale, fit_location_scale
+from .gaps import InformativeGaps
 from .scaling import RankScaling
 from .summary import Summary
 
 _FEWEST_COMPLETE = 20
-_JUDGED, _ALIKE = 50_000, 0.6  # events, and the ratio of their squared distances
+_FIXED = 1e-5  # of its spread, the most that other columns leave open of one that they fix
+_FEWEST_GROUPS = 3  # with fewer, each fold would learn from a single one
+_JUDGED = 50_000  # events that show whether those with equal parameters share their noise
+# They do if their squared distances are under this share of those between adjacent parameters. For
+# independent events the share is 1, and it is 0.5 if half of the noise's variance is shared.
+_ALIKE = 0.6
 
 
 class Features(Record, stored_as="Features"):
@@ -31,12 +38,44 @@ class Features(Record, stored_as="Features"):
     scaling: RankScaling | None
     summary: LocationScale | Summary | None  # the latter in models from before version 0.4
     chosen: Index | None = None  # the columns that the kernels see, if the user named them
+    gaps: InformativeGaps | None = None
+    ties: Frame | None = None  # of X, if some columns were left out as sums of others
 
     @classmethod
     def fit_scaling(cls, X: Array, weights: Array, rank: bool) -> "Features":
         # Where values are missing, a column that repeats others may be all that an event has.
         columns = _varying(X, weights) if np.isnan(X).any() else _informative(X, weights)
         return cls.of_columns(X, weights, columns, rank)
+
+    @property
+    def sees_observables(self) -> bool:
+        """Whether the kernels have a density of X, or of some of its columns."""
+        return self.summary is None and (self.chosen is None or len(self.chosen) > 0)
+
+    def learn_gaps(self, events: Events) -> "Features":
+        """Return the features with what the events show about missing values."""
+        X, weights = events.X, events.weights
+        if np.isnan(X).any():
+            return replace(self, gaps=InformativeGaps.of(self._plain(X), events.y, weights))
+        leaves_out = self.summary is not None or (self.scaling is not None and self.chosen is None)
+        if leaves_out and len(self.columns) < len(_varying(X, weights)):
+            return replace(self, ties=Frame.of(X, np.zeros((len(X), 1)), weights))
+        return self
+
+    def completed(self, X: Array) -> Array:
+        """Return X with the missing values that its other columns fix exactly."""
+        if self.ties is None or not np.isnan(X).any():
+            return X
+        X, lines = X.copy(), self.ties.loadings(X.shape[1])
+        intercepts, slopes = lines[:, 0], lines[:, 1:]
+        for rows, observed in patterns_of(X):
+            part, axes = self.ties.given(observed)
+            seen = axes[: len(part.columns), : slopes.shape[1]]
+            unseen = np.linalg.norm(slopes - slopes @ seen.T @ seen, axis=1)
+            fixed = ~observed & (unseen < _FIXED * np.linalg.norm(slopes, axis=1))
+            u = part.observables(X[rows])[:, : len(seen)] @ seen
+            X[np.ix_(rows, fixed)] = intercepts[fixed] + u @ slopes[fixed].T
+        return X
 
     @classmethod
     def of_columns(cls, X: Array, weights: Array, columns: Index, rank: bool) -> "Features":
@@ -49,7 +88,14 @@ class Features(Record, stored_as="Features"):
         return X if self.scaling is None else self.scaling.transform(X)
 
     def unsummarised(self, X: Array) -> Array:
-        """Return what the kernels take in where there is no summary."""
+        """Return what the kernels take in of queries, where there is no summary."""
+        return self._plain(X) if self.gaps is None else self.gaps.of_queries(self._plain(X))
+
+    def unsummarised_events(self, X: Array) -> Array:
+        """Return the same of simulated events."""
+        return self._plain(X) if self.gaps is None else self.gaps.of_events(self._plain(X))
+
+    def _plain(self, X: Array) -> Array:
         if self.summary is None and self.chosen is not None:
             own = self.chosen_of(X)
             return own if own.shape[1] else np.zeros((len(X), 1))
@@ -63,6 +109,7 @@ class Features(Record, stored_as="Features"):
 
     def transform(self, X: Array) -> Array:
         """Return what the kernels take in. The summary of an incomplete row is NaN."""
+        X = self.completed(X)
         if self.summary is None:
             return self.unsummarised(X)
         complete = complete_rows(X[:, self.columns])
@@ -84,7 +131,8 @@ def fit_features(
         features = Features.fit_scaling(X, weights, options.rank)
     else:
         features = replace(Features.of_columns(X, weights, chosen, options.rank), chosen=chosen)
-    return features, features.transform(X)
+    features = features.learn_gaps(events)
+    return features, features.unsummarised_events(X)
 
 
 def summarise(
@@ -101,8 +149,9 @@ def summarise(
         )
     some = events if len(rows) == len(x) else events.subset(rows)
     related = None if groups is None else groups[rows]
-    if related is not None or (x.size and _near_copies(x[rows], some.y)):
-        related = related_rows(x[rows], some.y, related)
+    if related is None or len(np.unique(related)) < _FEWEST_GROUPS:
+        shares_noise = x.size and _share_noise(x[rows], some.y)
+        related = related_rows(x[rows], some.y) if shares_noise else None
     how = options.summary, options.scales, related, options.seed, options.runner
     summary, found = fit_location_scale(some, columns, *how)
     outputs = np.full((len(x), found.shape[1]), np.nan)
@@ -118,7 +167,7 @@ def with_summary(
     if options.columns is not None:
         columns = np.union1d(columns, options.columns)
     features = Features.of_columns(events.X, events.weights, columns, options.rank)
-    features = replace(features, summary=summary, chosen=options.columns)
+    features = replace(features, summary=summary, chosen=options.columns).learn_gaps(events)
     return features, np.hstack([outputs, features.chosen_of(events.X)])
 
 
@@ -137,7 +186,7 @@ def _varying(X: Array, weights: Array) -> Index:
     return np.flatnonzero(mean_and_std(X, weights)[1] > 0)
 
 
-def _near_copies(x: Array, y: Array) -> bool:
+def _share_noise(x: Array, y: Array) -> bool:
     """Return whether events with equal parameters are more alike than those with adjacent ones."""
     labels = distinct_rows(y)[1]
     order = np.argsort(labels, kind="stable")[:_JUDGED]

@@ -53,6 +53,20 @@ class RankScaling(Record, stored_as="RankScaling"):
             result[:, j] = curve(inside) + np.arcsinh(np.arcsinh(beyond))
         return result
 
+    def log_slopes(self, X: Array) -> Array:
+        """Return the log of the derivative of `transform` in each value, (n, d)."""
+        result = np.zeros(X.shape)
+        for j, ((values, scores), curve) in enumerate(zip(self.knots, self._curves, strict=True)):
+            if curve is None:
+                continue
+            inside = np.clip(X[:, j], values[0], values[-1])
+            slopes = np.diff(scores) / np.diff(values)
+            outer = np.where(X[:, j] < inside, slopes[0], slopes[-1])
+            beyond = (X[:, j] - inside) * outer
+            outer /= np.hypot(1, beyond) * np.hypot(1, np.arcsinh(beyond))
+            result[:, j] = np.log(np.where(beyond == 0, curve(inside, 1), outer).clip(1e-300))
+        return result
+
 
 def _beside_codes(
     column: Array, weights: Array, values: Array, levels: Array

@@ -16,6 +16,8 @@ from ..._shared.inputs.parameters import Scales
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import distinct_rows, effective_size, mean_and_std, spacings, totals
 from ..._shared.typing import Array, Mask
+from ..options import Options
+from ..summaries.angles import is_vague
 from .sample import Sample
 from .ties import cell_widths
 
@@ -25,6 +27,7 @@ _UNFOLDED = 1.2
 # Of the wide kernels, in deviations of the residuals. Each adds as much variance as one event does.
 _TAIL_WIDTHS = np.array([3.0, 10.0, 30.0])
 _WIDEST_SHARE = 0.3  # of the range between two bounds; a normal that wide is about flat there
+_WIDEST_LOGARITHM = 1.0  # a kernel of width w in a logarithm adds exp(2 w^2) to the second moment
 _CENTRAL = ndtr([-1, 1])[:, None, None]
 _FARTHEST = 30.0  # scales beyond a bound, at which a location is held so that tails keep digits
 _LEAST_SHARE = 1e-9  # of a parameter's size; a smaller scale would be lost in its rounding
@@ -38,13 +41,17 @@ class Adjustment(Record, stored_as="Adjustment"):
 
     boundary: Boundary
     mapped: Mask  # the parameters whose range the boundary stretches to a line
+    log: Mask
+    vague: Mask  # the angles that the summary does not locate
     least: Array  # (k,): the scale that no event can undercut
     mean: Array  # (k,) of z
     std: Array
     ties: Array  # (ties, k): orthonormal combinations of the z-scores that are constant
 
     @classmethod
-    def of(cls, y: Array, weights: Array, boundary: Boundary, scales: Scales) -> "Adjustment":
+    def of(
+        cls, x: Array, y: Array, weights: Array, boundary: Boundary, scales: Scales
+    ) -> "Adjustment":
         k, z = y.shape[1], boundary.place(y)
         mean, std = mean_and_std(z, weights)
         # A discrete value stands for its whole cell, whose deviation is the spacing over root 12.
@@ -52,14 +59,11 @@ class Adjustment(Record, stored_as="Adjustment"):
         scores = (z - mean) / np.where(std > 0, std, np.inf)
         variances, axes = np.linalg.eigh((scores.T * weights) @ scores + np.diag(std == 0))
         ties = axes.T[variances < _TIED].reshape(-1, k)
-        return cls(
-            boundary,
-            boundary.stretched & ~scales.log,
-            least,
-            mean,
-            np.where(std > 0, std, 1.0),
-            ties,
-        )
+        vague = np.zeros(k, bool)
+        for j in scales.circles:
+            vague[j] = is_vague((z[:, j] - x[:, j]) * 2 * np.pi / scales.period[j], weights)
+        mapped, std = boundary.stretched & ~scales.log, np.where(std > 0, std, 1.0)
+        return cls(boundary, mapped, scales.log, vague, least, mean, std, ties)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """Return the location and the scale of z, (n, k) each."""
@@ -68,9 +72,14 @@ class Adjustment(Record, stored_as="Adjustment"):
         scale = np.hypot(scale, self.least)
         return self._tied(location, scale) if len(self.ties) else (location, scale)
 
-    def queries(self, frame: Frame, x: Array) -> Array:
-        """Return the queries of an `AdjustedDensity`, for complete rows."""
-        return np.hstack([frame.observables(x), *self(x)])
+    def queries(self, frame: Frame, x: Array, narrowing: Array | float = 1.0) -> Array:
+        """Return the queries of an `AdjustedDensity`, for complete rows.
+
+        The `narrowing` (k,) acts on s alone. The kernels still see log s as they did in training.
+        """
+        k, narrowed = len(self.mean), x.copy()
+        narrowed[:, k : 2 * k] += np.log(narrowing)
+        return np.hstack([frame.observables(x), *self(narrowed)])
 
     def _inside(self, m: Array, s: Array) -> tuple[Array, Array]:
         """Return a location and a scale of z, from those on the parameters' own scales.
@@ -80,7 +89,10 @@ class Adjustment(Record, stored_as="Adjustment"):
         """
         location, scale = np.clip(m, *self.boundary.inner_range()), s.copy()
         for j in np.flatnonzero(self.boundary.periodic).tolist():
-            location[:, [j]] = self.boundary.marginal(j).place(m[:, [j]])
+            circle = self.boundary.marginal(j)
+            location[:, [j]] = circle.place(m[:, [j]])
+            if self.vague[j]:
+                location[:, j], scale[:, j] = self.mean[j], self.std[j]
         for j in np.flatnonzero(self.mapped).tolist():
             own, width = self.boundary.marginal(j), s[:, [j]]
             centre = m[:, [j]].clip(own.low - _FARTHEST * width, own.high + _FARTHEST * width)
@@ -91,10 +103,11 @@ class Adjustment(Record, stored_as="Adjustment"):
 
     def _tied(self, location: Array, scale: Array) -> tuple[Array, Array]:
         """Put the locations on the ties, and give tied parameters one scale, so r is tied too."""
-        misses = (location - self.mean) / self.std @ self.ties.T
+        scores = (location - self.mean) / self.std
+        location = location - (scores @ self.ties.T @ self.ties) * self.std
         tied: Mask = (self.ties**2).sum(0) > _TIED
         shared = np.exp(np.log(scale / self.std)[:, tied].mean(1, keepdims=True))
-        return location - misses @ self.ties * self.std, np.where(tied, shared * self.std, scale)
+        return location, np.where(tied, shared * self.std, scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,27 +115,31 @@ class AdjustedSample(Sample):
     """Events whose `z` is the residual r, so that any kind of kernel describes that."""
 
     adjustment: Adjustment = field(kw_only=True)
+    # Under a prior there are no wide kernels. They would level the likelihood far from its peak,
+    # and a prior that disagrees with the data would then win.
+    has_tails: bool = field(kw_only=True)
     inner: Array = field(kw_only=True)  # the parameters themselves, inside the boundary
 
     @classmethod
     def around(
-        cls, x: Array, y: Array, weights: Array, boundary: Boundary, scales: Scales
+        cls, x: Array, y: Array, weights: Array, boundary: Boundary, options: Options
     ) -> "AdjustedSample":
-        adjustment, z = Adjustment.of(y, weights, boundary, scales), boundary.place(y)
+        adjustment, z = Adjustment.of(x, y, weights, boundary, options.scales), boundary.place(y)
         location, scale = adjustment(x)
         first, copies = distinct_rows(x, z)
         noise = np.random.default_rng(0).random((4, len(first), z.shape[1]))[:, copies]
         # Shared values are spread over their cells, or the kernels would trace each of them.
         spread = z + (noise[0] - 0.5) * cell_widths(x, z)
         residuals = _unfolded(spread, location, scale, boundary, noise[1:])
-        return cls(x, residuals, weights, boundary, adjustment=adjustment, inner=z)
+        tails = options.prior is None
+        return cls(x, residuals, weights, boundary, adjustment=adjustment, has_tails=tails, inner=z)
 
     def queries(self, x: Array) -> Array:
         return self.adjustment.queries(self.frame, x)
 
     def targets(self, x: Array, y: Array) -> Array:
         location, scale = self.adjustment(x)
-        return (self.boundary.place(y) - location) / scale
+        return (_nearest_turn(self.boundary.place(y), location, self.boundary) - location) / scale
 
     def widened(self, density: Density, bandwidth: float) -> Density:
         """Return a density with its h, and with a few wide kernels after its own.
@@ -132,7 +149,7 @@ class AdjustedSample(Sample):
         """
         density = super().widened(density, bandwidth)
         kernels, d1 = density.kernels, self.frame.n_observables
-        if not isinstance(kernels, Ellipsoids):
+        if not (self.has_tails and isinstance(kernels, Ellipsoids)):
             return density
         widths = np.ones((len(_TAIL_WIDTHS), kernels.ndim))
         widths[:, d1:] = np.minimum.outer(_TAIL_WIDTHS, self._widest_tails)
@@ -150,11 +167,16 @@ class AdjustedSample(Sample):
 
     @cached_property
     def _widest_tails(self) -> Array:
-        """The widths (k,) beyond which a tail would only add mirror images between two bounds."""
+        """The widths (k,) beyond which a tail would only add mirror images, or ruin the moments."""
         low, high = self.boundary.inner_range()
-        scales = np.quantile(self.adjustment(self.x[self._distinct[0]])[1], 0.9, axis=0)
+        every_scale = self.adjustment(self.x[self._distinct[0]])[1]
+        scales = np.quantile(every_scale, 0.9, axis=0)
         deviations = scales * np.linalg.norm(self.frame.y_factor, axis=1)
-        return np.maximum(_WIDEST_SHARE * (high - low) / deviations, 1)
+        widest = _WIDEST_SHARE * (high - low) / deviations
+        in_logarithm = _WIDEST_LOGARITHM / deviations * scales / every_scale.max(0)
+        return np.maximum(
+            np.where(self.adjustment.log, np.minimum(widest, in_logarithm), widest), 1
+        )
 
     @cached_property
     def _parameter_frame(self) -> Frame:
@@ -173,10 +195,14 @@ def _unfolded(z: Array, location: Array, scale: Array, boundary: Boundary, noise
     the summary leaves residuals without an edge. `noise` is uniform, (3, N, k).
     """
     low, high = np.where(boundary.periodic, [[-np.inf], [np.inf]], boundary.inner_range())
+    z = _nearest_turn(z, location, boundary)
     residuals = (np.array([z, 2 * low - z, 2 * high - z]) - location) / scale
-    if boundary.periodic.any():  # the shorter way round
-        periods = np.where(boundary.periodic, boundary.high - boundary.low, 1.0) / scale
-        residuals[0] -= boundary.periodic * periods * np.round(residuals[0] / periods)
     # The largest of log density plus Gumbel noise is a draw by density.
     draws = -((residuals / _UNFOLDED) ** 2) / 2 - np.log(-np.log(noise))
     return np.take_along_axis(residuals, draws.argmax(0)[None], 0)[0]
+
+
+def _nearest_turn(z: Array, location: Array, boundary: Boundary) -> Array:
+    """Return z, with each periodic value moved by whole periods to the one nearest its location."""
+    periods = np.where(boundary.periodic, boundary.high - boundary.low, 1.0)
+    return z - boundary.periodic * periods * np.round((z - location) / periods)

@@ -6,7 +6,7 @@ Parameter                                   Treatment
 Periodic                                    `Folding` wraps it
 No finite bound on its scale, or a prior    None
 On a ridge that meets a bound               `Chain` bounces it back along the ridge
-At most `_MOST_FOLDED` are left             `Folding` mirrors it
+At most `MOST_FOLDED` are left             `Folding` mirrors it
 Logarithmic, which takes no second map      `Chain` bounces it
 Any other                                   `Mapping` stretches its range to a line
 =========================================== ===========================================
@@ -26,7 +26,7 @@ from ..._shared.typing import Array, Mask
 from ..options import Options
 
 # A folded density has 3^k mirror images to add up, so beyond this many parameters we map.
-_MOST_FOLDED = 3
+MOST_FOLDED = 3
 # A parameter lies on a ridge if, at a given x, the others leave less than this of its variance.
 _TIED = 0.04
 _REACH = 3.0  # widths of a posterior; a bound this far from every event touches no ridge
@@ -45,12 +45,14 @@ def choose_boundary(options: Options, x: Array, y: Array, weights: Array) -> Bou
 
     bounced: Mask = np.zeros(k, bool)
     ridge: Array = np.eye(k)
-    if k > 1 and walls.any():  # a mirror would turn a ridge, and a map would bend it
+    if (
+        k > 1 and walls.any() and not options.mirrors
+    ):  # a mirror would turn a ridge, and a map would bend it
         tied, ridge = _ridge(x, scales.straight(y), weights, np.where(walls, ends, _OPEN))
         bounced = walls & tied
-    if ((walls & log & ~bounced) | periodic).sum() > _MOST_FOLDED:
+    if ((walls & log & ~bounced) | periodic).sum() > MOST_FOLDED:
         bounced |= walls & log
-    too_many = ((walls & ~bounced) | periodic).sum() > _MOST_FOLDED
+    too_many = ((walls & ~bounced) | periodic).sum() > MOST_FOLDED
     mapped = walls & ~bounced & ~log & too_many
 
     low, high = np.where(bounced | mapped, _OPEN, ends)

@@ -19,10 +19,11 @@ class LateKernels(Fallback, stored_as="LateKernels"):
     algorithm: int
     rtol: float
     seed: int
+    flags: dict[int, int] | None = None
 
     @cached_property
     def density(self) -> Density:
-        sample = Sample(self.x, self.z, self.weights, self.boundary)
+        sample = Sample(self.x, self.z, self.weights, self.boundary, self.flags)
         with single_threaded_blas():
             pool = sample.pool(sample.best_size(self.seed, Runner()), self.seed, Runner())
-        return sample.fitted_density(pool, self.algorithm, self.rtol)
+        return sample.widened(sample.fitted_density(pool, self.algorithm, self.rtol), 1.0)

@@ -13,7 +13,7 @@ from ..._shared.typing import Array, Index
 from ..._shared.warnings import ExtrapolationWarning, warn
 from ..features.features import Features
 from ..features.territory import Territory
-from ..summaries.summary import dithered
+from ..summaries.summary import LocationScale, dithered
 from .adjustment import Adjustment
 
 
@@ -45,12 +45,21 @@ class Model(Record, stored_as="Model"):
                     "0.1, which could not integrate them out. Fit it again, or drop those rows."
                 )
             x = np.where(complete[:, None], x, 0.0)
-            if self.adjustment is None:
+            if self.adjustment is not None and isinstance(features.summary, LocationScale):
+                u = self.adjustment.queries(density.frame, x, features.summary.narrowing)
+            else:  # a model from before version 0.4 has a location of 0 and a scale of 1
                 u = density.frame.observables(x)
-            else:
-                u = self.adjustment.queries(density.frame, x)
             u[~complete] = np.nan
-            return u if complete.all() else with_gaps(u, features.unsummarised(X))
+            return (
+                u if complete.all() else with_gaps(u, features.unsummarised(features.completed(X)))
+            )
+
+    def log_jacobian(self, X: Array) -> Array:
+        """Return what turns a log density of scaled observables into one of X, (n,)."""
+        features = self.features
+        if features.scaling is None or features.summary is not None:
+            return np.zeros(len(X))
+        return np.nansum(features.scaling.log_slopes(X[:, features.columns]), axis=1)
 
     def as_events(self, X: Array) -> Array:
         """Return u of the complete rows of another sample, made as that of the simulated events."""

@@ -10,6 +10,7 @@ from ..._densities.kernels.adjusted import AdjustedDensity
 from ..._densities.kernels.density import Density
 from ..._densities.kernels.gaps import complete_rows
 from ..._densities.posterior.bounds.boundary import Boundary
+from ..._densities.posterior.bounds.censoring import Censoring
 from ..._densities.posterior.bounds.folding import MOST_IMAGES
 from ..._densities.posterior.source import DensitySource
 from ..._densities.posterior.tables.sources import PriorSource
@@ -25,7 +26,7 @@ from ..._shared.statistics import (
     spacings,
     standardize,
 )
-from ..._shared.typing import Array
+from ..._shared.typing import Array, Mask
 from ..._shared.warnings import BandwidthWarning, ExtrapolationWarning, warn
 from ..features.features import Features, fit_features
 from ..features.territory import Territory
@@ -35,7 +36,9 @@ from .boundaries import choose_boundary
 from .fallback import LateKernels
 from .model import Model
 from .sample import Sample
+from .sparsity import covering_bandwidth, independent, is_plentiful, supported_columns
 from .training_prior import average_posterior
+from .walls import with_walls
 
 # A simulation is thin where fewer events than this would fill the prior's volume. Up to this share
 # of the prior may lie there, as judged by so many draws.
@@ -43,65 +46,105 @@ _THIN_EVENTS, _THIN_SHARE, _THIN_DRAWS = 5.0, 0.2, 256
 
 
 def fit_model(
-    events: Events, options: Options, fitted: tuple[Features, Array] | None = None
+    given: Events, asked: Options, fitted: tuple[Features, Array] | None = None
 ) -> tuple[Model, dict[str, Any]]:
     """Return the model, and the paper's h, T and Sigma under their public names."""
-    events = replace(events, y=options.scales.wrap_sample(events.y))
-    y, weights, prior = events.y, events.weights, options.prior
+    given = replace(given, y=asked.scales.wrap_sample(given.y))
     with single_threaded_blas():
+        events, options, size = _counted(given, asked)
+        events, options = with_walls(events, options)
         features, x = fitted or fit_features(events, options)  # section 2: the observables
-        boundary = choose_boundary(options, x, y, weights)
+        boundary = choose_boundary(options, x, events.y, events.weights)
         complete = complete_rows(x) if features.summary else np.ones(len(x), bool)
         used = events if complete.all() else events.subset(np.flatnonzero(complete))
         sample = sample_of(x[complete], used, boundary, options)  # 3.3, 3.4: covariance
-        h = _bandwidth(sample, options)  # 3.5: a kernel of width h on each of them
+        if features.gaps and not features.summary:
+            sample = replace(sample, flags=features.gaps.flags(x.shape[1]))
+        h = _bandwidth(sample, options, size)  # 3.5: a kernel of width h on each of them
         kernels = sample.widened(_unit_density(sample, options), h)
-        covariance = sample.covariance(used.y)
+        _check_density(kernels, sample, options, events.names)
         if features.summary:
-            whole = Sample.of(features.unsummarised(events.X), y, weights, boundary)
-            how = options.algorithm, options.rtol, options.seed
-            fallback = LateKernels(complete, whole.x, whole.z, weights, boundary, *how)
+            fallback = _late_kernels(features, complete, events, boundary, options)
             kernels = replace(kernels, fallback=fallback)
         density = sample.of_parameters(kernels)
-        _check_density(kernels, sample, options, events.names)
         if isinstance(density, AdjustedDensity):
             training_prior = average_posterior(density, boundary, options.seed)
             density = replace(density, training_prior=training_prior)
+        covariance = sample.covariance(given.y[complete])
     if options.scales.log.any():
-        _check_ties(y, options.scales.straight(y), weights)
-    source: DensitySource = sample.source(density)  # 3.6: its slices
-    if prior:  # Appendix B
-        shown = tuple(range(y.shape[1]))
-        if options.weighs_draws:
-            source = WeightedSource(density, shown, prior, boundary=boundary)
-        else:
-            source = PriorSource(density, prior, events.simulated, shown, boundary=boundary)
-        _check_thinness(source, prior, events)
-    territory, array = Territory.of(events.X, weights), np.hstack([x, y])
-    covered = options.scales.covered(y)
+        _check_ties(given.y, options.scales.straight(given.y), given.weights)
+    source = _source(sample, density, events, options, asked)  # 3.6: its slices
+
+    territory, covered = Territory.of(given.X, events.weights), options.scales.covered(given.y)
     about = covered, events.rows, events.flat, events.names, events.units, options.scales
-    attributes = {"bandwidth_": h, "training_array_": standardize(array, weights)}
     adjustment = sample.adjustment if isinstance(sample, AdjustedSample) else None
-    model = Model(territory, features, source, *about, adjustment)
-    return model, {**attributes, "covariance_": covariance}
+    array = standardize(np.hstack([x, given.y]), events.weights)
+    attributes = {"bandwidth_": h, "training_array_": array, "covariance_": covariance}
+    return Model(territory, features, source, *about, adjustment), attributes
 
 
 def sample_of(x: Array, events: Events, boundary: Boundary, options: Options) -> Sample:
     """Return what the kernels are placed on: the parameters, or the residuals of a summary."""
     if options.summary is None:
         return Sample.of(x, events.y, events.weights, boundary)
-    return AdjustedSample.around(x, events.y, events.weights, boundary, options.scales)
+    return AdjustedSample.around(x, events.y, events.weights, boundary, options)
 
 
-def _bandwidth(sample: Sample, options: Options) -> float:
+def _counted(events: Events, options: Options) -> tuple[Events, Options, float]:
+    """Return the events and the options that their independent number allows, and that number."""
+    by_the_book = options.bandwidth in (Rule.SCOTT, Rule.SILVERMAN)
+    is_paper = options.is_global and options.summary is None
+    if by_the_book or (is_paper and is_plentiful(events)):
+        return events, options, effective_size(events.weights)
+    events, size = independent(events)
+    if options.bandwidth is Rule.AUTO and options.summary is None and options.columns is None:
+        options = options._replace(columns=supported_columns(events, size))
+    return events, options, size
+
+
+def _bandwidth(sample: Sample, options: Options, size: float) -> float:
     if not isinstance(options.bandwidth, Rule):
         return options.bandwidth
-    if options.bandwidth is Rule.AUTO and (options.local or options.n_kernels is not None):
-        return 1.0
-    rule = sample.rule_of_thumb(silverman=options.bandwidth is Rule.SILVERMAN)
-    if options.bandwidth is Rule.AUTO and options.prior:
-        return max(rule, sample.smooth_bandwidth())
-    return rule
+    if options.bandwidth is not Rule.AUTO:
+        return sample.rule_of_thumb(silverman=options.bandwidth is Rule.SILVERMAN)
+    h = sample.rule_of_thumb() if options.is_global else 1.0
+    if options.is_global and options.prior:
+        h = max(h, sample.smooth_bandwidth())
+    return covering_bandwidth(h, size, len(sample.frame.columns), options.is_global)
+
+
+def _late_kernels(
+    features: Features, complete: Mask, events: Events, boundary: Boundary, options: Options
+) -> LateKernels:
+    """Return what answers the rows that lack a value, and so have no summary."""
+    x, z = features.unsummarised_events(events.X), boundary.place(events.y)
+    flags = features.gaps.flags(x.shape[1]) if features.gaps else None
+    how = options.algorithm, options.rtol, options.seed
+    return LateKernels(complete, x, z, events.weights, boundary, *how, flags)
+
+
+def _source(
+    sample: Sample,
+    density: Density | AdjustedDensity,
+    events: Events,
+    options: Options,
+    asked: Options,
+) -> DensitySource:
+    """Return the posteriors, under the user's prior and within the bounds that were `asked` for."""
+    boundary, shown = sample.boundary, tuple(range(events.y.shape[1]))
+    source: DensitySource
+    if prior := options.prior:  # Appendix B
+        if options.weighs_draws:
+            source = WeightedSource(density, shown, prior, boundary=boundary)
+        else:
+            source = PriorSource(density, prior, events.simulated, shown, boundary=boundary)
+        _check_thinness(source, prior, events)
+        return source
+    source = replace(sample.source(density), soft=options.edges and boundary.folds)
+    if (asked.low > options.low).any() or (asked.high < options.high).any():
+        low, high = np.maximum(asked.low, boundary.low), np.minimum(asked.high, boundary.high)
+        source = replace(source, boundary=Censoring(low, high, boundary))
+    return source
 
 
 def _unit_density(sample: Sample, options: Options) -> Density:

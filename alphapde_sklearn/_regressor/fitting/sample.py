@@ -23,6 +23,7 @@ from ..._densities.posterior.weighted import WeightedSource
 from ..._densities.sums.choice import Algorithm
 from ..._densities.sums.gaussians import Ellipsoids, Spheres, transposed
 from ..._densities.sums.tiles import MEMORY_TILE, blocks
+from ..._shared.independence import exact_labels
 from ..._shared.runtime.parallel import Runner
 from ..._shared.statistics import (
     SMOOTH_WIDTH,
@@ -67,6 +68,7 @@ class Sample:
     z: Array
     weights: Array
     boundary: Boundary
+    flags: dict[int, int] | None = None  # as in `Density`
 
     @classmethod
     def of(cls, x: Array, y: Array, weights: Array, boundary: Boundary) -> "Sample":
@@ -184,7 +186,9 @@ class Sample:
     def _tie_covariance(self) -> Array:
         """Return the least covariance that bridges tied values, in the frame's coordinates."""
         frame, d1 = self.frame, self.x.shape[1]
-        gaps = np.concatenate([_TIED_WIDTH * spacings(self.x), SMOOTH_WIDTH * spacings(self.z)])
+        originals = np.unique(exact_labels(self.x, self.z), return_index=True)[1]
+        x, z = self.x[originals], self.z[originals]  # copies do not make a column discrete
+        gaps = np.concatenate([_TIED_WIDTH * spacings(x), SMOOTH_WIDTH * spacings(z)])
         steps = np.vstack([np.zeros(len(gaps)), np.diag(gaps)])
         moved = frame.joint(frame.observables(steps[:, :d1]), steps[:, d1:])
         covariance = (moved - moved[0]).T @ (moved - moved[0])
@@ -201,7 +205,7 @@ class Sample:
 
     def widened(self, density: Density, bandwidth: float) -> Density:
         """Return a density with its h. An event's own kernel also spreads over what it lacks."""
-        density = density.widened(bandwidth)
+        density = replace(density.widened(bandwidth), flags=self.flags)
         if not self.has_gaps or isinstance(density, FittedDensity):
             return density
         kernels = density.kernels

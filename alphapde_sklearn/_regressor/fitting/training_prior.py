@@ -19,7 +19,9 @@ from ..._shared.statistics import effective_size, systematic_draws
 from ..._shared.typing import Array
 
 _EVENTS, _DRAWS = 5000, 8  # at most so many events, and the draws from each one's posterior
-_STEP = 1.6  # between bin edges, in normal scores, times N^(-1/5): the rate of a histogram's slope
+# Bin edges lie this times N^(-1/5) apart in normal scores, which is the best rate for a frequency
+# polygon (Scott 1985). His factor of 2.15 suits a normal; a smaller one follows edges better.
+_STEP = 1.6
 _EVENTS_BEYOND = 2  # the outermost edges
 _MOST_COMPONENTS = 16  # of the copula
 
@@ -69,7 +71,8 @@ def average_posterior(density: AdjustedDensity, boundary: Boundary, seed: int) -
         turn[:, j] += (placed.min() + placed.max()) / 2
 
     extreme = -ndtri(min(_EVENTS_BEYOND / size, 0.05))
-    levels = ndtr(np.linspace(-extreme, extreme, int(2 * extreme * size**0.2 / _STEP) + 2))
+    n_bins = int(2 * extreme / (_STEP * size**-0.2)) + 1
+    levels = ndtr(np.linspace(-extreme, extreme, n_bins + 1))
     edges = np.quantile(draws.reshape(-1, k), levels, axis=0).T
     # One draw of each event, so that they are independent, as the choice of a mixture assumes.
     scores = ndtri((draws[:, 0].argsort(0).argsort(0) + 0.5) / len(draws))

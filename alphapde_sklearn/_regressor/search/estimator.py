@@ -19,26 +19,32 @@ from ..._shared.warnings import ExtrapolationWarning, muted
 from ..base import PosteriorRegressor
 from ..estimator import AlphaPDERegressor
 from ..fitting.sizes import check_search_size
+from ..fitting.sparsity import independent
 from ..options import resolve_options, resolve_scales
 from .plan import survey_scales
 from .results import cv_results
 from .splits import make_splits
 
+_FOLDS = 5  # for cv=None, as in scikit-learn
+
 
 class AlphaPDERegressorCV(PosteriorRegressor):
     """An `AlphaPDERegressor` that chooses its options by held-out log posterior.
 
-    In stages, it compares global, local and fitted kernels, plain with rank-scaled observables,
-    and a network summary with none; tunes the kernels; and settles h with ``GridSearchCV``. Where
-    scores tie it takes fitted kernels, which answer fastest.
+    In stages, it compares the prior alone, kernels on the plain and on the rank-scaled observables,
+    and kernels on the residuals of ``summary="stack"``, with up to three columns beside it. It then
+    tunes the best kernels, and settles h with ``GridSearchCV``. Where scores tie it takes fitted
+    kernels, which answer fastest.
 
     Parameters
     ----------
     prior : scipy distribution or list of them, default=None
         Applied in the final fit only, because held-out events follow the training distribution.
+        If a parameter has only a few simulated values, whole values are held out instead.
         With over three parameters, that fit chooses the number of fitted kernels anew.
     bounds : (low, high) or list of such pairs, default=None
-        The range of each parameter. Ends may be infinite.
+        The range of each parameter. Ends may be infinite. Without any, and without a prior, sharp
+        edges of the simulation serve, and ``best_params_`` has ``bounds="auto"``.
     parameter_scale : {"auto", "linear", "log", "periodic"}, list or dict of them, default="auto"
         As for `AlphaPDERegressor`. "auto" is linear or logarithmic, whichever gives the higher
         held-out log posterior in the units of ``y``. A dict leaves the others to "auto".
@@ -46,7 +52,9 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         An integer means shuffled folds that keep ``groups``, or else repeated events, together;
         only as many are used as hold out 4,000 events. Other splits are all used, as they are,
         and may be row numbers or boolean masks.
-    estimate, algorithm, rtol, n_jobs, verbose
+    estimate : {"mean", "median", "mode"} or float, default="mean"
+        What `predict` returns. A number between 0 and 1 gives that quantile.
+    algorithm, rtol, n_jobs, verbose
         As for `AlphaPDERegressor`.
     random_state : int, RandomState, Generator or None, default=None
         Seeds the folds, the summary and fitted kernels.
@@ -64,8 +72,8 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     cv_results_ : dict of arrays
         Every candidate of every stage, in order: ``stage``, ``params``, ``param_<name>``,
         ``split<i>_test_score``, ``mean_test_score``, ``std_test_score``, ``rank_test_score``.
-        The stages are "kernel", "scaling", "summary", "kernels" (their number), "shape" and
-        "neighbours" (of local kernels), and "bandwidth".
+        The stages are "prior", "kernel", "scaling", "summary", "columns", "kernels" (their number),
+        "shape" and "neighbours" (of local kernels), and "bandwidth".
         A candidate that was dropped as beaten has NaN for the splits that it did not run; its
         mean is the leader's, less their gap on the others. The last stage's winner ranks first.
     bandwidth_, training_array_, covariance_, n_features_in_, feature_names_in_
@@ -155,11 +163,14 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         check_codes(events, tamed=True)  # those in y; the search tames those in X
         check_order(events.row_labels, metadata)
         rng = np.random.default_rng(seed)
-        splits = make_splits(self.cv, events, X, y, metadata, rng)
+        cv, has_prior = _FOLDS if self.cv is None else self.cv, options.prior is not None
+        options = options._replace(edges=options.edges or (self.bounds is None and not has_prior))
         with single_threaded_blas():
-            searches = survey_scales(events, given, splits, options, rng)
+            counted, _ = independent(events)
+            splits = make_splits(cv, counted, X, y, metadata, rng, has_prior)
+            searches = survey_scales(counted, given, splits, options, rng)
             winner = searches[-1]
-            steps = winner.steps(estimator)
+            steps = winner.steps(estimator, events)
             for step in track(steps, len(steps), "search" if self.verbose else None):
                 step()
         results = cv_results(searches)

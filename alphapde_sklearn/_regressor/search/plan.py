@@ -12,11 +12,12 @@ from ..._shared.inputs.events import Events
 from ..._shared.inputs.sentinels import has_codes
 from ..._shared.runtime.parallel import Runner
 from ..._shared.runtime.progress import track
-from ..._shared.statistics import distinct_rows, independent_columns
+from ..._shared.statistics import distinct_rows, effective_size, independent_columns
 from ..._shared.typing import Array
 from ..estimator import AlphaPDERegressor, fit_events
 from ..features.features import Features, fit_features, summarise, with_summary
 from ..fitting.sizes import shapes_fit
+from ..fitting.walls import with_walls
 from ..options import Options
 from ..summaries.summary import LocationScale
 from . import stages
@@ -76,10 +77,9 @@ class Search:
     ) -> None:
         self._scale = kinds[0] if len(set(kinds)) == 1 else kinds
         scales = replace(options.scales, log=np.array(kinds) == "log")
-        self._options = options = options._replace(
-            scales=scales, runner=Runner(options.runner.n_jobs)
-        )
-        self._exact_events, self._groups = events, splits.groups
+        options = options._replace(scales=scales, runner=Runner(options.runner.n_jobs))
+        events, options = with_walls(events, options)
+        self._options, self._groups = options, splits.groups
         self._events = events = loosened(events, options)
         self._features: dict[View, tuple[Features, Array]] = {}
         self._starts: dict[View, Candidate] = {}  # the first local kernels of each view
@@ -99,13 +99,15 @@ class Search:
         if incomplete > 0:  # then even global kernels have a shape each
             self._per_event &= shapes_fit(len(events), events.X.shape[1] + events.y.shape[1])
 
+        self._may_be_local = not splits.by_value  # local shapes trace each simulated value
+
         # On which events they are scored.
-        targets = held_out_parameters(events, options, rng)
-        self._final = self._early = Trials(events, targets, splits.pairs, splits.units, options)
+        targets = events.y if splits.by_value else held_out_parameters(events, options, rng)
+        self._final = self._early = Trials(events, targets, splits, options)
         self._growth = max(len(splits.pairs[0][0]) / _EARLY_EVENTS, 1.0)
         if self._growth > 1:
             fewer = [(np.sort(rng.permutation(a)[:_EARLY_EVENTS]), b) for a, b in splits.pairs]
-            self._early = Trials(events, targets, fewer, splits.units, options)
+            self._early = Trials(events, targets, splits._replace(pairs=fewer), options)
 
     @property
     def log(self) -> list[Entry]:
@@ -113,12 +115,17 @@ class Search:
 
     def params(self, candidate: Candidate) -> dict[str, Any]:
         """Return a candidate's arguments of `AlphaPDERegressor`."""
-        return {**candidate.params(), "parameter_scale": self._scale}
+        params, options = {**candidate.params(), "parameter_scale": self._scale}, self._options
+        if options.edges and np.isfinite([options.low, options.high]).any():
+            params.update(bounds="auto")
+        return params
 
     @property
     def best_params(self) -> dict[str, Any]:
         params = self.params(self.best)
-        if self.best.n_kernels and self._options.weighs_draws:  # the likelihood sets their number
+        if (
+            self.best.n_kernels and self._options.weighs_draws and not self.best.view.summary
+        ):  # the likelihood sets their number
             params.update(n_kernels="auto", bandwidth=1.0)
         return params
 
@@ -133,16 +140,16 @@ class Search:
                 self._survey(View("rank", None), "scaling")
         return max(self._early.scores.values())
 
-    def steps(self, estimator: AlphaPDERegressor) -> list[Callable[[], None]]:
-        """Return the other stages. The last fits the estimator, with the best options."""
+    def steps(self, estimator: AlphaPDERegressor, events: Events) -> list[Callable[[], None]]:
+        """Return the other stages. The last fits the estimator to the user's own events."""
         steps = [self._summarise, self._size_plain, self._challenge, self._tune, self._settle]
-        return [*steps, lambda: self._refit(estimator)]
+        return [*steps, lambda: self._refit(estimator, events)]
 
     def _has_few_columns(self) -> bool:
         """Return whether the training events are enough for kernels on all the observables."""
         train = self._events.subset(self._early.splits[0][0])
         n_columns = len(independent_columns(np.nan_to_num(train.X), train.weights))
-        return len(train) >= _EVENTS_PER_COLUMN * n_columns
+        return effective_size(train.weights) >= _EVENTS_PER_COLUMN * n_columns
 
     def _summarise(self) -> None:
         """Try the summary alone, and then with one column after another, while that gains."""
@@ -186,7 +193,7 @@ class Search:
         trials.add_view(view, self._features[view][1], stand_in)
         if (self._fits or summary) and (fitted := stages.survey_fitted(trials, view, stage)):
             self._fitted[view] = fitted
-        tries_local = not self._large and view != PRIOR
+        tries_local = self._may_be_local and not self._large and view != PRIOR
         if tries_local and (start := stages.survey_local(trials, view, stage, bool(summary))):
             self._starts[view] = start
         # Global kernels lose to fitted ones on residuals and on large tables. But under a prior
@@ -210,19 +217,23 @@ class Search:
 
     def _size_plain(self) -> None:
         """Do so for the best view without a summary, and drop a summary that only traces edges."""
-        if (start := self._best_fitted(None)) is None:
-            return
-        self._size(start)
-        if self._options.weighs_draws:
-            scores = self._early.scores
-            bar = scores[self._fitted[start.view]] + _EDGES * self._unit**2
-            each = self._fitted.items()
-            self._fitted = {view: c for view, c in each if not view.summary or scores[c] >= bar}
+        if start := self._best_fitted(None):
+            self._size(start)
+        scores = self._early.scores
+        plain = max(score for candidate, score in scores.items() if not candidate.view.summary)
+        if self._options.weighs_draws and max(scores.values()) < plain + _EDGES * self._unit**2:
+            self._early.withdraw([c for c in scores if c.view.summary])
+            self._fitted = {view: c for view, c in self._fitted.items() if not view.summary}
+            self._starts = {view: c for view, c in self._starts.items() if not view.summary}
 
     def _challenge(self) -> None:
         """On a large table local kernels are dear, so they get one try, in the best view."""
         view = self._early.best().view
-        if not (self._large and self._per_event) or view.summary or view == PRIOR:
+        if (
+            not (self._large and self._per_event and self._may_be_local)
+            or view.summary
+            or view == PRIOR
+        ):
             return  # on a summary's residuals, they gain at most a few hundredths over fitted ones
         if start := stages.survey_local(self._early, view, "shape", True):
             self._starts[view] = start
@@ -265,9 +276,9 @@ class Search:
             bandwidths = sorted({max(h, sample.smooth_bandwidth()) for h in bandwidths})
         self.best = self._final.settle_bandwidth(best, bandwidths)
 
-    def _refit(self, estimator: AlphaPDERegressor) -> None:
+    def _refit(self, estimator: AlphaPDERegressor, events: Events) -> None:
         estimator.set_params(**self.best_params, verbose=0)
-        fit_events(estimator, self._exact_events, self._features[self.best.view])
+        fit_events(estimator, events, self._features[self.best.view])
 
     def _ties(self, trials: Trials, fitted: list[Candidate], dear: Candidate) -> bool:
         """Return whether fitted kernels, which are cheaper to ask, do about as well as others."""

@@ -19,6 +19,7 @@ from ..._shared.typing import Array, Index
 from ..._shared.warnings import warn
 from ..fitting.ties import cell_widths
 from ..options import Options
+from .likelihoods import splits_by_value
 
 Split = tuple[Index, Index]
 
@@ -37,10 +38,17 @@ class Splits(NamedTuple):
     # The labels of what was dealt into folds at random, if anything was. Only then does one fold
     # say how the others will turn out.
     units: Index | None
+    by_value: bool = False  # whether each holds out a whole value of a discrete parameter
 
 
 def make_splits(
-    cv: Any, events: Events, X: Any, y: Any, metadata: dict[str, Any], rng: np.random.Generator
+    cv: Any,
+    events: Events,
+    X: Any,
+    y: Any,
+    metadata: dict[str, Any],
+    rng: np.random.Generator,
+    has_prior: bool = False,
 ) -> Splits:
     """Return the splits that `cv` stands for. `metadata` is for its splitter."""
     groups, units = None, None
@@ -49,8 +57,11 @@ def make_splits(
         metadata = {**metadata, "groups": check_labels(metadata["groups"], len(y), "groups")}
         groups = np.unique(metadata["groups"][events.rows], return_inverse=True)[1]
     if isinstance(cv, numbers.Integral):
+        n_folds = check_count(cv, "cv", 2)
+        if has_prior and groups is None and (pairs := splits_by_value(events, n_folds, rng)):
+            return Splits(pairs, None, None, by_value=True)
         units = related_rows(events.X, events.y) if groups is None else groups
-        pairs = list(_dealt(events.X, units, check_count(cv, "cv", 2), rng))
+        pairs = list(_dealt(events.X, units, n_folds, rng))
     else:
         if not get_config()["enable_metadata_routing"]:  # as scikit-learn calls a splitter
             metadata = {"groups": None, **metadata}

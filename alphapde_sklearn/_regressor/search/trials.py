@@ -3,7 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import GridSearchCV
 
+from ..._densities.kernels.adjusted import AdjustedDensity
 from ..._densities.kernels.density import Density
 from ..._densities.kernels.gaps import Cloud, complete_rows
 from ..._densities.kernels.neighbourhoods import Neighbourhoods
@@ -19,15 +20,19 @@ from ..._densities.sums.choice import Algorithm
 from ..._densities.sums.twins import job
 from ..._shared.inputs.events import Events
 from ..._shared.runtime.parallel import Runner, joblib_defaults, retry_on_lost_worker
-from ..._shared.typing import Array, Index, Mask
+from ..._shared.statistics import effective_size
+from ..._shared.typing import Array, Mask
 from ..fitting.boundaries import choose_boundary
 from ..fitting.recipe import sample_of
 from ..fitting.sample import TRIAL_RTOL, Sample
+from ..fitting.training_prior import average_posterior
 from ..options import Options
+from .likelihoods import flat_log_posteriors
 from .race import margin_of_defeat
-from .splits import Split
+from .splits import Splits
 
 _MOST_GROWTH = 1.5  # of the number of kernels beyond any that was scored; five folds need 1.25
+_FEW_HELD_OUT = 200  # effective events; from there on, luck in the choice narrows by under 3%
 _SEARCH_PAIR = 100.0  # ns that a whole search spends on a training and a held-out event: 50 sums
 
 
@@ -85,6 +90,7 @@ class Fold:
     answered: Mask
     others: Array  # the scores of the rest: incomplete events, which a summary leaves to others
     weights: Array
+    simulated: Array | None  # the range of a flat prior, if whole values are held out
     shapes: dict[tuple[int, int, str], Neighbourhoods] = field(default_factory=dict)
     pools: dict[int, Pool] = field(default_factory=dict)
 
@@ -101,17 +107,26 @@ class Fold:
         """Return the log posterior of each held-out event."""
         sample, found = self.sample, np.empty(len(self.y))
         density = sample.widened(self._density(candidate), candidate.bandwidth)
-        whole = sample.source(sample.of_parameters(density))
+        whole = sample.source(self._of_parameters(density))
         with job(_SEARCH_PAIR * sample.shape[0] * len(self.y)):
             for rows, source, u in whole.split(sample.queries(self.x)):
-                found[rows] = source.logpdf(u, self.y[rows], len(u))
-        if candidate.n_kernels:
+                if self.simulated is None:
+                    found[rows] = source.logpdf(u, self.y[rows], len(u))
+                else:
+                    found[rows] = flat_log_posteriors(source, u, self.y[rows], self.simulated)
+        if candidate.n_kernels and self.simulated is None:
             cloud = Cloud.of(sample.frame, self.x, sample.targets(self.x, self.y))
             pool, d1 = self.pools[candidate.n_kernels], sample.frame.n_observables
             found += pool.foreseen(cloud, d1, candidate.bandwidth)[1]
         result = self.others.copy()
         result[self.answered] = found
         return result
+
+    def _of_parameters(self, kernels: Density) -> Density | AdjustedDensity:
+        density = self.sample.of_parameters(kernels)
+        if self.simulated is None or not isinstance(density, AdjustedDensity):
+            return density
+        return replace(density, training_prior=average_posterior(density, self.sample.boundary, 0))
 
     def _density(self, candidate: Candidate) -> Density:
         how = Algorithm.AUTO, TRIAL_RTOL
@@ -174,20 +189,22 @@ class Trials:
         self,
         events: Events,
         targets: Array,
-        splits: list[Split],
-        units: Index | None,
+        splits: Splits,
         options: Options,
     ) -> None:
-        self._events, self._targets, self.splits = events, targets, splits
+        self._events, self._targets, self.splits = events, targets, splits.pairs
         self._options, self._runner, self._seed = options, options.runner, options.seed
-        without_prior = options._replace(prior=None)  # held-out events follow the training ones
-        self._boundary = choose_boundary(without_prior, events.X, events.y, events.weights)
-        held_out = np.concatenate([test for _, test in splits])
+        self._simulated = events.simulated if splits.by_value else None
+        if not splits.by_value:  # held-out events then follow the training ones, and not the prior
+            options = options._replace(prior=None)
+        self._boundary = choose_boundary(options, events.X, events.y, events.weights)
+        held_out = np.concatenate([test for _, test in splits.pairs])
         self.n_held_out = len(held_out)
-        self._units = None if units is None else units[held_out]
+        self._units = None if splits.units is None else splits.units[held_out]
         self._margins: dict[Candidate, float] = {}  # of the scores of dropped candidates
         self.folds: dict[View, list[Fold]] = {}
         self.scores: dict[Candidate, float] = {}
+        self._withdrawn: dict[Candidate, float] = {}
         self._each: dict[Candidate, list[Array]] = defaultdict(list)  # of every event, by split
         self._tried: list[tuple[str, Candidate]] = []  # with the stage
         self._final_log: list[Entry] = []
@@ -195,7 +212,8 @@ class Trials:
     @property
     def log(self) -> list[Entry]:
         """Every candidate with its score so far. Once h is settled, nothing in it changes."""
-        raced = [Entry(stage, c, self.scores[c], self._means(c)) for stage, c in self._tried]
+        scores = self._withdrawn | self.scores
+        raced = [Entry(stage, c, scores[c], self._means(c)) for stage, c in self._tried]
         return self._final_log or raced
 
     def add_view(self, view: View, x: Array, stand_in: Candidate | None = None) -> None:
@@ -209,7 +227,7 @@ class Trials:
             sample = sample_of(x[train], events.subset(train), self._boundary, options)
             others = self._finished(stand_in)[i] if stand_in else np.zeros(len(test))
             held_out = x[asked], self._targets[asked], usable[test], others, weights
-            self.folds[view].append(Fold(sample, *held_out))
+            self.folds[view].append(Fold(sample, *held_out, self._simulated))
 
     def noise(self, first: Candidate, second: Candidate) -> float:
         """Return the standard error of the difference between two scores."""
@@ -225,6 +243,10 @@ class Trials:
         if abs(self.scores[candidate] - bar) < self._margins.get(candidate, 0.0):
             self._finished(candidate)
         return self.scores[candidate] > bar
+
+    def withdraw(self, candidates: Iterable[Candidate]) -> None:
+        """Take candidates out of the running. They stay in the log."""
+        self._withdrawn |= {candidate: self.scores.pop(candidate) for candidate in candidates}
 
     def best(self, among: Iterable[Candidate] | None = None) -> Candidate:
         return max(self.scores if among is None else among, key=self.scores.__getitem__)
@@ -261,7 +283,12 @@ class Trials:
         for tried, row in zip(candidates, np.transpose(scores), strict=True):
             self.scores[tried] = float(row.mean())
             self._final_log.append(Entry("bandwidth", tried, self.scores[tried], row))
-        return candidates[search.best_index_]
+        # On few events, the best of many candidates is narrower than the truth, by luck. So take
+        # the widest that they cannot tell from it: within one nat over all of them.
+        size = effective_size(self._weights(start.view))
+        slack = 1 / size if size < _FEW_HELD_OUT else 0.0
+        bar = self.scores[candidates[search.best_index_]] - slack
+        return max((c for c in candidates if self.scores[c] >= bar), key=lambda c: c.bandwidth)
 
     def for_all_events(self, candidate: Candidate) -> Candidate:
         """Return fitted kernels with as many more as the final fit has more events than a fold."""

@@ -9,7 +9,7 @@ from ..._shared.runtime.storage import Record
 from ..._shared.statistics import robust_location_scale, sentinels_in, systematic_draws
 from ..._shared.typing import Array, Index
 
-# Beyond this many deviations a column grows only as a logarithm, so a code such as -9999 or a wild
+# Beyond this many deviations a column hardly grows any more, so a code such as -9999 or a wild
 # query cannot dominate a regression.
 _SOFT_LIMIT = 6.0
 _JUDGES = 1000  # events that choose a column's transform; two numbers need no more

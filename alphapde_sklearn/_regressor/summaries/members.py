@@ -92,7 +92,7 @@ def built_in_members(
     """Return each fold's network, and the other members: a plane, and more if `stacked`."""
     d, targets = data.columns.normal.shape[1], list(range(data.targets.shape[1]))
     members = [Member(data.in_each_fold(_ridge, "ridge regression"), targets)]
-    fewest_rows = _LEAST_SHARE * np.count_nonzero(data.folds)
+    fewest_rows = _LEAST_SHARE * len(data.folds) * (1 - 1 / data.n_folds)
     if stacked and _boosted_rows(data) >= fewest_rows:
         members += [Member(data.in_each_fold(partial(_boosted, j), "trees"), [j]) for j in targets]
     relevance: Array = np.ones((data.n_folds, d))

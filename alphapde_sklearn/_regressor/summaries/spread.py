@@ -18,6 +18,7 @@ _SMALLEST_RATIO = 0.05  # keeps the logarithm finite where a leaf's events have 
 _LEAF = 0.5  # events in a leaf, over the root of their number
 _FOREST_VALUES = 400_000  # events times columns times targets, which bounds the time
 _FITTED_ROWS = 20_000  # for the four coefficients
+_LARGEST_COEFFICIENT = 2.0  # a term that is right needs 1; one that was shrunk needs more
 _LEAST_LOG_SCALE = -20.0  # in units of the target's spread, for an exact relation
 # A regression joins only if it gains about this many nats in all, as noise alone seldom does. The
 # penalty on its coefficient is the slope of the loss that would give that gain.
@@ -114,7 +115,7 @@ def _most_likely(terms: Array, errors: Array, weights: Array) -> Array:
 
     start = np.zeros(len(means))
     start[0] = np.log(weights @ np.abs(errors) + np.exp(_LEAST_LOG_SCALE))
-    bounds = [(_LEAST_LOG_SCALE, None)] + [(0, 2)] * (len(means) - 1)
+    bounds = [(_LEAST_LOG_SCALE, None)] + [(0, _LARGEST_COEFFICIENT)] * (len(means) - 1)
     found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds).x
     found[0] -= means @ found
     return found

@@ -1,4 +1,4 @@
-"""The loss by which every part of a summary is judged: that of Student's t distribution.
+"""Robust losses. Student's t judges networks and fits scales; the pseudo-Huber fits locations.
 
 Least squares would spend a regression on the events that are worst determined. A likelihood weighs
 each event by its own scale, and the heavy tails keep wild events from steering the fit.

@@ -1,6 +1,5 @@
 """A summary: each parameter's location m(x) and scale s(x), cross-fitted."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..._shared.runtime.parallel import Runner
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import distinct_rows, robust_location_scale
 from ..._shared.typing import Array, Index
+from .angles import vague_angles, with_angles
 from .blend import Blend, fit_blends
 from .inputs import Standardizer
 from .members import CrossFit, built_in_members, supplied_members
@@ -24,7 +24,6 @@ _CLEAR_NARROWING = 0.95  # so few probes leave the ratio of two errors uncertain
 # Noise on the events' own m, in units of s, and on their log s. Where s is nearly constant, the
 # kernels would otherwise tell the folds apart by it, and a query, their average, belongs to none.
 _DITHER = 0.04
-_EVEN_ANGLE = np.pi / np.sqrt(3)  # the deviation of an angle that is spread evenly, in radians
 
 
 class LocationScale(Record, stored_as="LocationScale"):
@@ -33,9 +32,10 @@ class LocationScale(Record, stored_as="LocationScale"):
     standardizer: Standardizer
     blends: tuple[Blend, ...]
     spreads: tuple[tuple[Spread, ...], ...]  # for each fold, those of the targets
-    narrowing: Array  # (t,): the error of the folds' average, over that of one fold
+    narrowing: Array  # (k,): the error of the folds' average, over that of one fold
     units: Array  # (2, t): the centre and the spread of each target
     scales: Scales
+    vague: tuple[bool, ...]  # for each periodic parameter; see `with_angles`
 
     @property
     def n_outputs(self) -> int:
@@ -46,7 +46,7 @@ class LocationScale(Record, stored_as="LocationScale"):
         locations, log_scales = np.empty((2, len(X), self.units.shape[1]))
         for rows in blocks(len(X), MEMORY_TILE / max(X.shape[1], 64)):
             locations[rows], log_scales[rows] = self.by_fold(X[rows]).mean(0)
-        return self.of_parameters(locations, log_scales + np.log(self.narrowing))
+        return self.of_parameters(locations, log_scales)
 
     def by_fold(self, X: Array) -> Array:
         """Return each fold's m and log s of the standardised targets, (folds, 2, n, t)."""
@@ -61,7 +61,7 @@ class LocationScale(Record, stored_as="LocationScale"):
         locations = self.units[0] + self.units[1] * locations
         log_scales = np.log(self.units[1]) + log_scales
         if self.scales.circles:
-            locations, log_scales = _with_angles(locations, log_scales, self.scales)
+            locations, log_scales = with_angles(locations, log_scales, self.scales, self.vague)
         return np.hstack([locations, log_scales])
 
 
@@ -100,12 +100,15 @@ def fit_location_scale(
     locations, log_scales = np.empty((2, *targets.shape))
     blends, locations[used], first_scales = fit_blends(data, networks, members)
     spreads, log_scales[used] = fit_spreads(data, locations[used], first_scales)
-    summary = LocationScale(standardizer, blends, spreads, np.ones(len(units.T)), units, scales)
+    vague = vague_angles(units[0] + units[1] * locations[used], targets[used], shares, scales)
+    narrowing = np.ones(events.y.shape[1])
+    summary = LocationScale(standardizer, blends, spreads, narrowing, units, scales, vague)
     if probes.any():
         outputs = summary.by_fold(X[probes])
-        narrowing = _narrowing(standardised[probes] - outputs[:, 0], outputs[:, 1].mean(0))
+        ratios = _narrowing(standardised[probes] - outputs[:, 0], outputs[:, 1].mean(0))
         locations[probes], log_scales[probes] = outputs[0]
-        summary = replace(summary, narrowing=narrowing)
+        lines = np.flatnonzero(scales.period == 0)  # they lead the targets; angles stay as they are
+        narrowing[lines] = ratios[: len(lines)]
 
     return summary, dithered(summary.of_parameters(locations, log_scales), rng)[copies]
 
@@ -136,28 +139,13 @@ def _dealt(groups: Index, rng: np.random.Generator) -> Index:
     _, leaders, labels = np.unique(groups, return_index=True, return_inverse=True)
     labels = np.unique(leaders[labels], return_inverse=True)[1]
     count = int(labels.max()) + 1
-    if (n_folds := min(_FOLDS, count // 2)) < 2:
+    if (n_folds := min(_FOLDS, count, len(groups) // 2)) < 2:
         raise ValueError(
             f"A summary needs at least 4 distinct events to cross-fit, and there are {count}. "
             "Simulate more, or pass summary=None."
         )
     places = rng.permutation(count)[labels]
-    n_probes = min(int(_PROBE_SHARE * count), _MOST_PROBES)
-    return np.where(places < n_probes * (n_probes >= _FEWEST_PROBES), -1, places % n_folds)
-
-
-def _with_angles(locations: Array, log_scales: Array, scales: Scales) -> tuple[Array, Array]:
-    """Return m and log s of the parameters, from those of `Scales.targets`.
-
-    The angle of a point (C, S) is atan2(S, C), and its error is hypot(S dC, C dS) / (C^2 + S^2).
-    """
-    circles = scales.circles
-    ends = [-2 * len(circles), -len(circles)]
-    lines, cosines, sines = np.split(locations, ends, axis=1)
-    log_lines, log_cosines, log_sines = np.split(log_scales, ends, axis=1)
-    across = np.hypot(sines * np.exp(log_cosines), cosines * np.exp(log_sines))
-    errors = ((across + 1e-300) / (cosines**2 + sines**2 + 1e-300)).clip(max=_EVEN_ANGLE)
-    radian = scales.period[circles] / (2 * np.pi)
-    order = np.argsort([*np.flatnonzero(scales.period == 0), *circles])
-    locations = np.hstack([lines, np.arctan2(sines, cosines) * radian])[:, order]
-    return scales.wrap(locations), np.hstack([log_lines, np.log(errors * radian)])[:, order]
+    folds, n_probes = places % n_folds, min(int(_PROBE_SHARE * count), _MOST_PROBES)
+    if n_probes >= _FEWEST_PROBES:
+        folds[places < n_probes] = -1
+    return folds

@@ -18,7 +18,8 @@ _FOREST_TREES = 30  # in each fold; a query averages all the folds
 _FOREST_COLUMNS = 0.7  # the share that each split chooses from
 # Many small steps on half of the events each, as Friedman (2002) advises.
 _BOOSTING = {"n_estimators": 200, "learning_rate": 0.055, "subsample": 0.5, "max_features": 0.4}
-_BOOSTED_LEAF = 5  # events
+_BOOSTED_LEAF = 5  # events, at least
+_EVENTS_PER_BRANCH = 45  # in a full tree: a depth of 4 for 600 events, and of 6 for 3,000
 
 
 class Trees(Record, stored_as="Trees"):
@@ -78,7 +79,7 @@ def grow_forest(x: Array, y: Array, weights: Array, leaf: int, seed: int) -> Tre
 
 def boost(x: Array, y: Array, weights: Array, seed: int) -> Trees:
     """Return gradient-boosted trees for a centred target. More events support deeper ones."""
-    depth = max(round(np.log2(len(x)) - 5.5), 2)
+    depth = max(round(np.log2(len(x) / _EVENTS_PER_BRANCH)), 2)
     model = GradientBoostingRegressor(
         init="zero", max_depth=depth, min_samples_leaf=_BOOSTED_LEAF, random_state=seed, **_BOOSTING
     )

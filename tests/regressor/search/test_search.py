@@ -33,7 +33,10 @@ def test_results_describe_the_best_estimator(clean):
     ]
     assert set(table.param_covariance) == {"global", "local", "fitted"}
     assert table.params[clean.best_index_] == clean.best_params_
-    assert clean.best_score_ == pytest.approx(table.mean_test_score.max())
+    assert clean.best_score_ == pytest.approx(
+        table.mean_test_score[table.stage == "bandwidth"].max()
+    )
+    assert clean.best_score_ > table.mean_test_score.max() - 0.015  # fitted kernels win a tie
     assert_array_equal(
         clone(clean.best_estimator_).fit(*toy()).predict(TEST[0][:9]), clean.predict(TEST[0][:9])
     )

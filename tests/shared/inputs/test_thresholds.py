@@ -10,7 +10,6 @@ from alphapde_sklearn import (
     ConfidenceBelt,
     EnsembleAnalysis,
     ExtrapolationWarning,
-    OutlierWarning,
     diagnostics,
 )
 
@@ -60,11 +59,6 @@ def test_a_shared_code_does_not_make_columns_dependent():
     table[:20] = -9999
     model = AlphaPDERegressor(scaling="rank", estimate="mean").fit(table, y)
     assert np.std(model.predict(table[20:300]) - y[20:300]) < 0.45
-
-
-def test_an_atom_in_a_parameter_is_named():
-    with pytest.warns(OutlierWarning, match="exactly 0 in 3.% .* classifier"):
-        AlphaPDERegressor().fit(x, np.where(X[:, 1] < -0.5, 0, y))
 
 
 def test_negative_weights_are_not_to_be_dropped():

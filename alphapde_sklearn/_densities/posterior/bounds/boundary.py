@@ -56,6 +56,11 @@ class Boundary(Record, ABC, stored_as="Boundary"):
         """The parameters whose z is not the parameter itself."""
         return np.zeros(len(self.low), bool)
 
+    @property
+    def atoms(self) -> Mask:
+        """Which lower and upper bounds hold probability, (2, k)."""
+        return np.zeros((2, len(self.low)), bool)
+
     def contains(self, y: Array) -> Mask:
         return np.asarray(((y >= self.low) & (y <= self.high)).all(-1))
 

@@ -20,6 +20,9 @@ _SMALL_TAIL = 0.05
 # The share of a variance that dropped kernels may hold at the very worst: 1% of the deviation.
 # At the default rtol, rows narrower than 2% of the kernels' extent then cost twice as much.
 _VARIANCE_ERROR = 0.02
+# Just beyond a soft edge the density is this share of that on it, which the default rtol neglects.
+# It falls by a factor e over that share of the kernels' extent.
+_LEAK, _LEAK_LENGTH = 1e-5, 0.05
 _TILE_ROWS = 1024
 
 
@@ -36,7 +39,7 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
         return self.density.joint_sum.cost(load) + self.density.observable_sum.cost(load)
 
     def marginal(self, j: int) -> "KernelSource":
-        return KernelSource(self.density.marginal(j), self.boundary.marginal(j))
+        return replace(self, density=self.density.marginal(j), boundary=self.boundary.marginal(j))
 
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
         tolerance = max(min(self.density.rtol * tail, max(self.density.rtol, 1e-4)), 1e-290)
@@ -81,7 +84,7 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
     def logpdf(self, u: Array, y: Array, load: int) -> Array:
         z = self.inner(y)
         result = self._log_conditional(u, z, self._pull(u, load), load)
-        return np.where(self.boundary.contains(y), result + self.boundary.log_jacobian(z), -np.inf)
+        return result + self.boundary.log_jacobian(z) + self._log_inside(y)
 
     def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
         z, pull = self.inner(grid), self._pull(u, load)
@@ -99,8 +102,15 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
         for i in np.flatnonzero(~plain):
             repeated = np.full(len(grid), i)
             result[i] = self._log_conditional(u[repeated], z, pull[repeated], len(grid))
-        inside = self.boundary.contains(grid)
-        return np.where(inside, result + self.boundary.log_jacobian(z), -np.inf)
+        return result + self.boundary.log_jacobian(z) + self._log_inside(grid)
+
+    def _log_inside(self, y: Array) -> Array:
+        """Return 0 inside the bounds. Outside it is -inf, or beyond a soft edge a faint tail."""
+        if not self.soft:
+            return np.where(self.boundary.contains(y), 0.0, -np.inf)
+        beyond = np.abs(y - np.clip(y, self.boundary.low, self.boundary.high))
+        tail = np.log(_LEAK) - (beyond / (_LEAK_LENGTH * self._extent)).sum(1)
+        return np.where(beyond.any(1), tail, 0.0)
 
     def pdf_grid(self, u: Array, grid: Array, atol: float, load: int) -> Array:
         density, boundary = self.density, self.boundary

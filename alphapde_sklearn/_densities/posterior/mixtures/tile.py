@@ -14,6 +14,7 @@ from ...kernels.mixtures import Mixtures
 from ...sums.gaussians import transposed
 from ...sums.tiles import MEMORY_TILE, blocks
 from ..bounds.boundary import HERMITE_TERMS, Boundary
+from ..bounds.censoring import Censoring
 from ..curves import Curves
 from .modes import find_modes
 from .quantiles import mixture_cdf, mixture_ppf
@@ -83,7 +84,8 @@ class MixtureTile:
 
     def cdf(self, y: Array) -> Array:
         result = 1.0 * (y >= self.boundary.high)
-        between = (y > self.boundary.low) & (y < self.boundary.high)
+        on_atom = (y == self.boundary.low) & self.boundary.atoms[0]
+        between = ((y > self.boundary.low) | on_atom) & (y < self.boundary.high)
         z = self.boundary.inner(np.where(between, y, self.boundary.outer(np.zeros(y.shape))))
         for j in range(y.shape[1]):
             terms, (start, _) = self._marginal_terms(j)
@@ -114,16 +116,23 @@ class MixtureTile:
         return result
 
     def credibility(self, y: Array) -> Array:
-        own = self.logpdf(y[:, None])
+        own, boundary = self.logpdf(y[:, None]), self.boundary
         if y.shape[1] == 1:
             height = np.exp(np.minimum(own[:, 0], 300.0))
-            return self.curves(heights=height).mass_above(height)
+            on_atom = ((y == [*boundary.low, *boundary.high]) & boundary.atoms[:, 0]).any(1)
+            return np.where(on_atom, 0.0, self.curves(heights=height).mass_above(height))
         z = draws_from(self.mixtures, *_quasi_random(y.shape[1]))
         return (self.logpdf(self.boundary.outer(z)) > own).mean(1)
 
     def curves(self, tail: float = 1.0, heights: Array | None = None) -> Curves:
         total = self.mixtures.weights.sum(1)
-        return trace(self._mirrored, self.boundary, total, self.tolerance / 100, tail, heights)
+        how, boundary = (total, self.tolerance / 100, tail, heights), self.boundary
+        if isinstance(boundary, Censoring):
+            latent = trace(self._mirrored, boundary.latent, *how)
+            return latent.censored(
+                *np.where(boundary.atoms[:, 0], [*boundary.low, *boundary.high], [-np.inf, np.inf])
+            )
+        return trace(self._mirrored, boundary, *how)
 
     @cached_property
     def _weights(self) -> Array:

@@ -1,0 +1,85 @@
+"""Keep a model honest where few independent events, or many columns, leave it little to go on."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import brentq
+
+from ..._shared.independence import capped_weights, exact_labels, independent_size, near_originals
+from ..._shared.inputs.events import Events
+from ..._shared.statistics import effective_size, independent_columns
+from ..._shared.typing import Index
+
+# Weights are capped until this many events count, and so many more for each column, but no further
+# than to this share of the events. A covariance from fewer has no meaning.
+_LEAST_SIZE, _EVENTS_PER_COLUMN, _MOST_SHARE = 30, 3, 0.25
+# A posterior with this share of the variance of its errors covers 0.86 at a level of 0.9. The rule
+# of thumb is kept down to there. Other kernels also learn their shapes, so they have less to spare.
+_TOLERATED, _TOLERATED_IF_SHAPED = 0.8, 0.87
+_MOST_COLUMNS, _KEPT_COLUMNS = 0.8, 0.5  # for each independent event
+
+
+def independent(events: Events) -> tuple[Events, float]:
+    """Return the events with near copies made exact and heavy weights capped, and how many count.
+
+    Exact copies are known everywhere else: they share a fold, and act as one event's weight.
+    """
+    if (originals := near_originals(events.X, events.y)) is not None:
+        events = replace(events, X=events.X[originals], y=events.y[originals])
+    labels = exact_labels(events.X, events.y)
+    least = _LEAST_SIZE + _EVENTS_PER_COLUMN * (events.X.shape[1] + events.y.shape[1])
+    weights = capped_weights(labels, events.weights, min(least, _MOST_SHARE * (labels.max() + 1)))
+    return replace(events, weights=weights), independent_size(labels, weights)
+
+
+def is_plentiful(events: Events) -> bool:
+    """Return whether the paper's kernels are safe, even if each event came a hundred times."""
+    return effective_size(events.weights) > 5000 * (events.X.shape[1] + events.y.shape[1])
+
+
+def supported_columns(events: Events, size: float) -> Index | None:
+    """Return an even selection of the columns, if `size` events could not support them all.
+
+    With as many columns as events, the kernels' regression would fit exactly, and leave no error.
+    """
+    most = max(_MOST_COLUMNS * size - 1, 2)
+    if events.X.shape[1] <= most:
+        return None
+    X = np.nan_to_num(events.X)
+    if len(independent_columns(X, events.weights)) <= most:
+        return None
+    varying = np.flatnonzero(np.ptp(X, axis=0))
+    places = np.linspace(0, len(varying) - 1, max(int(_KEPT_COLUMNS * size), 1))
+    return varying[np.unique(places.round().astype(np.intp))]
+
+
+def covering_bandwidth(h: float, size: float, n_columns: int, is_global: bool) -> float:
+    """Return h, or if its intervals would cover too little, the h at which they cover."""
+
+    def share(bandwidth: float) -> float:
+        return _variance_share(bandwidth, size, n_columns, is_global)
+
+    if share(h) >= (_TOLERATED if is_global else _TOLERATED_IF_SHAPED):
+        return h
+    return float(brentq(lambda at: share(at) - 1, h, 1e4))
+
+
+def _variance_share(h: float, n: float, d: int, is_global: bool) -> float:
+    """Return a posterior's variance over what a 90% interval needs, for normal events.
+
+    All variances are in units of that of alpha given x, for n events of d observables.
+    """
+    freedom = max(n - d - 1, 2)
+    fitted = freedom / (freedom + d + 1)  # what the regression leaves of the residuals' variance
+    leverage = (d + 1) / (freedom - 1)  # the regression's own error at a new event
+    student = (stats.t.ppf(0.95, freedom) / stats.norm.ppf(0.95)) ** 2
+    if not is_global:
+        return fitted * h**2 / ((1 + leverage) * student)
+    # Kish's number of the kernels' weights w_i(x), at a typical |x|^2 = d.
+    overlap = h**2 * (2 + h**2) / (1 + h**2) ** 2
+    neighbours = 1 + (n - 1) * overlap ** (d / 2) * np.exp(-d / ((1 + h**2) * (2 + h**2)))
+    # The neighbours' residuals spread the posterior, and their mean adds to its error.
+    spread = fitted * (h**2 + 1 - 1 / neighbours)
+    error = 1 + leverage + fitted * (1 / neighbours - 1 / n)
+    return float(spread / (error * student))

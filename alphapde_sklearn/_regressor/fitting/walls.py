@@ -1,0 +1,104 @@
+"""What the events show about the ends of each parameter's range.
+
+A bound that events lie on holds probability. The kernels then describe a latent parameter that goes
+on beyond it, and `Censoring` puts what spills over onto the bound. And with ``bounds="auto"``, a
+sharp edge of the simulation is a bound.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._shared.inputs.events import Events
+from ..._shared.statistics import distinct_rows, independent_columns, spacings
+from ..._shared.typing import Array, Mask
+from ..options import Options
+from .boundaries import MOST_FOLDED
+
+_ATOM_EVENTS, _ATOM_SHARE = (
+    3,
+    0.02,
+)  # with fewer on a bound, a mirror costs no coverage that matters
+_NEAR_SHARE = 0.1  # of the events inside, whose density the latent parameter continues
+_DEEPEST = 1.0  # the latent parameter goes at most this many ranges beyond a bound
+_FEWEST_FOR_EDGES = 100  # with fewer events, the tail of a normal can look like an edge
+# An edge is sharp if the events next to it are at most this many times as far apart as those in the
+# middle. In a flat sample that ratio is 1 +/- 0.25, and in a normal one at least 3.5.
+_SHARP = 2.0
+# In spacings of the events. One would be the unbiased place of the edge; a little more leaves fewer
+# new values beyond it.
+_MARGIN = 1.5
+
+
+def with_walls(events: Events, options: Options) -> tuple[Events, Options]:
+    """Return the events and the options as the kernels are to see them."""
+    if options.prior:  # the posterior is then a ratio, which no bound distorts
+        return events, options
+    if options.edges:
+        low, high = sharp_edges(events, options)
+        return events, options._replace(low=low, high=high, mirrors=True)
+    atoms = _atoms(events, options)
+    if not atoms.any():
+        return events, options
+    low, high = np.where(atoms, [[-np.inf], [np.inf]], [options.low, options.high])
+    latent = replace(events, y=_latent(events, options, atoms))
+    return latent, options._replace(low=low, high=high, mirrors=True)
+
+
+def sharp_edges(events: Events, options: Options) -> Array:
+    """Return bounds (2, k) just beyond each sharp edge of the simulation, and else infinite."""
+    first = distinct_rows(events.X, events.y)[0]
+    z, (n, k) = options.scales.straight(events.y[first]), (len(first), events.y.shape[1])
+    edges = np.outer([-np.inf, np.inf], np.ones(k))
+    if n < _FEWEST_FOR_EDGES or k > MOST_FOLDED or _are_tied(events):
+        return edges
+    count = round(1.5 * np.sqrt(n))
+    for side, sign in enumerate((1, -1)):
+        values = np.sort(sign * z, axis=0)
+        at_edge = (values[count] - values[0]) / count
+        in_middle = (values[3 * n // 4] - values[n // 4]) / (n / 2)
+        # A value that events share, such as a cap, needs room on both of its sides.
+        sharp = (at_edge < _SHARP * in_middle) & (values[_ATOM_EVENTS - 1] > values[0])
+        places = options.scales.natural(sign * (values[0] - _MARGIN * at_edge))
+        edges[side] = np.where(sharp, places, edges[side])
+    return edges
+
+
+def _are_tied(events: Events) -> bool:
+    varying = int(np.count_nonzero(np.ptp(events.y, axis=0)))
+    return len(independent_columns(events.y, events.weights)) < varying
+
+
+def _atoms(events: Events, options: Options) -> Mask:
+    """Return which lower and upper bounds have events on them, (2, k)."""
+    on = np.array([events.y <= options.low, events.y >= options.high])
+    if not on.any():
+        return on[:, 0]
+    first = distinct_rows(events.X, events.y)[0]
+    enough = on[:, first].sum(1) >= max(_ATOM_EVENTS, _ATOM_SHARE * len(first))
+    return enough & (options.scales.period == 0)
+
+
+def _latent(events: Events, options: Options, atoms: Mask) -> Array:
+    """Return y, with the events on a bound spread beyond it at the density of those next to it.
+
+    Kernels then carry as much probability inwards over the bound as they carry out. A discrete
+    value already stands for a cell that reaches beyond, and tied parameters must stay tied.
+    """
+    if _are_tied(events):
+        return events.y
+    y, z = events.y.copy(), options.scales.straight(events.y)
+    first, copies = distinct_rows(events.X, events.y)
+    levels = np.random.default_rng(0).random((len(first), y.shape[1]))[copies]
+    for side, j in np.argwhere(atoms):
+        sign = 1 - 2 * side
+        on = sign * events.y[:, j] <= sign * (options.low, options.high)[side][j]
+        if on.all() or spacings(z[~on][:, [j]])[0]:
+            continue
+        inside = np.abs(z[:, j] - z[on, j][0])
+        reach = np.quantile(np.unique(inside[~on]), _NEAR_SHARE, method="higher")
+        density = events.weights[~on & (inside <= reach)].sum() / reach
+        depth = min(events.weights[on].sum() / density, _DEEPEST * np.ptp(z[:, j]))
+        moved = z[on, j] - sign * depth * levels[on, j]
+        y[on, j] = np.exp(moved) if options.scales.log[j] else moved
+    return y
