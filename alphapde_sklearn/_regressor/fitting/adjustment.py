@@ -41,7 +41,7 @@ class Adjustment(Record, stored_as="Adjustment"):
 
     boundary: Boundary
     mapped: Mask  # the parameters whose range the boundary stretches to a line
-    log: Mask
+    log: Mask  # those whose z is a logarithm: of the parameter, or of its distance from a bound
     vague: Mask  # the angles that the summary does not locate
     least: Array  # (k,): the scale that no event can undercut
     mean: Array  # (k,) of z
@@ -63,7 +63,8 @@ class Adjustment(Record, stored_as="Adjustment"):
         for j in scales.circles:
             vague[j] = is_vague((z[:, j] - x[:, j]) * 2 * np.pi / scales.period[j], weights)
         mapped, std = boundary.stretched & ~scales.log, np.where(std > 0, std, 1.0)
-        return cls(boundary, mapped, scales.log, vague, least, mean, std, ties)
+        log = scales.log | (mapped & np.isinf(boundary.high - boundary.low))
+        return cls(boundary, mapped, log, vague, least, mean, std, ties)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """Return the location and the scale of z, (n, k) each."""
