@@ -35,6 +35,9 @@ _WORDS = {
     ("scaling", "None"): "no scaling",
     ("summary", "None"): "no summary",
     ("summary", "mlp"): "network summary",
+    ("summary", "stack"): "stacked summary",
+    ("columns", "None"): "the usual columns",
+    ("columns", "[]"): "no columns",
 }
 
 
@@ -83,7 +86,12 @@ class BandwidthDisplay(Display):
                 label = textwrap.fill(", ".join(group), 50) or "the defaults"
             curves[label] = np.array(sorted(groups[group].items()))
         points = np.vstack(list(curves.values()))
-        return cls(curves, tuple(points[np.nanargmax(points[:, 1])])).plot(ax)
+        best = tuple(points[np.nanargmax(points[:, 1])])
+        # On few events, a search takes a wider h than that of the very best score.
+        chosen = int(np.argmin(results["rank_test_score"]))
+        if not isinstance(h := results["params"][chosen][key], str):
+            best = h, results["mean_test_score"][chosen]
+        return cls(curves, best).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         from matplotlib.transforms import ScaledTranslation
