@@ -28,6 +28,10 @@ _UNFOLDED = 1.2
 _TAIL_WIDTHS = np.array([3.0, 10.0, 30.0])
 _WIDEST_SHARE = 0.3  # of the range between two bounds; a normal that wide is about flat there
 _WIDEST_LOGARITHM = 1.0  # a kernel of width w in a logarithm adds exp(2 w^2) to the second moment
+# Parameters, up to which the kernels see both m and log s. On three with error bars that gains 0.2
+# nats; on the four of g-and-k it loses 0.05, and on the five of SLCP 0.5.
+_MOST_SEEN_TWICE = 3
+_LEAST_VARIATION = 0.3  # of m, in units of s; with less it explains under a tenth of the variance
 _CENTRAL = ndtr([-1, 1])[:, None, None]
 _FARTHEST = 30.0  # scales beyond a bound, at which a location is held so that tails keep digits
 _LEAST_SHARE = 1e-9  # of a parameter's size; a smaller scale would be lost in its rounding
@@ -181,7 +185,28 @@ class AdjustedSample(Sample):
 
     @cached_property
     def _parameter_frame(self) -> Frame:
-        return Frame.of(self.x, self.inner, self.weights)
+        return Frame.of(self._seen, self.inner, self.weights)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame.of(self._seen, self.z, self.weights)
+
+    @cached_property
+    def _seen(self) -> Array:
+        """The observables, with zeros for the summary's outputs that the kernels do without.
+
+        Each dimension costs kernels dearly, if they have many parameters or several peaks to
+        follow. They then see one output for each parameter: m, or log s where m hardly varies, as
+        when the parameter's sign is hidden.
+        """
+        k, vague = self.z.shape[1], self.adjustment.vague
+        spreads = mean_and_std(self.x[:, :k], self.weights)[1]
+        varies = spreads > _LEAST_VARIATION * np.exp(self.weights @ self.x[:, k : 2 * k])
+        if k == 1 or (k <= _MOST_SEEN_TWICE and varies.all()):
+            return self.x
+        seen = np.ones(self.x.shape[1], bool)
+        seen[: 2 * k] = np.r_[varies | vague, ~varies | vague]
+        return np.where(seen, self.x, 0.0)
 
     @cached_property
     def _events(self) -> Array:
