@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 Array = NDArray[np.float64]
@@ -79,6 +80,37 @@ def slcp_at(theta: Array, rng: Rng) -> Array:
     return (theta[:, None, :2] + noise).reshape(n, 8)
 
 
+def slcp_distractors(n: int, rng: Rng) -> tuple[Array, Array]:
+    """SLCP, shuffled among 92 useless columns from a mixture of 20 Student distributions."""
+    x, theta = slcp(n, rng)
+    # The task is defined by these draws of the legacy generator, in this order.
+    fixed = np.random.RandomState(42)
+    centres, components = 15 * fixed.normal(size=(20, 92)), rng.integers(20, size=n)
+    noise = rng.normal(size=(n, 92)) / np.sqrt(rng.chisquare(2, (n, 1)) / 2)
+    for i, centre in enumerate(centres):
+        root = np.tril(fixed.normal(size=(92, 92))) + np.diag(np.exp(fixed.normal(size=92)))
+        noise[components == i] = centre + 3 * noise[components == i] @ root.T
+    return np.hstack([x, noise])[:, fixed.permutation(100)], theta
+
+
+def lotka_volterra(n: int, rng: Rng) -> tuple[Array, Array]:
+    theta = rng.lognormal([-0.125, -3, -0.125, -3], 0.5, (n, 4))
+    return rng.lognormal(log_populations(theta), 0.1), theta
+
+
+def log_populations(theta: Array) -> Array:
+    """Return the logarithms of the prey at ten times, and then of the predators, (n, 20)."""
+    birth, predation, death, growth = theta.T
+
+    def slopes(_: float, logs: Array) -> Array:
+        prey, predators = np.exp(logs).reshape(2, -1)
+        return np.concatenate([birth - predation * predators, growth * prey - death])
+
+    start, times = np.repeat(np.log([30.0, 1.0]), len(theta)), 2.1 * np.arange(10)
+    logs = solve_ivp(slopes, (0, times[-1]), start, t_eval=times, rtol=1e-8, atol=1e-8).y
+    return np.hstack(np.split(logs, 2)).clip(np.log(1e-10), np.log(1e4))
+
+
 class Task(NamedTuple):
     simulate: Callable[[int, Rng], tuple[Array, Array]]
     bounds: tuple[float, float] | None
@@ -91,6 +123,8 @@ TASKS = {
     "bernoulli_glm": Task(bernoulli_glm, None),
     "slcp": Task(slcp, (-3, 3)),
     "gaussian_linear_uniform": Task(gaussian_linear_uniform, (-1, 1)),
+    "lotka_volterra": Task(lotka_volterra, (0, np.inf)),
+    "slcp_distractors": Task(slcp_distractors, (-3, 3)),
 }
 
 
@@ -105,9 +139,12 @@ def wheel(name: str, version: str) -> zipfile.ZipFile:
 
 def reference(task: str, number: int) -> tuple[Array, Array]:
     """Return observation 1 to 10 of a task, and 10,000 draws from its true posterior."""
+    name = "observation.csv"
+    if task == "slcp_distractors":  # it shares the folder, and the posterior, of SLCP
+        task, name = "slcp", "observation_distractors.csv"
     folder = f"sbibm/tasks/{task}/files/num_observation_{number}/"
     with wheel("sbibm", "1.1.0") as archive:
-        observation = archive.read(folder + "observation.csv")
+        observation = archive.read(folder + name)
         draws = bz2.decompress(archive.read(folder + "reference_posterior_samples.csv.bz2"))
     x, theta = (
         np.loadtxt(io.BytesIO(text), delimiter=",", skiprows=1, ndmin=2)
