@@ -144,7 +144,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
                 "not shape them. Pass prior=None, and limit the range of alpha with grid."
             )
         ratio = self.ordering == "likelihood_ratio"
-        ordering = Ordering(model_of(inner), ratio, runner)
+        ordering = Ordering(model_of(inner).for_likelihood, ratio, runner)
         held_out = None
         if second is not None:
             held_out = inputs.X[second], inputs.y[second], inputs.weights[second]
@@ -168,7 +168,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
         check_is_fitted(self)
         inner, inputs = final_input(self.estimator_, X, vars(self))
         check_size(len(inputs) * len(self.grid_), "The table", "Use fewer rows")
-        model = model_of(inner)
+        model = model_of(inner).for_likelihood
         return model, model.territory.supported(inputs), model.queries(inputs)
 
     def _margins(self, model: Model, inputs: Array, queries: Array, run: slice) -> Array:

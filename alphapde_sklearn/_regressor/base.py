@@ -143,16 +143,16 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         ndarray of shape (n, G)
             With a summary, this is a density of its outputs.
         """
-        model = model_of(self)
+        model = model_of(self).for_likelihood
         points = model.scales.wrap(check_grid(grid, model, length_hint(X)))
         check_grid_overlap(points, model.simulated, model.names)
-        table = self._batch(X).ask_on_grid(model.source.log_likelihood_grid, points)
+        table = self._likelihood_batch(X).ask_on_grid(model.source.log_likelihood_grid, points)
         table += self._log_jacobian(X)[:, None]
         return table
 
     def log_joint(self, X: ArrayLike, y: ArrayLike) -> Array:
         """Return log p(x, alpha) of row i at ``y[i]``, shape (n,)."""
-        batch, model = self._batch(X), model_of(self)
+        batch, model = self._likelihood_batch(X), model_of(self).for_likelihood
         check_order(index_of(X), {"y": y})
         points = model.scales.wrap(check_parameters(y, model, len(batch.u)))
         joint = batch.ask(model.source.log_joint, (), effort=1, per_row=(points,))
@@ -161,8 +161,8 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
     @_OnlyWithDensityOfX
     def score_samples(self, X: ArrayLike) -> Array:
         """Return log p(x), shape (n,). A model with a summary has no such density."""
-        evidence = self._batch(X).ask(model_of(self).source.log_evidence, (), effort=1.0)
-        return evidence + self._log_jacobian(X)
+        batch, model = self._likelihood_batch(X), model_of(self).for_likelihood
+        return batch.ask(model.source.log_evidence, (), effort=1.0) + self._log_jacobian(X)
 
     def leading_events(self, X: ArrayLike, n_events: int = 10) -> LeadingEvents:
         """Return which training events made each answer.
@@ -190,6 +190,12 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
             found.indices[rows] = model.rows[table[:, 0].astype(np.intp)]
             found.weights[rows], found.effective_size[rows] = table[:, 1], table[:, 2, 0]
         return found
+
+    def _likelihood_batch(self, X: ArrayLike) -> Batch:
+        if (model := model_of(self).plain) is None:
+            return self._batch(X)
+        queries = model.queries(check_observables(self, X))
+        return Batch(model.source, queries, resolve_runner(self.n_jobs, self.verbose))
 
     def _log_jacobian(self, X: ArrayLike) -> Array:
         model = model_of(self)

@@ -7,7 +7,16 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 from sklearn.neighbors import NearestNeighbors
 
-from .statistics import copy_labels, distinct_rows, effective_size, mean_and_std, totals
+from .statistics import (
+    copy_labels,
+    distinct_rows,
+    effective_size,
+    mean_and_std,
+    related_rows,
+    repeats_are_copies,
+    spacings,
+    totals,
+)
 from .typing import Array, Index
 
 # Near copies lie at least this many times nearer to each other than to any other event.
@@ -18,7 +27,7 @@ _LEAST_SHARE = 0.4
 _PROBES = 64  # events that are looked at first, so that an ordinary table costs next to nothing
 _MOST_COPIES = 200  # of one event
 _SEVERAL = 3  # columns; one or two may be functions of a discrete parameter
-_FEWEST_ORIGINALS = 20  # fewer clusters than this are the simulation's own structure
+_FEWEST_ORIGINALS = 30  # fewer clusters than this are the simulation's own structure
 
 
 def related_events(X: Array, y: Array) -> Index:
@@ -28,16 +37,22 @@ def related_events(X: Array, y: Array) -> Index:
     return np.unique(originals, return_inverse=True)[1]
 
 
+def held_out_together(X: Array, y: Array) -> Index:
+    """Return labels that copies, near copies and small groups with equal parameters share."""
+    return related_rows(X, y, near_originals(X, y))
+
+
 def exact_labels(X: Array, y: Array) -> Index:
     """Return a label for each event, which its exact copies share.
 
-    Events of a few discrete columns are equal by nature. They cannot be if several columns each
-    tell all the distinct events apart.
+    Events of a few discrete columns are equal by nature. They cannot be if a column with a value
+    for each distinct event is not discrete, or if several columns have one.
     """
     first, labels = distinct_rows(X, y)
     if len(first) == len(y):
         return labels
-    if sum(len(np.unique(column)) == len(first) for column in X[first].T) >= _SEVERAL:
+    telling = np.array([len(np.unique(column)) == len(first) for column in X[first].T], bool)
+    if telling.sum() >= _SEVERAL or not spacings(X[:, telling]).all():
         return labels
     return copy_labels(np.nan_to_num(np.hstack([X, y])))
 
@@ -67,6 +82,9 @@ def near_originals(X: Array, y: Array) -> Index | None:
     links = sparse.csr_matrix((np.ones(len(rows)), pairs), shape=(len(points),) * 2)
     labels = connected_components(links.multiply(links.T), directed=False)[1]
     if np.mean(np.bincount(labels)[labels] > 1) < _LEAST_SHARE:
+        return None
+    # A table of a few discrete columns has clusters too, and new events will fall into them.
+    if len(distinct_rows(X)[0]) <= labels.max() + 1 and not repeats_are_copies(np.nan_to_num(X)):
         return None
     return first[np.unique(labels, return_index=True)[1]][labels][copies]
 

@@ -11,6 +11,7 @@ from scipy.integrate import trapezoid
 from alphapde_sklearn import (
     AlphaPDERegressor,
     AlphaPDERegressorCV,
+    EnsembleAnalysis,
     diagnostics,
     log_posterior_scorer,
 )
@@ -70,6 +71,20 @@ def test_ordinary_events_keep_the_papers_bandwidth(n, k):
     )
 
 
+def test_a_wide_table_keeps_the_column_that_matters():
+    X = np.random.default_rng(0).normal(size=(260, 50))
+    y = X[:, 1] + 0.1 * np.random.default_rng(1).normal(size=260)
+    assert AlphaPDERegressor().fit(X[:60], y[:60]).score(X[60:], y[60:]) > 0.95
+
+
+@pytest.mark.parametrize("make", [AlphaPDERegressor, SEARCH])
+def test_the_cells_of_discrete_columns_are_no_near_copies(make):
+    rng = np.random.default_rng(0)
+    X = rng.integers(0, 2, (1600, 6))
+    y = rng.normal(X @ np.arange(1, 7), 0.3)
+    assert 0.85 < coverage(make().fit(X[:600], y[:600]), X[600:], y[600:]) < 0.97
+
+
 def with_zeros(n, rng):
     y = rng.uniform(0, 10, n) * (rng.random(n) > 0.3)
     return rng.normal(y)[:, None], y
@@ -111,6 +126,23 @@ def test_an_atom_has_its_probability_in_every_answer():
     assert_allclose(diagnostics.crps(posterior, np.ones(3)), crps, atol=0.02)
 
 
+def test_an_atom_counts_by_its_weight_and_leaves_the_likelihood_alone():
+    rng = np.random.default_rng(0)
+    y = rng.uniform(0, 10, 4000) * (np.arange(4000) >= 60)
+    weights = np.where(y == 0, 0.3 / 60, 0.7 / 3940)
+    model = AlphaPDERegressor(bounds=(0, 10)).fit(rng.normal(y)[:, None], y, weights)
+    assert model.predict_posterior([[0]]).cdf(0) == pytest.approx(0.77, abs=0.12)
+    assert np.exp(model.log_likelihood([[2]], [0])) == pytest.approx(stats.norm.pdf(2), abs=0.04)
+
+
+def test_edges_are_no_mirrors_on_a_ridge():
+    rng = np.random.default_rng(0)
+    y = rng.uniform(0, 1, (1000, 2))
+    model = AlphaPDERegressor(bounds="auto").fit(rng.normal(y.sum(1), 0.02)[:, None], y)
+    draws = model.predict_posterior([[0.5]]).sample(2000, random_state=0)
+    assert draws.sum(2).std() == pytest.approx(0.02, rel=0.25)
+
+
 def test_the_search_takes_a_sharp_edge_for_a_soft_bound():
     model = search().fit(*toy())
     assert model.predict_posterior([[-2, 0]]).cdf(0) < 0.05
@@ -142,6 +174,17 @@ def test_a_non_detection_is_an_observation(make):
     exact = stats.rv_discrete(values=(np.arange(1001), (p := stats.norm.cdf(3 - grid)) / p.sum()))
     expected = exact.mean() / 100, exact.std() / 100
     assert_allclose(moments(make().fit(X, y), [np.nan, 0]), expected, atol=0.25)
+
+
+def test_gaps_that_say_something_leave_densities_of_x_whole():
+    X, y = toy()
+    X[X[:, 0] < 3, 0] = np.nan
+    model, grid = AlphaPDERegressor().fit(X[:, :1], y), np.linspace(-5, 15, 401)
+    assert trapezoid(np.exp(model.score_samples(grid[:, None])), grid) == pytest.approx(1, abs=0.01)
+    analysis = EnsembleAnalysis(AlphaPDERegressor(), calibrate=False, background_fraction=0.1)
+    rng = np.random.default_rng(0)
+    analysis.fit(X, y, X_background=rng.normal(5, 3, (300, 2)))
+    assert analysis.measure(rng.normal([7, 0], 1, (100, 2))).estimate == pytest.approx(7, abs=0.4)
 
 
 def test_a_gap_that_the_simulation_cannot_explain_says_nothing():

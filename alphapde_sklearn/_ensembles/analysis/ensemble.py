@@ -232,7 +232,9 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         backgrounds = {name: (X[w != 0], w[w != 0]) for name, (X, w) in backgrounds.items()}
 
         options = options._replace(runner=runner)
-        learner = _method_of(estimator, options) if calibrate else model_of(estimator)
+        learner = (
+            _method_of(estimator, options) if calibrate else model_of(estimator).for_likelihood
+        )
         with single_threaded_blas():
             simulation = Simulation(events, backgrounds, fractions, varied)
             inference = fit_charts(simulation, options, learner, yields)

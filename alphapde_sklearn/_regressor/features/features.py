@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._densities.kernels.gaps import complete_rows, patterns_of
 from ..._densities.kernels.whitening import Frame
+from ..._shared.independence import near_originals
 from ..._shared.inputs.events import Events
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import (
@@ -150,8 +151,9 @@ def summarise(
     some = events if len(rows) == len(x) else events.subset(rows)
     related = None if groups is None else groups[rows]
     if related is None or len(np.unique(related)) < _FEWEST_GROUPS:
-        shares_noise = x.size and _share_noise(x[rows], some.y)
-        related = related_rows(x[rows], some.y) if shares_noise else None
+        related = near_originals(x[rows], some.y)
+        if x.size and _share_noise(x[rows], some.y):
+            related = related_rows(x[rows], some.y, related)
     how = options.summary, options.scales, related, options.seed, options.runner
     summary, found = fit_location_scale(some, columns, *how)
     outputs = np.full((len(x), found.shape[1]), np.nan)

@@ -139,6 +139,10 @@ class AdjustedSample(Sample):
         tails = options.prior is None
         return cls(x, residuals, weights, boundary, adjustment=adjustment, has_tails=tails, inner=z)
 
+    @property
+    def _parameters(self) -> Array:
+        return self.inner
+
     def queries(self, x: Array) -> Array:
         return self.adjustment.queries(self.frame, x)
 

@@ -30,6 +30,14 @@ class Model(Record, stored_as="Model"):
     units: tuple[str, ...] = ()
     scales: Scales = LINEAR
     adjustment: Adjustment | None = None
+    # Kernels on a latent parameter, or on flags of gaps, serve the posterior but distort
+    # p(x | alpha). Such a model has a second one without them.
+    plain: "Model | None" = None
+
+    @property
+    def for_likelihood(self) -> "Model":
+        """The model that gives densities of x."""
+        return self.plain or self
 
     def whiten(self, X: Array) -> Array:
         """Return the queries: u, or the observables themselves in rows that lack some."""
@@ -59,7 +67,8 @@ class Model(Record, stored_as="Model"):
         features = self.features
         if features.scaling is None or features.summary is not None:
             return np.zeros(len(X))
-        return np.nansum(features.scaling.log_slopes(X[:, features.columns]), axis=1)
+        x = features.completed(X)[:, features.columns]
+        return np.nansum(features.scaling.log_slopes(x), axis=1)
 
     def as_events(self, X: Array) -> Array:
         """Return u of the complete rows of another sample, made as that of the simulated events."""

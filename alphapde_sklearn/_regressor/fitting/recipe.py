@@ -27,7 +27,7 @@ from ..._shared.statistics import (
     standardize,
 )
 from ..._shared.typing import Array, Mask
-from ..._shared.warnings import BandwidthWarning, ExtrapolationWarning, warn
+from ..._shared.warnings import AlphaPDEWarning, BandwidthWarning, ExtrapolationWarning, muted, warn
 from ..features.features import Features, fit_features
 from ..features.territory import Territory
 from ..options import Options, Rule
@@ -51,34 +51,57 @@ def fit_model(
     """Return the model, and the paper's h, T and Sigma under their public names."""
     given = replace(given, y=asked.scales.wrap_sample(given.y))
     with single_threaded_blas():
-        events, options, size = _counted(given, asked)
-        events, options = with_walls(events, options)
+        counted, asked, size = _counted(given, asked)
+        events, options = with_walls(counted, asked)
         features, x = fitted or fit_features(events, options)  # section 2: the observables
-        boundary = choose_boundary(options, x, events.y, events.weights)
-        complete = complete_rows(x) if features.summary else np.ones(len(x), bool)
-        used = events if complete.all() else events.subset(np.flatnonzero(complete))
-        sample = sample_of(x[complete], used, boundary, options)  # 3.3, 3.4: covariance
-        if features.gaps and not features.summary:
-            sample = replace(sample, flags=features.gaps.flags(x.shape[1]))
-        h = _bandwidth(sample, options, size)  # 3.5: a kernel of width h on each of them
-        kernels = sample.widened(_unit_density(sample, options), h)
-        _check_density(kernels, sample, options, events.names)
-        if features.summary:
-            fallback = _late_kernels(features, complete, events, boundary, options)
-            kernels = replace(kernels, fallback=fallback)
-        density = sample.of_parameters(kernels)
-        if isinstance(density, AdjustedDensity):
-            training_prior = average_posterior(density, boundary, options.seed)
-            density = replace(density, training_prior=training_prior)
-        covariance = sample.covariance(given.y[complete])
+        model, attributes = _on_features(given, events, features, x, options, asked, size)
+        if features.gaps or not np.array_equal(events.y, counted.y):
+            features = replace(features, gaps=None)
+            x = x if features.summary else features.unsummarised(events.X)
+            with muted(AlphaPDEWarning):  # they have been given
+                plain, _ = _on_features(given, counted, features, x, asked, asked, size)
+            model = replace(model, plain=plain)
     if options.scales.log.any():
         _check_ties(given.y, options.scales.straight(given.y), given.weights)
+    return model, attributes
+
+
+def _on_features(
+    given: Events,
+    events: Events,
+    features: Features,
+    x: Array,
+    options: Options,
+    asked: Options,
+    size: float,
+) -> tuple[Model, dict[str, Any]]:
+    """Return the same for the events and options that the kernels see, with observables x.
+
+    `given` and `asked` are the user's own, and `size` counts the independent events.
+    """
+    boundary = choose_boundary(options, x, events.y, events.weights)
+    complete = complete_rows(x) if features.summary else np.ones(len(x), bool)
+    used = events if complete.all() else events.subset(np.flatnonzero(complete))
+    sample = sample_of(x[complete], used, boundary, options)  # 3.3, 3.4: covariance
+    if features.gaps and not features.summary:
+        sample = replace(sample, flags=features.gaps.flags(x.shape[1]))
+    h = _bandwidth(sample, options, size)  # 3.5: a kernel of width h on each of them
+    kernels = sample.widened(_unit_density(sample, options), h)
+    _check_density(kernels, sample, options, events.names)
+    if features.summary:
+        fallback = _late_kernels(features, complete, events, boundary, options)
+        kernels = replace(kernels, fallback=fallback)
+    density = sample.of_parameters(kernels)
+    if isinstance(density, AdjustedDensity):
+        training_prior = average_posterior(density, boundary, options.seed)
+        density = replace(density, training_prior=training_prior)
     source = _source(sample, density, events, options, asked)  # 3.6: its slices
 
     territory, covered = Territory.of(given.X, events.weights), options.scales.covered(given.y)
     about = covered, events.rows, events.flat, events.names, events.units, options.scales
     adjustment = sample.adjustment if isinstance(sample, AdjustedSample) else None
     array = standardize(np.hstack([x, given.y]), events.weights)
+    covariance = sample.covariance(given.y[complete])
     attributes = {"bandwidth_": h, "training_array_": array, "covariance_": covariance}
     return Model(territory, features, source, *about, adjustment), attributes
 

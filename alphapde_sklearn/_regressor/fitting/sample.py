@@ -23,7 +23,7 @@ from ..._densities.posterior.weighted import WeightedSource
 from ..._densities.sums.choice import Algorithm
 from ..._densities.sums.gaussians import Ellipsoids, Spheres, transposed
 from ..._densities.sums.tiles import MEMORY_TILE, blocks
-from ..._shared.independence import exact_labels
+from ..._shared.independence import exact_labels, held_out_together
 from ..._shared.runtime.parallel import Runner
 from ..._shared.statistics import (
     SMOOTH_WIDTH,
@@ -31,7 +31,6 @@ from ..._shared.statistics import (
     effective_size,
     independent_columns,
     mean_and_std,
-    related_rows,
     spacings,
 )
 from ..._shared.typing import Array, Index
@@ -86,6 +85,10 @@ class Sample:
     def shape(self) -> tuple[int, int]:
         """The number of events, and of the kernels' dimensions."""
         return len(self.z), self.frame.n_observables + self.z.shape[1]
+
+    @property
+    def _parameters(self) -> Array:
+        return self.z
 
     @property
     def has_gaps(self) -> bool:
@@ -249,7 +252,7 @@ class Sample:
         if len(self.sizes) == 1:
             return 1
         first = self._distinct[0]
-        groups = related_rows(self.x[first], self.z[first])
+        groups = held_out_together(self.x[first], self._parameters[first])
         order = np.argsort(np.random.default_rng(seed).permutation(groups.max() + 1)[groups])
         test, train = np.split(order, [min(int(_HELD_OUT_SHARE * len(order)), _HELD_OUT)])
         trial = replace(fitter, cloud=fitter.cloud[train], counts=fitter.counts[train])

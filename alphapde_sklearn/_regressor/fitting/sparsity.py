@@ -6,9 +6,9 @@ import numpy as np
 from scipy import stats
 from scipy.optimize import brentq
 
-from ..._shared.independence import capped_weights, exact_labels, independent_size, near_originals
+from ..._shared.independence import capped_weights, independent_size, related_events
 from ..._shared.inputs.events import Events
-from ..._shared.statistics import effective_size, independent_columns
+from ..._shared.statistics import effective_size, independent_columns, standardize
 from ..._shared.typing import Index
 
 # Weights are capped until this many events count, and so many more for each column, but no further
@@ -17,17 +17,13 @@ _LEAST_SIZE, _EVENTS_PER_COLUMN, _MOST_SHARE = 30, 3, 0.25
 # A posterior with this share of the variance of its errors covers 0.86 at a level of 0.9. The rule
 # of thumb is kept down to there. Other kernels also learn their shapes, so they have less to spare.
 _TOLERATED, _TOLERATED_IF_SHAPED = 0.8, 0.87
-_MOST_COLUMNS, _KEPT_COLUMNS = 0.8, 0.5  # for each independent event
+_MOST_COLUMNS, _KEPT_COLUMNS = 0.8, 0.25  # for each independent event
+_FALSE_ALARMS = 0.05  # the chance that a column which says nothing is kept for its correlation
 
 
 def independent(events: Events) -> tuple[Events, float]:
-    """Return the events with near copies made exact and heavy weights capped, and how many count.
-
-    Exact copies are known everywhere else: they share a fold, and act as one event's weight.
-    """
-    if (originals := near_originals(events.X, events.y)) is not None:
-        events = replace(events, X=events.X[originals], y=events.y[originals])
-    labels = exact_labels(events.X, events.y)
+    """Return the events with heavy weights capped, and how many independent ones they are."""
+    labels = related_events(events.X, events.y)
     least = _LEAST_SIZE + _EVENTS_PER_COLUMN * (events.X.shape[1] + events.y.shape[1])
     weights = capped_weights(labels, events.weights, min(least, _MOST_SHARE * (labels.max() + 1)))
     return replace(events, weights=weights), independent_size(labels, weights)
@@ -39,9 +35,11 @@ def is_plentiful(events: Events) -> bool:
 
 
 def supported_columns(events: Events, size: float) -> Index | None:
-    """Return an even selection of the columns, if `size` events could not support them all.
+    """Return a selection of the columns, if `size` events could not support them all.
 
     With as many columns as events, the kernels' regression would fit exactly, and leave no error.
+    The selection is spread evenly over the columns that clearly follow a parameter, or else over
+    all. Taking the best ones would fit their noise.
     """
     most = max(_MOST_COLUMNS * size - 1, 2)
     if events.X.shape[1] <= most:
@@ -49,7 +47,12 @@ def supported_columns(events: Events, size: float) -> Index | None:
     X = np.nan_to_num(events.X)
     if len(independent_columns(X, events.weights)) <= most:
         return None
-    varying = np.flatnonzero(np.ptp(X, axis=0))
+    x, y = (standardize(table, events.weights) for table in (X, events.y))
+    correlations = np.abs((x.T * events.weights) @ y).max(1)
+    # Without any relation, r^2 follows a beta distribution.
+    by_chance = stats.beta.isf(_FALSE_ALARMS / X.shape[1] / y.shape[1], 0.5, max(size - 2, 1) / 2)
+    clear = correlations**2 > by_chance
+    varying = np.flatnonzero(clear if clear.any() else np.ptp(X, axis=0))
     places = np.linspace(0, len(varying) - 1, max(int(_KEPT_COLUMNS * size), 1))
     return varying[np.unique(places.round().astype(np.intp))]
 

@@ -13,7 +13,7 @@ from ..._shared.inputs.events import Events
 from ..._shared.statistics import distinct_rows, independent_columns, spacings
 from ..._shared.typing import Array, Mask
 from ..options import Options
-from .boundaries import MOST_FOLDED
+from .boundaries import MOST_FOLDED, on_a_ridge
 
 _ATOM_EVENTS, _ATOM_SHARE = (
     3,
@@ -52,6 +52,8 @@ def sharp_edges(events: Events, options: Options) -> Array:
     edges = np.outer([-np.inf, np.inf], np.ones(k))
     if n < _FEWEST_FOR_EDGES or k > MOST_FOLDED or _are_tied(events):
         return edges
+    if k > 1 and on_a_ridge(events.X, options.scales.straight(events.y), events.weights).any():
+        return edges  # a mirror would turn it
     count = round(1.5 * np.sqrt(n))
     for side, sign in enumerate((1, -1)):
         values = np.sort(sign * z, axis=0)
@@ -75,7 +77,7 @@ def _atoms(events: Events, options: Options) -> Mask:
     if not on.any():
         return on[:, 0]
     first = distinct_rows(events.X, events.y)[0]
-    enough = on[:, first].sum(1) >= max(_ATOM_EVENTS, _ATOM_SHARE * len(first))
+    enough = (on[:, first].sum(1) >= _ATOM_EVENTS) & (events.weights @ on >= _ATOM_SHARE)
     return enough & (options.scales.period == 0)
 
 

@@ -42,6 +42,9 @@ _MOST_KERNELS, _MOST_INCOMPLETE = 200_000, 0.1
 # In mean log posterior over root k: a summary this far behind is not fitted to more events, local
 # kernels that far behind fitted ones are not tuned; and a tie is within noise and these limits.
 _CONTENDER, _BEHIND_FITTED, _TIE = 0.02, 0.04, (0.003, 0.015)
+_LUCK = (
+    10.0  # nats over all held-out events, which the best of many local kernels may gain by chance
+)
 _HOPELESS = 0.4  # a view this far behind is not worth more fitted kernels
 # For each parameter, a summary gains up to this by tracing the edges of the training distribution.
 # That only bends the likelihood, which under a prior of many parameters is what counts.
@@ -193,7 +196,7 @@ class Search:
         trials.add_view(view, self._features[view][1], stand_in)
         if (self._fits or summary) and (fitted := stages.survey_fitted(trials, view, stage)):
             self._fitted[view] = fitted
-        tries_local = self._may_be_local and not self._large and view != PRIOR
+        tries_local = self._may_be_local and not self._large and view.columns is None
         if tries_local and (start := stages.survey_local(trials, view, stage, bool(summary))):
             self._starts[view] = start
         # Global kernels lose to fitted ones on residuals and on large tables. But under a prior
@@ -284,6 +287,7 @@ class Search:
         """Return whether fitted kernels, which are cheaper to ask, do about as well as others."""
         cheap = trials.best(fitted)
         lowest, highest = np.multiply(_TIE, self._unit)
+        highest = max(highest, _LUCK * self._unit / trials.held_out_size(cheap.view))
         if not trials.exceeds(cheap, trials.scores[dear] - highest):
             return False
         if not trials.exceeds(dear, trials.scores[cheap] + lowest):

@@ -10,11 +10,12 @@ from sklearn.model_selection import PredefinedSplit, check_cv
 
 from ..._densities.kernels.gaps import patterns_of
 from ..._densities.posterior.bounds.folding import Folding
+from ..._shared.independence import held_out_together
 from ..._shared.inputs.arguments import check_count, check_labels
 from ..._shared.inputs.containers import unpack
 from ..._shared.inputs.events import Events
 from ..._shared.inputs.tables import for_pipeline
-from ..._shared.statistics import SMOOTH_WIDTH, related_rows
+from ..._shared.statistics import SMOOTH_WIDTH
 from ..._shared.typing import Array, Index
 from ..._shared.warnings import warn
 from ..fitting.ties import cell_widths
@@ -60,7 +61,7 @@ def make_splits(
         n_folds = check_count(cv, "cv", 2)
         if has_prior and groups is None and (pairs := splits_by_value(events, n_folds, rng)):
             return Splits(pairs, None, None, by_value=True)
-        units = related_rows(events.X, events.y) if groups is None else groups
+        units = held_out_together(events.X, events.y) if groups is None else groups
         pairs = list(_dealt(events.X, units, n_folds, rng))
     else:
         if not get_config()["enable_metadata_routing"]:  # as scikit-learn calls a splitter

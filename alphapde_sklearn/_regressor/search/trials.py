@@ -20,7 +20,7 @@ from ..._densities.sums.choice import Algorithm
 from ..._densities.sums.twins import job
 from ..._shared.inputs.events import Events
 from ..._shared.runtime.parallel import Runner, joblib_defaults, retry_on_lost_worker
-from ..._shared.statistics import effective_size
+from ..._shared.statistics import effective_size, totals
 from ..._shared.typing import Array, Mask
 from ..fitting.boundaries import choose_boundary
 from ..fitting.recipe import sample_of
@@ -238,6 +238,11 @@ class Trials:
             deviations = np.bincount(self._units, deviations)
         return float(np.linalg.norm(deviations))
 
+    def held_out_size(self, view: View) -> float:
+        """Return the effective number of independent held-out events."""
+        weights = self._weights(view)
+        return effective_size(weights if self._units is None else totals(self._units, weights))
+
     def exceeds(self, candidate: Candidate, bar: float) -> bool:
         """Return whether a score is above a bar. A dropped candidate runs on if that is unclear."""
         if abs(self.scores[candidate] - bar) < self._margins.get(candidate, 0.0):
@@ -285,7 +290,7 @@ class Trials:
             self._final_log.append(Entry("bandwidth", tried, self.scores[tried], row))
         # On few events, the best of many candidates is narrower than the truth, by luck. So take
         # the widest that they cannot tell from it: within one nat over all of them.
-        size = effective_size(self._weights(start.view))
+        size = self.held_out_size(start.view)
         slack = 1 / size if size < _FEW_HELD_OUT else 0.0
         bar = self.scores[candidates[search.best_index_]] - slack
         return max((c for c in candidates if self.scores[c] >= bar), key=lambda c: c.bandwidth)
