@@ -69,12 +69,8 @@ def choose_boundary(options: Options, x: Array, y: Array, weights: Array) -> Bou
     return Chain(bounds[0], bounds[1], mapping, folding, log, np.where(bounced, ends, _OPEN), ridge)
 
 
-def on_a_ridge(x: Array, z: Array, weights: Array) -> Mask:
-    """Return the parameters that the others nearly fix, at a given x."""
-    return _tied(Frame.of(x, z, weights).y_factor)
-
-
-def _tied(factor: Array) -> Mask:
+def on_a_ridge(factor: Array) -> Mask:
+    """Return the parameters that the others nearly fix, from a root of their covariance given x."""
     # 1 - R^2 of each on the others is one over the diagonal of the inverse correlation matrix.
     stds = np.linalg.norm(factor, axis=1)
     unexplained = 1 / (np.linalg.inv(factor / stds[:, None]) ** 2).sum(0)
@@ -84,7 +80,7 @@ def _tied(factor: Array) -> Mask:
 def _ridge(x: Array, z: Array, weights: Array, ends: Array) -> tuple[Mask, Array]:
     """Return the parameters on a ridge that meets a bound, and the covariance of all, given x."""
     factor = Frame.of(x, z, weights).y_factor
-    tied, stds = _tied(factor), np.linalg.norm(factor, axis=1)
+    tied, stds = on_a_ridge(factor), np.linalg.norm(factor, axis=1)
     touched = np.minimum(z - ends[0], ends[1] - z).min(0) < _REACH * stds
     # If one tied parameter touches a bound then all bounce, since ridges are not told apart.
     return tied & (tied & touched).any(), factor @ factor.T

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._densities.kernels.whitening import Frame
 from ..._shared.inputs.events import Events
 from ..._shared.statistics import distinct_rows, independent_columns, spacings
 from ..._shared.typing import Array, Mask
@@ -25,6 +26,10 @@ _FEWEST_FOR_EDGES = 100  # with fewer events, the tail of a normal can look like
 # An edge is sharp if the events next to it are at most this many times as far apart as those in the
 # middle. In a flat sample that ratio is 1 +/- 0.25, and in a normal one at least 3.5.
 _SHARP = 2.0
+_OUTERMOST = 6  # events, which must likewise not thin out, as those of a short tail do
+# A posterior must be this many spacings of the events wide. A narrower one gains less from an edge
+# than is lost on the new values that fall beyond it.
+_LEAST_SPACINGS = 15.0
 # In spacings of the events. One would be the unbiased place of the edge; a little more leaves fewer
 # new values beyond it.
 _MARGIN = 1.5
@@ -52,8 +57,10 @@ def sharp_edges(events: Events, options: Options) -> Array:
     edges = np.outer([-np.inf, np.inf], np.ones(k))
     if n < _FEWEST_FOR_EDGES or k > MOST_FOLDED or _are_tied(events):
         return edges
-    if k > 1 and on_a_ridge(events.X, options.scales.straight(events.y), events.weights).any():
+    factor = Frame.of(events.X, options.scales.straight(events.y), events.weights).y_factor
+    if on_a_ridge(factor).any():
         return edges  # a mirror would turn it
+    widths = np.linalg.norm(factor, axis=1)  # of the posteriors, by a linear regression
     count = round(1.5 * np.sqrt(n))
     for side, sign in enumerate((1, -1)):
         values = np.sort(sign * z, axis=0)
@@ -61,6 +68,8 @@ def sharp_edges(events: Events, options: Options) -> Array:
         in_middle = (values[3 * n // 4] - values[n // 4]) / (n / 2)
         # A value that events share, such as a cap, needs room on both of its sides.
         sharp = (at_edge < _SHARP * in_middle) & (values[_ATOM_EVENTS - 1] > values[0])
+        outermost = (values[_OUTERMOST] - values[0]) / _OUTERMOST
+        sharp &= (outermost < _SHARP * at_edge) & (widths > _LEAST_SPACINGS * at_edge)
         places = options.scales.natural(sign * (values[0] - _MARGIN * at_edge))
         edges[side] = np.where(sharp, places, edges[side])
     return edges

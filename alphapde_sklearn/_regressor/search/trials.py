@@ -201,6 +201,8 @@ class Trials:
         held_out = np.concatenate([test for _, test in splits.pairs])
         self.n_held_out = len(held_out)
         self._units = None if splits.units is None else splits.units[held_out]
+        # The events of a user's group may be related, but are no copies of each other.
+        self._copies = self._units if splits.groups is None else None
         self._margins: dict[Candidate, float] = {}  # of the scores of dropped candidates
         self.folds: dict[View, list[Fold]] = {}
         self.scores: dict[Candidate, float] = {}
@@ -241,7 +243,7 @@ class Trials:
     def held_out_size(self, view: View) -> float:
         """Return the effective number of independent held-out events."""
         weights = self._weights(view)
-        return effective_size(weights if self._units is None else totals(self._units, weights))
+        return effective_size(weights if self._copies is None else totals(self._copies, weights))
 
     def exceeds(self, candidate: Candidate, bar: float) -> bool:
         """Return whether a score is above a bar. A dropped candidate runs on if that is unclear."""

@@ -30,7 +30,7 @@ def spectra(n, rng):
     return X, rng.normal(50 * amounts[:, 0], 1)
 
 
-@pytest.mark.parametrize("n", [135])
+@pytest.mark.parametrize("n", [100, 135])
 def test_intervals_cover_on_spectra_with_about_as_many_channels_as_rows(n):
     X, y = spectra(n + 500, np.random.default_rng(0))
     posterior = searched(X[:n], y[:n]).predict_posterior(X[n:])
