@@ -269,3 +269,11 @@ def test_a_summary_sees_an_angle_that_has_no_direction():
 @pytest.mark.parametrize("seed", [0, 2, 3, 11, 12, 15])
 def test_the_search_covers_on_random_awkward_problems(seed):
     assert 0.82 < coverage_of_search(random_problem(seed)) < 0.98
+
+
+def test_whole_numbers_with_uneven_scatter_are_dealt_over_the_folds():
+    rng = np.random.default_rng(0)
+    y = np.round(99 - rng.exponential(10, 750)).clip(40)
+    X = np.c_[rng.normal(y, (101 - y) / 3), rng.normal(size=750)]
+    y[:20], X[:20, 1] = 0, rng.normal(8, 0.1, 20)
+    assert abs(moments(summarised().fit(X, y), [90, 8])[0]) < 10

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 from ..._densities.kernels.gaps import complete_rows, patterns_of
 from ..._densities.kernels.whitening import Frame
@@ -30,6 +31,7 @@ _JUDGED = 50_000  # events that show whether those with equal parameters share t
 # They do if their squared distances are under this share of those between adjacent parameters. For
 # independent events the share is 1, and it is 0.5 if half of the noise's variance is shared.
 _ALIKE = 0.6
+_BY_CHANCE = 1e-3  # a whole number that events share by nature must not land in a single fold
 
 
 class Features(Record, stored_as="Features"):
@@ -193,11 +195,17 @@ def _share_noise(x: Array, y: Array) -> bool:
     labels = distinct_rows(y)[1]
     order = np.argsort(labels, kind="stable")[:_JUDGED]
     same = np.diff(labels[order]) == 0
-    if same.all() or not same.any():
+    # Each step to the next value is compared with the step just before it, within a value. Those
+    # are in the same place, so a scatter that changes along the parameter does not count.
+    within = np.flatnonzero(same[:-1] & ~same[1:])
+    if not len(within):
         return False
     scale = robust_location_scale(x[order], np.ones(len(order)))[1]
-    steps = (np.diff(x[order], axis=0) / scale) ** 2
-    return bool(np.median(steps[same].sum(1)) < _ALIKE * np.median(steps[~same].sum(1)))
+    steps = ((np.diff(x[order], axis=0) / scale) ** 2).sum(1)
+    nearer = np.count_nonzero(steps[within] < steps[within + 1])
+    if stats.binom.sf(nearer - 1, len(within), 0.5) > _BY_CHANCE:
+        return False
+    return bool(np.median(steps[within]) < _ALIKE * np.median(steps[within + 1]))
 
 
 def _informative(X: Array, weights: Array) -> Index:
