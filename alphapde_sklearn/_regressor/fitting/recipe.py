@@ -43,6 +43,7 @@ from .walls import with_walls
 # A simulation is thin where fewer events than this would fill the prior's volume. Up to this share
 # of the prior may lie there, as judged by so many draws.
 _THIN_EVENTS, _THIN_SHARE, _THIN_DRAWS = 5.0, 0.2, 256
+_FEW_COPIES = 0.6  # while this share of the events is independent, the paper's h is within a tenth
 
 
 def fit_model(
@@ -130,7 +131,8 @@ def _bandwidth(sample: Sample, options: Options, size: float) -> float:
         return options.bandwidth
     if options.bandwidth is not Rule.AUTO:
         return sample.rule_of_thumb(silverman=options.bandwidth is Rule.SILVERMAN)
-    h = sample.rule_of_thumb() if options.is_global else 1.0
+    has_copies = size < _FEW_COPIES * effective_size(sample.weights)
+    h = sample.rule_of_thumb(size=size if has_copies else None) if options.is_global else 1.0
     if options.is_global and options.prior:
         h = max(h, sample.smooth_bandwidth())
     return covering_bandwidth(h, size, len(sample.frame.columns), options.is_global)

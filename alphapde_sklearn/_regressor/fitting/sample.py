@@ -23,7 +23,7 @@ from ..._densities.posterior.weighted import WeightedSource
 from ..._densities.sums.choice import Algorithm
 from ..._densities.sums.gaussians import Ellipsoids, Spheres, transposed
 from ..._densities.sums.tiles import MEMORY_TILE, blocks
-from ..._shared.independence import exact_labels, held_out_together
+from ..._shared.independence import exact_labels, held_out_together, near_originals
 from ..._shared.runtime.parallel import Runner
 from ..._shared.statistics import (
     SMOOTH_WIDTH,
@@ -151,10 +151,10 @@ class Sample:
         extent = 10 * density.parameter_widths().max(0)  # five deviations either side
         return extent / (high - low)
 
-    def rule_of_thumb(self, silverman: bool = False) -> float:
-        """Return the paper's h = N ** (-1 / (d + 4)), or Silverman's variant of it."""
+    def rule_of_thumb(self, silverman: bool = False, size: float | None = None) -> float:
+        """Return the paper's h = N ** (-1 / (d + 4)), or Silverman's variant, for N = `size`."""
         d = len(self.frame.columns) + len(independent_columns(self.z, self.weights))
-        size = effective_size(self.weights) * ((d + 2) / 4 if silverman else 1)
+        size = (size or effective_size(self.weights)) * ((d + 2) / 4 if silverman else 1)
         return float(size ** (-1 / (d + 4)))
 
     def smooth_bandwidth(self) -> float:
@@ -181,7 +181,7 @@ class Sample:
         if self.has_gaps:
             x = frame.x_mean + self.points[:, : frame.n_observables] @ frame.x_factor.T
         columns = np.hstack([x, self.z])
-        ties = self._tie_covariance()
+        ties, size = self._tie_covariance(), round(size * self._multiplicity)
         return find_neighbourhoods(
             self.points, self.weights, columns, ties, size, rounds, whitened, runner
         )
@@ -231,7 +231,14 @@ class Sample:
         check_dimensions(self.shape[1])
         first, labels = self._distinct
         weights, d1 = np.bincount(labels, self.weights).astype(float), self.frame.n_observables
-        return Fitter.of(self.cloud[first], weights, d1, self._tie_covariance())
+        fitter = Fitter.of(self.cloud[first], weights, d1, self._tie_covariance())
+        return replace(fitter, counts=fitter.counts / self._multiplicity)
+
+    @cached_property
+    def _multiplicity(self) -> float:
+        """How many distinct events there are for each independent one, if some are near copies."""
+        originals = near_originals(self.x, self._parameters)
+        return 1.0 if originals is None else len(self._distinct[0]) / len(np.unique(originals))
 
     @property
     def sizes(self) -> list[int]:
