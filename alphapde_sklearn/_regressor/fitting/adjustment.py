@@ -32,6 +32,7 @@ _WIDEST_LOGARITHM = 1.0  # a kernel of width w in a logarithm adds exp(2 w^2) to
 # nats; on the four of g-and-k it loses 0.05, and on the five of SLCP 0.5.
 _MOST_SEEN_TWICE = 3
 _LEAST_VARIATION = 0.3  # of m, in units of s; with less it explains under a tenth of the variance
+_LEAST_LOG_SPREAD = 0.07  # a log s that varies less is little more than its dither, and is not seen
 _CENTRAL = ndtr([-1, 1])[:, None, None]
 _FARTHEST = 30.0  # scales beyond a bound, at which a location is held so that tails keep digits
 _LEAST_SHARE = 1e-9  # of a parameter's size; a smaller scale would be lost in its rounding
@@ -204,12 +205,12 @@ class AdjustedSample(Sample):
         when the parameter's sign is hidden.
         """
         k, vague = self.z.shape[1], self.adjustment.vague
-        spreads = mean_and_std(self.x[:, :k], self.weights)[1]
-        varies = spreads > _LEAST_VARIATION * np.exp(self.weights @ self.x[:, k : 2 * k])
-        if k == 1 or (k <= _MOST_SEEN_TWICE and varies.all()):
-            return self.x
+        spreads = mean_and_std(self.x[:, : 2 * k], self.weights)[1]
+        varies = spreads[:k] > _LEAST_VARIATION * np.exp(self.weights @ self.x[:, k : 2 * k])
         seen = np.ones(self.x.shape[1], bool)
-        seen[: 2 * k] = np.r_[varies | vague, ~varies | vague]
+        if k > _MOST_SEEN_TWICE or (k > 1 and not varies.all()):
+            seen[: 2 * k] = np.r_[varies | vague, ~varies | vague]
+        seen[k : 2 * k] &= spreads[k:] > _LEAST_LOG_SPREAD
         return np.where(seen, self.x, 0.0)
 
     @cached_property

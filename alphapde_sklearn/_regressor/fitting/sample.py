@@ -41,6 +41,7 @@ _TIED_WIDTH = 0.25
 _GAP_KERNELS = 32  # at most, in each mixture that says where a missing value may lie
 _HELD_OUT, _HELD_OUT_SHARE = 4000, 0.2  # events that choose the number of fitted kernels
 _FIRST_SIZE = 32  # of the fitted mixtures that are tried, if the events support four times that
+_LUCK = 1.0  # nats over all held-out events, as for one more number in AIC
 TRIAL_RTOL = 1e-3  # far below the noise of a held-out mean
 WORTHWHILE = 1e-3  # a smaller gain in mean log posterior is not pursued
 
@@ -272,7 +273,9 @@ class Sample:
                 scores = self._log_likelihoods(pool, first[test])
             else:
                 scores = np.add(*pool.foreseen(fitter.cloud[test], fitter.d1))
-            return float(np.average(scores, weights=fitter.counts[test]))
+            # Twice the kernels must gain more than luck does on few held-out events.
+            luck = _LUCK * np.log2(size) / fitter.counts[test].sum()
+            return float(np.average(scores, weights=fitter.counts[test]) - luck)
 
         return round(walk_sizes(self.sizes, score, self.first_size) * len(order) / len(train))
 
