@@ -265,6 +265,8 @@ class Sample:
         test, train = np.split(order, [min(int(_HELD_OUT_SHARE * len(order)), _HELD_OUT)])
         trial = replace(fitter, cloud=fitter.cloud[train], counts=fitter.counts[train])
 
+        tried: dict[int, float] = {}
+
         def score(size: int) -> float:
             starts = n_starts(size, trial=True)
             kernels = trial.kernels(size, starts, seed, quiet)
@@ -273,11 +275,14 @@ class Sample:
                 scores = self._log_likelihoods(pool, first[test])
             else:
                 scores = np.add(*pool.foreseen(fitter.cloud[test], fitter.d1))
-            # Twice the kernels must gain more than luck does on few held-out events.
-            luck = _LUCK * np.log2(size) / fitter.counts[test].sum()
-            return float(np.average(scores, weights=fitter.counts[test]) - luck)
+            tried[size] = float(np.average(scores, weights=fitter.counts[test]))
+            return tried[size]
 
-        return round(walk_sizes(self.sizes, score, self.first_size) * len(order) / len(train))
+        reached = walk_sizes(self.sizes, score, self.first_size)
+        # Twice the kernels must gain more than luck does on few held-out events.
+        luck = _LUCK / fitter.counts[test].sum()
+        best = max((n for n in tried if n <= reached), key=lambda n: tried[n] - luck * np.log2(n))
+        return round(best * len(order) / len(train))
 
     def _log_likelihoods(self, pool: Pool, events: Index) -> Array:
         """Return log p(x | alpha) of some of the events."""
