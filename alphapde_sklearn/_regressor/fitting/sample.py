@@ -42,6 +42,7 @@ _GAP_KERNELS = 32  # at most, in each mixture that says where a missing value ma
 _HELD_OUT, _HELD_OUT_SHARE = 4000, 0.2  # events that choose the number of fitted kernels
 _FIRST_SIZE = 32  # of the fitted mixtures that are tried, if the events support four times that
 _LUCK = 1.0  # nats over all held-out events, as for one more number in AIC
+_FEW_HELD_OUT = 100  # from there on, kernels that win by luck cost next to nothing
 TRIAL_RTOL = 1e-3  # far below the noise of a held-out mean
 WORTHWHILE = 1e-3  # a smaller gain in mean log posterior is not pursued
 
@@ -280,8 +281,10 @@ class Sample:
 
         reached = walk_sizes(self.sizes, score, self.first_size)
         # Twice the kernels must gain more than luck does on few held-out events.
-        luck = _LUCK / fitter.counts[test].sum()
-        best = max((n for n in tried if n <= reached), key=lambda n: tried[n] - luck * np.log2(n))
+        best, held_out = reached, fitter.counts[test].sum()
+        if held_out < _FEW_HELD_OUT:
+            fewer = [size for size in tried if size <= reached]
+            best = max(fewer, key=lambda size: tried[size] - _LUCK * np.log2(size) / held_out)
         return round(best * len(order) / len(train))
 
     def _log_likelihoods(self, pool: Pool, events: Index) -> Array:

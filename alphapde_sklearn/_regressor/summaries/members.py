@@ -28,7 +28,8 @@ _CHEAP_COLUMNS = 150  # beyond this many, the distances between events take most
 # Rows times columns, for one target. Several come from a simulator, which is seldom made of steps,
 # so the budget falls as their square.
 _BOOSTED_VALUES = 150_000
-_MOST_PAIRED = 15_000  # events, up to which a second perceptron repays its time
+_BOOSTED_ROWS = 3000  # at most, since more rows also make the trees deeper
+_MOST_PAIRED = 7500  # events for each target, up to which a second perceptron repays its time
 _RIDGE_VALUES = 4_000_000  # events times columns
 _FEWEST_ROWS = 200  # to which any of these budgets may cut a subset
 # The network sees a column in full from this share of the shortest length scale on. It always sees
@@ -106,7 +107,8 @@ def built_in_members(
     # Differences help some problems and are noise to others. So one perceptron sees them and one
     # does not, until there are so many events that noise does no harm.
     without_differences = relevance * (np.arange(d) < data.columns.linear.shape[1])
-    views = [relevance, without_differences][: 1 if len(data.folds) > _MOST_PAIRED else 2]
+    paired = len(data.folds) <= _MOST_PAIRED * len(targets)
+    views = [relevance, without_differences] if paired else [relevance]
     how = data.weights, data.folds, np.stack(views, axis=1), data.seed
     return train_networks(data.columns.normal, data.targets, *how), members
 
@@ -140,7 +142,8 @@ def _ridge(data: CrossFit, fold: int) -> Plane:
 
 
 def _boosted_rows(data: CrossFit) -> float:
-    return _BOOSTED_VALUES / data.columns.normal.shape[1] / data.targets.shape[1] ** 2
+    values = _BOOSTED_VALUES / data.targets.shape[1] ** 2
+    return min(values / data.columns.normal.shape[1], _BOOSTED_ROWS)
 
 
 def _boosted(j: int, data: CrossFit, fold: int) -> Trees:
