@@ -69,14 +69,29 @@ def random_search(seed):
     return likelihood.fix(held)
 
 
-def by_pyhf(workspace, mu):
-    """Return pyhf's significance, and its CLs at a mu."""
+def by_pyhf(workspace, mu, lopsided=None):
+    """Return pyhf's significance, and its CLs at a mu.
+
+    pyhf climbs once, and can end on the lower of two peaks. So each of its fits may be started from
+    both sides of one `lopsided` source.
+    """
     import pyhf
 
+    class FromBothSides(pyhf.optimize.scipy_optimizer):
+        def minimize(self, objective, data, pdf, init_pars, *arguments, **options):
+            found = []
+            for side in (-1.0, 1.0):
+                start = list(init_pars)
+                start[pdf.config.par_slice(lopsided)] = [side]
+                found.append(super().minimize(objective, data, pdf, start, *arguments, **options))
+            best = [each[0] if isinstance(each, tuple) else each for each in found]
+            return found[np.argmin([objective(pars, data, pdf) for pars in best])]
+
+    optimizer = FromBothSides if lopsided else pyhf.optimize.scipy_optimizer
     workspace = pyhf.Workspace(workspace)
     model = workspace.model()
     data = workspace.data(model)
-    pyhf.set_backend("numpy", pyhf.optimize.scipy_optimizer(tolerance=1e-7))
+    pyhf.set_backend("numpy", optimizer(tolerance=1e-7))
     settings = model.config.suggested_init(), model.config.suggested_bounds()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of its minimiser, at a bound

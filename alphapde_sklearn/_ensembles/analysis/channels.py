@@ -99,6 +99,9 @@ def check_point(
     if values.shape != (1, len(names)):
         raise ValueError(f"{argument} has several values of some name. Pass one number for each.")
     wrapped = space.scales.keep(places).wrap(values[0])
+    for j, i in enumerate(places):
+        if wrapped[j] == 0 and i in space.yields and space.yields[i].support[0] <= 0:
+            wrapped[j] = space.low[i]  # which only a margin of rounding keeps above zero
     each = zip(names, wrapped, space.low[places], space.high[places], strict=True)
     return {name: float(check_within(value, low, high, name)) for name, value, low, high in each}
 

@@ -20,8 +20,10 @@ from ..._shared.runtime.seeds import draw_seed
 from ..._shared.statistics import distinct_rows, effective_size
 from ..._shared.typing import Array, Index, Mask, Seed
 from ..._shared.warnings import warn
+from ..inference.problems import BeyondSimulationError
 from ..likelihood.counting.yields import SIGNAL, STRENGTH
 from ..likelihood.model import ChannelModel
+from ..likelihood.parameters import Space
 from ..variations import Variation, check_backgrounds, check_simulated, check_sources
 from .channels import combined, like_channel, model_of_channel, observed_channel
 from .ensemble import EnsembleAnalysis, counted_samples, inference_of, inputs_of
@@ -225,6 +227,7 @@ def _run(
     """Return estimate, std, the interval's ends and the pools' share of the scatter, (E, 5, k).
 
     `pooled` is the channel of all test events, and the task some experiments from one pool.
+    An experiment that is refused gives NaN.
     """
     pool, part = task
     results, again = [], [repeats[pool], *repeats[len(pools.signals) :]]
@@ -232,7 +235,12 @@ def _run(
         rng = np.random.default_rng([seed, pool, experiment])
         strengths, rates = pools.effects(pool, rng)
         X = pools.draw(pool, sizes.draw(alphas[pool], rates, rng), again, strengths, rng)
-        result = Measurement(**combined((like_channel(pooled, X),)).measure(test_fit=False))
+        combination = combined((like_channel(pooled, X),))
+        try:
+            result = Measurement(**combination.measure(test_fit=False))
+        except BeyondSimulationError:
+            results.append(np.full((5, len(Space([pooled.model]).measured)), np.nan))
+            continue
         # Only the events' own part of the scatter is held back by a finite pool.
         parts = {cause: np.square(error) for cause, error in result.uncertainties.items()}
         drawn = sum(parts.get(cause, 0.0) for cause in (*pools.names, *pooled.model.fractions))

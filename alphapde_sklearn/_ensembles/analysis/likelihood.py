@@ -25,7 +25,7 @@ from .workspace import workspace_of
 
 _MOST_TOYS = 10_000_000  # which take some hours, and gigabytes
 _SEARCH_POINTS = 50  # of a picture, which draw a peak of 3% of the range smoothly
-_TOYS_IN_TAIL = 5  # beyond a limit's level; with fewer, the limit is mostly chance
+_FEWEST_TOYS = 100  # give a limit to about 10%; with fewer, it is mostly chance
 
 
 class EnsembleLikelihood(Stored):
@@ -121,7 +121,9 @@ class EnsembleLikelihood(Stored):
         """Return the likelihood with some parameters held at a value, and so without them.
 
         They stay fixed in these channels alone. If the result is added to another likelihood that
-        has one of them, that one's is still free.
+        has one of them, that one's is still free. With ``yields`` and all of alpha fixed, the
+        events are counted in cells as for a test. The result is then close to a slice of this
+        likelihood, but not equal to one.
 
         Parameters
         ----------
@@ -148,7 +150,8 @@ class EnsembleLikelihood(Stored):
         """Return the model that the tests use, as a HistFactory workspace.
 
         Its bins are the cells in which the events are counted. It needs ``yields``, and not pyhf.
-        :doc:`/other_libraries` says which modifier stands for what.
+        :doc:`/other_libraries` says which modifier stands for what. One thing differs: the noise
+        of the simulated signal has factors of its own, and is left out where it is negligible.
 
         Parameters
         ----------
@@ -158,7 +161,8 @@ class EnsembleLikelihood(Stored):
         Returns
         -------
         dict
-            For ``pyhf.Workspace`` or ``json.dump``. Its parameter of interest is ``mu``.
+            For ``pyhf.Workspace`` or ``json.dump``. Its parameter of interest is ``mu``, and it has
+            none if that is fixed or no channel expects a signal.
         """
         channels = self._counted("to_pyhf", at, "A workspace")
         with single_threaded_blas():
@@ -197,6 +201,11 @@ class EnsembleLikelihood(Stored):
             With the attributes ``method`` and ``n_toys``, as in `UpperLimit`.
         """
         channels, n_toys, seed = self._test("significance", at, None, n_toys, random_state)
+        if n_toys and any(channel.events.truth is not None for channel in channels):
+            raise ValueError(
+                "A significance by toys needs observed counts, and expected ones are not whole "
+                "numbers. Leave n_toys out."
+            )
         with single_threaded_blas():
             value, calculation = searches.significance(channels, n_toys, seed)
         return Significance(value, *calculation)
@@ -224,9 +233,9 @@ class EnsembleLikelihood(Stored):
         """
         level = check_number(level, "level", 0, 1)
         channels, n_toys, seed = self._test("upper_limit", at, "A limit", n_toys, random_state)
-        if n_toys and n_toys < (fewest := round(_TOYS_IN_TAIL / (1 - level))):
+        if n_toys and n_toys < _FEWEST_TOYS:
             raise ValueError(
-                f"{n_toys} toys cannot reach a level of {level}. Pass {fewest} or more."
+                f"{n_toys} toys cannot reach a level of {level}. Pass {_FEWEST_TOYS} or more."
             )
         with single_threaded_blas():
             found, calculation = searches.upper_limits(channels, level, n_toys, seed)
@@ -266,11 +275,6 @@ class EnsembleLikelihood(Stored):
             return channels, None, draw_seed(0 if random_state is None else random_state)
         if (n_toys := check_count(n_toys, "n_toys", 0)) > _MOST_TOYS:
             raise ValueError(f"n_toys is above the limit of {_MOST_TOYS}. Pass fewer, or 0.")
-        if n_toys and any(channel.events.truth is not None for channel in channels):
-            raise ValueError(
-                "Toys need observed counts, and expected ones are not whole numbers. Leave n_toys "
-                "out, or read `expected` from the limit of observed events."
-            )
         return channels, n_toys, draw_seed(random_state)
 
     def _about(self) -> Parameters:

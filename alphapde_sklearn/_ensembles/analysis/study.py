@@ -36,6 +36,8 @@ class Study(Stored, Report):
     slope, slope_error : float, ndarray of shape (k,), or None
         Of the mean estimate against the truth; None unless every parameter varies among the pools.
     estimates, stds : ndarray of shape (P, E) or (P, E, k)
+        NaN for an experiment that was refused, because its events point beyond the simulated
+        range. The figures leave those out, and the table says how many there are.
     n_events : int
     confidence_level : float
     parameter_names : tuple of str
@@ -59,6 +61,9 @@ class Study(Stored, Report):
 
     def _blocks(self) -> Iterator[Block]:
         yield f"{self.estimates.shape[1]} pseudo-experiments a pool, of {self.n_events} events"
+        refused = np.isnan(self.estimates).reshape(*self.estimates.shape[:2], -1)[..., 0].sum(1)
+        if refused.any():
+            yield {"refused as beyond the simulation, by pool": ", ".join(map(str, refused))}
         figures = [self.truth, self.bias, self.bias_error, self.rmse, self.pull_width]
         figures += [self.pull_width_error, self.coverage, self.coverage_error]
         table = np.reshape(figures, (len(figures), len(self.truth), -1))
@@ -91,24 +96,33 @@ def figures_of(truths: Array, results: Array, reuse: Array, overlap: Array) -> d
     takes without replacement, both (P, 1). Such experiments scatter less than others.
     """
     estimates, stds, low, high, shares = np.moveaxis(results, 2, 0)
-    n, reuse, overlap = estimates.shape[1], reuse * shares.mean(1), overlap * shares.mean(1)
+    kept = ~np.isnan(estimates)
+    n = np.where(kept.sum(1) > 1, kept.sum(1), np.nan)  # fewer experiments give no figures
+
+    def mean(values: Array) -> Array:
+        return np.sum(values, axis=1, where=kept) / n
+
+    def deviation(values: Array) -> Array:
+        return np.sqrt(mean((values - mean(values)[:, None]) ** 2) * n / (n - 1))
+
+    reuse, overlap = reuse * mean(shares), overlap * mean(shares)
     errors = estimates - truths[:, None]
-    scatter = errors.std(1, ddof=1) / np.sqrt(1 - overlap)
+    scatter = deviation(errors) / np.sqrt(1 - overlap)
     bias_error = scatter * np.sqrt((1 - overlap) / n + reuse)
-    pull_width = (errors / stds).std(1, ddof=1) / np.sqrt(1 - overlap)
+    pull_width = deviation(errors / stds) / np.sqrt(1 - overlap)
     coverage, coverage_error = _coverage(
-        low - truths[:, None], high - truths[:, None], scatter * np.sqrt(reuse)
+        low - truths[:, None], high - truths[:, None], scatter * np.sqrt(reuse), n
     )
     slope = slope_error = None
     if np.ptp(truths, axis=0).all():
         lever = (truths - truths.mean(0)) / (len(truths) * truths.var(0))
-        slope = 1 + (lever * errors.mean(1)).sum(0)  # errors keep their digits under any offset
+        slope = 1 + (lever * mean(errors)).sum(0)  # errors keep their digits under any offset
         slope_error = np.linalg.norm(lever * bias_error, axis=0)
     return {
         "truth": truths,
-        "bias": errors.mean(1),
+        "bias": mean(errors),
         "bias_error": bias_error,
-        "rmse": np.sqrt((errors**2).mean(1)),
+        "rmse": np.sqrt(mean(errors**2)),
         "pull_width": pull_width,
         "pull_width_error": pull_width / np.sqrt(2 * (n - 1)),
         "coverage": coverage,
@@ -120,13 +134,15 @@ def figures_of(truths: Array, results: Array, reuse: Array, overlap: Array) -> d
     }
 
 
-def _coverage(low: Array, high: Array, pool_error: Array) -> tuple[Array, Array]:
-    """Return how often intervals (P, E, k) hold zero, and the error of that, both (P, k)."""
-    n = low.shape[1]
+def _coverage(low: Array, high: Array, pool_error: Array, n: Array) -> tuple[Array, Array]:
+    """Return how often intervals (P, E, k) hold zero, and the error of that, both (P, k).
+
+    `n` of them are not NaN.
+    """
     # A pool's own fluctuation shifts all its experiments alike, as another truth would.
     nodes, weights = np.polynomial.hermite_e.hermegauss(_POOL_NODES)
     shifts = np.multiply.outer(nodes, pool_error)[:, :, None]
-    shifted = np.array([((low <= shift) & (shift <= high)).mean(1) for shift in shifts])
-    coverage = ((low <= 0) & (high >= 0)).mean(1)
+    shifted = np.array([((low <= shift) & (shift <= high)).sum(1) / n for shift in shifts])
+    coverage = ((low <= 0) & (high >= 0)).sum(1) / n
     from_pool = np.average((shifted - coverage) ** 2, axis=0, weights=weights)
     return coverage, np.sqrt(np.maximum(coverage * (1 - coverage), 1 / n) / n + from_pool)

@@ -17,7 +17,7 @@ from scipy.special import ndtr
 
 from ..._shared.inputs.priors import Prior
 from ..._shared.typing import Array, Index
-from ..inference.hypotheses import Fits
+from ..inference.hypotheses import MU, Fits
 from ..inference.searches import fit_at
 from ..likelihood.channel import Observation
 from ..likelihood.counting.constraints import Constraint
@@ -31,6 +31,7 @@ Json = dict[str, Any]
 _REACH = 5.0  # pyhf's own bounds of a nuisance; they grow if our fit comes near them
 _MARGIN = 2.0  # deviations between our fit and those bounds
 _MU_REACH = 20.0  # errors of mu that its bounds leave above its best fit
+_LEAST_MU_BOUND = 10.0  # pyhf's own, whose tests need mu = 1 within the bounds
 _LOG_RATES = np.geomspace(0.05, 2.5, 12)  # of a normsys, from nearly straight to a sharp bend
 _MOST_COPIES = 20  # of a sample, that stand for a prior that is neither normal nor log-normal
 _TOLERANCE = 0.02  # of those copies' sum, in deviations of the prior
@@ -38,7 +39,7 @@ _TOLERANCE = 0.02  # of those copies' sum, in deviations of the prior
 # each. Less changes q by under a tenth, and a limit by under 1%.
 _NOISY = 0.1
 # The least share of a cell, and the least relative variance: pyhf is slow with a shapesys of zero.
-_TRACE, _LEAST_NOISE = 1e-12, 1e-4
+_TRACE, _LEAST_SHAPESYS = 1e-12, 1e-4
 
 
 class _Copy(NamedTuple):
@@ -79,14 +80,18 @@ def workspace_of(channels: Sequence[Observation]) -> Json:
         i: _nuisance(space.names[i], constraint, reaches[i])
         for i, constraint in space.constraints.items()
     }
+    # A free yield's normfactor is one near its fitted value, since pyhf's minimiser needs numbers
+    # of about that size.
+    units = np.maximum(null, 1.0)
     # The signal's noise is weighed where it is largest, which is about the upper limit.
     loud = null.copy()
-    loud[:1] = fits.best[0, 0] + 2 * fits.error_of_mu(null) if tested else null[:1]
+    if tested:
+        loud[MU] = fits.best[0, MU] + 2 * fits.error_of_mu(null)
     found: list[Json] = []
     observations = []
     for c, (term, _, places) in enumerate(fits.likelihood.own(null), 1):
         samples = [
-            list(_sample(space, term, places, s, nuisances))
+            list(_sample(space, term, places, s, nuisances, units))
             for s in range(len(term.histograms.shares))
         ]
         noise = _noise(term, loud[places])
@@ -94,7 +99,9 @@ def workspace_of(channels: Sequence[Observation]) -> Json:
             found.append({"name": name, "samples": entries})
             observations.append({"name": name, "data": counts.tolist()})
     used = {m["name"] for c in found for sample in c["samples"] for m in sample["modifiers"]}
-    parameters = [p for p in _parameters(fits, null, nuisances, reaches) if p["name"] in used]
+    parameters = [
+        p for p in _parameters(fits, null, nuisances, reaches, units) if p["name"] in used
+    ]
     config = {"poi": STRENGTH if STRENGTH in used else "", "parameters": parameters}
     return {
         "channels": found,
@@ -105,7 +112,7 @@ def workspace_of(channels: Sequence[Observation]) -> Json:
 
 
 def _parameters(
-    fits: Fits, null: Array, nuisances: dict[int, _Nuisance], reaches: Array
+    fits: Fits, null: Array, nuisances: dict[int, _Nuisance], reaches: Array, units: Array
 ) -> Iterator[Json]:
     """Yield the settings of each parameter."""
     space = fits.likelihood.space
@@ -114,14 +121,14 @@ def _parameters(
         if row.fixed is not None:
             start, low, high = row.fixed, min(low, row.fixed), max(high, row.fixed)
         elif row.role is Role.STRENGTH:
-            error = fits.error_of_mu(null)
-            start, low, high = error, 0.0, fits.best[0, 0] + _MU_REACH * error
+            best, errors = fits.best[0, MU], [fits.error_of_mu(p) for p in (null, fits.best[0])]
+            start, low = max(best, errors[0]), 0.0
+            high = max(best + _MU_REACH * max(errors), _LEAST_MU_BOUND)
         elif i in nuisances:
             low, high = nuisances[i].bounds
         elif row.role is Role.YIELD:
-            start, low, high = np.array([null[i], *space.yields[i].support]).clip(0) / _unit(
-                space, i
-            )
+            in_events = np.array([null[i], *space.yields[i].support]).clip(0)
+            start, low, high = in_events / units[i]
         settings = {"inits": [float(start)], "bounds": [[float(low), float(high)]]}
         if row.fixed is None or row.role is not Role.YIELD:
             yield {"name": _label(space, i), **settings, "fixed": row.fixed is not None}
@@ -135,13 +142,8 @@ def _label(space: Space, i: int) -> str:
     )
 
 
-def _unit(space: Space, i: int) -> float:
-    """Return the yield at which a free one's normfactor is one."""
-    return space.yields[i].median
-
-
 def _sample(
-    space: Space, term: Counts, places: Index, s: int, nuisances: dict[int, _Nuisance]
+    space: Space, term: Counts, places: Index, s: int, nuisances: dict[int, _Nuisance], units: Array
 ) -> Iterator[Json]:
     """Yield sample s of a term, as one entry of a channel or as several that add up to it."""
     model, (shares, _, changes) = term.model, term.histograms
@@ -161,6 +163,7 @@ def _sample(
     if i in nuisances:
         _, copies, width = nuisances[i]
     elif i in space.yields:
+        total *= units[i] / space.yields[i].median
         common.append(_modifier(name, "normfactor"))
     elif name in model.fixed:
         total *= model.fixed[name]
@@ -204,7 +207,7 @@ def _noise(term: Counts, loud: Array) -> tuple[Array, Array]:
     shares, (tau_s, tau_b) = term.histograms.shares, term.relative_noise
     (yields,) = term.model.yields_at(loud[None])
     excess = (tau_s * (yields[0] * shares[0]) ** 2 / (yields @ shares + _TRACE)).sum()
-    return np.sqrt(np.maximum(tau_s, _LEAST_NOISE)) * (excess > _NOISY), np.sqrt(tau_b)
+    return np.sqrt(np.maximum(tau_s, _LEAST_SHAPESYS)) * (excess > _NOISY), np.sqrt(tau_b)
 
 
 def _channels(

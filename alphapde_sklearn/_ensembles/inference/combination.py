@@ -16,11 +16,16 @@ from ..likelihood.channel import Observation
 from ..likelihood.charts import clearance, on_each_chart
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.parameters import Space
-from .fixed import MixtureSource
+from .boxed_mixture import MixtureSource
 from .histograms import expected_values
 from .integration import Joint, integrate
 from .optimisation import Fit, maximise, profile
-from .problems import data_problems, posterior_problems, simulation_problems
+from .problems import (
+    check_within_simulation,
+    data_problems,
+    posterior_problems,
+    simulation_problems,
+)
 from .turned import TurnedSource
 from .uncertainties import fitted_yields, p_value, variance_shares
 
@@ -121,6 +126,7 @@ class Combination(Record, stored_as="Combination"):
                 "There is nothing to measure, with neither a free parameter nor a free mu. Leave "
                 "one free, or combine this channel with one that has a parameter."
             )
+        check_within_simulation(fit)
         (joint, doubts), k = integrate(fit), len(space.measured)
         kept = np.flatnonzero(~space.is_profiled)
         flat = k == 1 and all(m.flat or m.fixed.keys() & m.names for m in space.models if m.names)

@@ -7,62 +7,101 @@ draws of those normals (Ananiev and Read 2023).
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import log_ndtr, ndtri_exp
 
 from ..._shared.typing import Array
 from ..._shared.warnings import warn
+from ..likelihood.calibration import Calibrated
 from ..likelihood.channel import Observation
 from ..likelihood.likelihood import JointLikelihood
+from ..likelihood.model import ChannelModel
 from ..likelihood.parameters import Space
 
 # The step of a scan, times the 90% quantile of the signal events' |d log p / du|. For a normal peak
 # the step is half its width, and misses at most 1.5% of its significance.
 _SPACING = 0.8
+_GRID = 257  # values of u, on which the sharpness is added up
+_LEAST_SHARPNESS = 1e-6  # spreads the points evenly where the shape does not change at all
+_MOST_STRETCHES, _EVENTS_PER_STRETCH = 32, 200  # with a step of their own, which is good to 6%
 _MOST_POINTS = 500  # of a scan; each takes about a tenth of a second the first time
 _DRAWS = 4000  # give the number of trials to about 1%
 _LARGEST_P = 0.999  # beyond which so many draws say nothing
 
 
+class _Steps(NamedTuple):
+    """Rising values of one parameter, and how many steps of a scan lie below each."""
+
+    values: Array
+    taken: Array
+
+    @classmethod
+    def of(cls, model: ChannelModel, calibrated: Calibrated | None, j: int) -> "_Steps":
+        """Return those of a channel's parameter j, from stretches with equally many events."""
+        grid = np.linspace(-1, 1, _GRID)
+        sharpness = np.full(_GRID, _LEAST_SHARPNESS)
+        if calibrated and (signal := calibrated.nominal[0]).expansion:
+            u, slopes = signal.sample.u[:, j], np.abs(signal.expansion.gradients[j])
+            count = np.clip(len(u) // _EVENTS_PER_STRETCH, 1, _MOST_STRETCHES)
+            stretches = np.array_split(np.argsort(u), count)
+            middles = [u[rows].mean() for rows in stretches]
+            local = [np.quantile(slopes[rows], 0.9) for rows in stretches]
+            sharpness += np.interp(grid, middles, local)
+        values = model.scale.inverse(grid[:, None])[:, j]
+        return cls(values, cumulative_trapezoid(sharpness / _SPACING, grid, initial=0))
+
+    @classmethod
+    def finest(cls, each: Sequence["_Steps"], low: float, high: float) -> "_Steps":
+        """Return steps between two ends, that are everywhere as fine as those of each."""
+        values = np.unique(np.concatenate([[low, high], *(own.values for own in each)]))
+        values = values[(values >= low) & (values <= high)]
+        between = np.diff([np.interp(values, *own) for own in each]).max(0)
+        return cls(values, np.r_[0, np.cumsum(between)])
+
+
 def scan_points(channels: Sequence[Observation]) -> list[dict[str, float]]:
     """Return values of alpha that resolve the signal's shape, for its free parameters.
 
-    Each parameter has even steps on the scale u of the simulation, set by its sharpest channel.
+    The steps of a parameter follow the local width of the signal, in the sharpest channel there.
     """
     space = Space([channel.model for channel in channels])
-    counts, scales = dict.fromkeys(space.alphas, 2.0), {}
+    each: dict[str, list[_Steps]] = {name: [] for name in space.alphas}
     for channel, (calibrated, *_) in ((c, kind) for c in channels for kind in c.kinds()):
-        signal = calibrated.nominal[0].expansion if calibrated else None
         for j, name in enumerate(channel.model.names):
-            sharpness = np.quantile(np.abs(signal.gradients[j]), 0.9) if signal else 0.0
-            count = 2 + 2 * sharpness / _SPACING
-            if name not in channel.model.fixed and count >= counts[name]:
-                counts[name], scales[name] = count, (channel.model, j)
+            if name not in channel.model.fixed:
+                each[name].append(_Steps.of(channel.model, calibrated, j))
+    steps = {
+        name: _Steps.finest(found, space.low[i], space.high[i])
+        for i, (name, found) in enumerate(each.items())
+    }
+    counts = {name: 2 + own.taken[-1] for name, own in steps.items()}
     if (excess := np.prod(list(counts.values())) / _MOST_POINTS) > 1:
         warn(
             f"A scan of {list(counts)} needs {excess * _MOST_POINTS:.0f} points, and has only "
             f"{_MOST_POINTS}, so it may miss a signal. Fix some with `at`, or narrow their range."
         )
     axes = {}
-    for name, (model, j) in scales.items():
+    for name, own in steps.items():
         count = max(int(counts[name] / max(excess, 1) ** (1 / len(counts))), 2)
-        ends = model.limits.copy()
-        ends[:, j] = space.low[i := space.names.index(name)], space.high[i]
-        low, high = model.scale(ends)
-        axes[name] = model.scale.inverse(np.linspace(low, high, count))[:, j].tolist()
+        evenly = np.linspace(0, own.taken[-1], count)
+        axes[name] = np.interp(evenly, own.taken, own.values).tolist()
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
 
 def influences(likelihood: JointLikelihood, null: Array) -> Array:
-    """Return how independent standard normal causes move the estimate of mu, as a unit vector.
+    """Return how independent standard normal causes move the estimate of mu, in units of its error.
 
     Each simulated background event is one cause, for the data that it stands for and for its own
-    noise. The constraint of each nuisance is another.
+    noise. The constraint of each nuisance is another. A cell without any such event has a cause
+    of its own, which no other point of a scan shares. That part is left out of the vector.
     """
     space = likelihood.space
     row = likelihood.covariance(null)[0]
     found = [row * space.score_slopes(null[None])[0]]
+    unshared = 0.0
     # mu^ - mu = sum over cells of `per_event` (n - nu), to first order.
     for term, own, places in likelihood.own(null[None]):
         z = term.locate(own)
@@ -76,8 +115,27 @@ def influences(likelihood: JointLikelihood, null: Array) -> Array:
             # An event stands for a count w, with the variance w, and has the variance w^2 itself.
             w = count * weights / weights.sum()
             found.append(per_event[cells] * np.sqrt(np.abs(w) + w**2))
+        filled = np.concatenate([cells for cells, _ in term.cells.members])
+        empty = np.bincount(filled, minlength=len(per_event)) == 0
+        unshared += (per_event**2 * term.variance(z)[0])[empty].sum()
     vector = np.concatenate(found)
-    return (vector / np.linalg.norm(vector)).astype(np.float32)
+    return (vector / np.sqrt(vector @ vector + unshared)).astype(np.float32)
+
+
+def correlations_of(vectors: Sequence[Array]) -> Array:
+    """Return the correlations (G, G) of the points of a scan, from their `influences`.
+
+    Runs may be counted together at some points and apart at others. Those points then have other
+    causes, and are taken to be independent, which errs towards more trials.
+    """
+    sizes = np.array([len(vector) for vector in vectors])
+    correlations = np.zeros((len(sizes), len(sizes)))
+    for size in np.unique(sizes):
+        points = np.flatnonzero(sizes == size)
+        alike = np.array([vectors[point] for point in points.tolist()])
+        correlations[np.ix_(points, points)] = alike @ alike.T
+    np.fill_diagonal(correlations, 1)
+    return correlations
 
 
 def global_significance(local: float, correlations: Array) -> float:

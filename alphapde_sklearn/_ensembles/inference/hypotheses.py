@@ -21,6 +21,7 @@ from ..likelihood.counting.counts import Counts
 from ..likelihood.likelihood import JointLikelihood
 from .optimisation import climb
 
+MU = 0  # its place among the parameters, which have no alpha here
 BANDS = np.arange(-2.0, 3.0)  # the deviations of the background at which limits are expected
 _MOST_ROUNDS = 60  # of doubling or halving, which span 18 decades
 _POISSON_TERMS = 200  # of a tail, which is over thirty deviations of a count of few events
@@ -80,12 +81,37 @@ class Fits(NamedTuple):
         """Return the number of events on which a test between mu and zero rests.
 
         The log likelihood ratio is the sum of the counts, weighted by w = log(nu / nu_0). It is as
-        skewed as one Poisson count with the mean (sum nu w^2)^3 / (sum nu w^3)^2.
+        skewed as one Poisson count with the mean (sum nu w^2)^3 / (sum nu |w|^3)^2. The absolute
+        value keeps skews of opposite signs from cancelling, as in the Berry-Esseen bound.
+
+        The nuisances are held, and then fitted to mu, and the fewer events count. The latter gives
+        a control region its weight. If fewer events were seen than even the background predicts,
+        the test is decided further down, and the number falls in proportion.
         """
-        points = np.array([null, np.r_[mu, null[1:]]])
+        observed, found = np.hstack([term.observed[0] for term in self.terms]), []
+        for point in (np.r_[mu, null[1:]], self.at_mu(mu)[0][0]):
+            without, nu, weights = self._weighted_counts(null, point)
+            if weights.any():
+                seen = min((observed @ weights**2) / (without @ weights**2), 1)
+                nu = np.maximum(nu, (nu + without) / 2)  # a count that falls to zero still scatters
+                found.append(seen * (nu @ weights**2) ** 3 / (nu @ weights**3) ** 2)
+        return float(min(found))
+
+    def spread_of_weights(self, null: Array, mu: float) -> float:
+        """Return the relative deviation of those weights, each by its part in the variance.
+
+        If it is near zero, the test rests on what amounts to one count, however many cells it has.
+        """
+        _, nu, weights = self._weighted_counts(null, np.r_[mu, null[1:]])
+        parts = nu * weights**2
+        mean = np.average(weights, weights=parts)
+        return float(np.sqrt(np.average((weights / mean - 1) ** 2, weights=parts)))
+
+    def _weighted_counts(self, null: Array, point: Array) -> tuple[Array, Array, Array]:
+        """Return nu of all cells without the signal and at a point with it, and |w|."""
+        points = np.array([null, point])
         without, nu = np.hstack([term.means(own) for term, own, _ in self.likelihood.own(points)])
-        weights = np.abs(np.log(nu / without))
-        return float((nu @ weights**2) ** 3 / (nu @ weights**3) ** 2)
+        return without, nu, np.abs(np.log(nu / without))
 
 
 class LoneCount(NamedTuple):
@@ -100,16 +126,23 @@ class LoneCount(NamedTuple):
 
     @classmethod
     def of(cls, fits: Fits) -> "LoneCount | None":
-        """Return the count, or None if there are nuisances, or several counts with signal."""
+        """Return the count, or None if there are nuisances, or several counts with signal.
+
+        A cell among others does not qualify, since the simulation leaves its background uncertain.
+        """
         likelihood = fits.likelihood
         if len(likelihood.space.free_names) > 1:
             return None
         null = np.r_[0, fits.best[0, 1:]]
         found = []
         for term, own, places in likelihood.own(null[None]):
-            signals = term.jacobian(own)[0, : term.observed.shape[1], places == 0].sum(0)
-            cells = zip(term.observed[0], signals, term.means(own)[0], strict=True)
-            found += [cls(*map(float, cell)) for cell in cells if cell[1]]
+            n_cells = term.observed.shape[1]
+            slopes = term.jacobian(own)[0, :n_cells]
+            signal = float(slopes[:, places == MU].sum())
+            if signal and n_cells > 1:
+                return None
+            if signal:
+                found.append(cls(term.observed.item(), signal, term.means(own).item()))
         return found[0] if len(found) == 1 else None
 
     def significance(self) -> float:
@@ -143,12 +176,17 @@ def asymptotic_cls(observed: Fits, background: Fits, mu: Array) -> Array:
 
 
 def crossings(
-    log_cls: Callable[[Array], Array], guesses: Array, level: float, fall: float, narrowest: float
+    log_cls: Callable[[Array], Array],
+    guesses: Array,
+    level: float,
+    fall: float,
+    narrowest: float,
+    reach: float = _BOUNDLESS,
 ) -> Array:
     """Return the mu at which each of the curves (6, G) first falls to 1 - level.
 
     An interval is halved until its curve falls by less than `fall`, or its relative width
-    is below `narrowest`. An expected limit that does not exist is infinite.
+    is below `narrowest`. An expected limit beyond `reach` times the guesses is infinite.
     """
     goal, mu, values = np.log1p(-level), np.zeros(1), np.zeros((1 + len(BANDS), 1))
     wanted, rows = np.unique(guesses), np.arange(len(values))
@@ -156,7 +194,7 @@ def crossings(
         mu, order = np.unique(np.r_[mu, wanted], return_index=True)
         values = np.hstack([values, log_cls(wanted)])[:, order]
         crossed = (values < goal).any(1)
-        if not crossed.all() and mu[-1] < _BOUNDLESS * guesses.max():
+        if not crossed.all() and mu[-1] < reach * guesses.max():
             wanted = 2 * mu[-1:]
             continue
         if not crossed[0]:

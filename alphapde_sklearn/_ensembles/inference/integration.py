@@ -21,7 +21,7 @@ from ..._densities.sums.grid import grid_points
 from ..._shared.inputs.priors import Prior
 from ..._shared.statistics import effective_size
 from ..._shared.typing import Array
-from .fixed import MixtureSource
+from .boxed_mixture import MixtureSource
 from .optimisation import Fit, profile
 
 _MOST_TABULATED = 2  # dimensions; a table of three takes ten times as long as draws

@@ -24,6 +24,39 @@ _NEGATIVE = 0.03  # of a sample; the mirror of a normal peak's shift by half its
 TINY = 1e-3  # a p-value
 
 
+class BeyondSimulationError(ValueError):
+    """The events point to a value that was not simulated. A study counts these, and goes on."""
+
+
+def check_within_simulation(fit: Fit) -> None:
+    """Refuse a likelihood that peaks well outside the simulated range.
+
+    The range's end would cut its tail into a narrow peak, far from the truth. One step of Newton's
+    method from that end says where the likelihood itself peaks, and its curvature how sharply.
+    """
+    likelihood, space, best = fit.likelihood, fit.likelihood.space, fit.peaks[0]
+    slopes = likelihood.gradient(best[None], np.zeros(len(best), bool))[0]  # without the priors'
+    variances = np.diag(likelihood.covariance(best))
+    for i, name in enumerate(space.alphas):
+        simulated, error = _simulated_range(space, name), np.sqrt(variances[i])
+        end, peak = simulated[int(slopes[i] > 0)], best[i] + variances[i] * slopes[i]
+        is_cut = abs(best[i] - end) < _EDGE * error and not space.scales.period[i]
+        if is_cut and (peak - end) * np.sign(slopes[i]) > _REACH * error:
+            needed = peak + np.sign(slopes[i]) * _REACH * error
+            wider = min(simulated[0], needed), max(simulated[1], needed)
+            raise BeyondSimulationError(
+                f"The events put {name} about {abs(peak - end) / error:.0f} errors beyond the "
+                f"simulated range, {quote_range(*simulated)}, so it cannot be measured. Simulate "
+                f"at least {quote_range(*wider)}, or check that the events are like simulated ones."
+            )
+
+
+def _simulated_range(space: Space, name: str) -> Array:
+    """Return the ends of what every channel with a parameter has simulated of it."""
+    ranges = [m.simulated[:, m.names.index(name)] for m in space.models if name in m.names]
+    return np.array([np.max(ranges, axis=0)[0], np.min(ranges, axis=0)[1]])
+
+
 def posterior_problems(fit: Fit, joint: Posterior, estimates: Array, stds: Array) -> Iterator[str]:
     """Yield what the posterior of alpha, mu and the free fractions shows."""
     space = fit.likelihood.space
@@ -40,8 +73,7 @@ def posterior_problems(fit: Fit, joint: Posterior, estimates: Array, stds: Array
         )
     yield from yields_at_an_end(fit.likelihood, fit.peaks[0])
     for i, name in enumerate(space.alphas):
-        ranges = [m.simulated[:, m.names.index(name)] for m in space.models if name in m.names]
-        simulated = np.array([np.max(ranges, axis=0)[0], np.min(ranges, axis=0)[1]])
+        simulated = _simulated_range(space, name)
         ends = np.array([space.low[i], space.high[i]])
         scale = space.scales.marginal(i)
         room, within = (_room(estimates[i], each, scale) for each in (simulated, ends))

@@ -16,24 +16,24 @@ from ..likelihood.counting.yields import STRENGTH
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.model import ChannelModel
 from ..likelihood.parameters import Space
-from .elsewhere import global_significance, influences, scan_points
-from .hypotheses import BANDS, Fits, LoneCount, asymptotic_cls, crossings
+from .elsewhere import correlations_of, global_significance, influences, scan_points
+from .hypotheses import BANDS, MU, Fits, LoneCount, asymptotic_cls, crossings
 from .problems import TINY, counting_problems, data_problems, yields_at_an_end
 from .toys import Toys
 from .uncertainties import p_value, variance_shares
 
 # The fewest events, signal included, that an asymptotic test may rest on. The formulae take a count
 # for continuous. That overstates a significance by 1 / (3 sqrt(n)), or 0.07 at 25 events. It
-# leaves a limit half an event too low, or 4% at 40. Counts in cells have unequal weights, so their
-# sum has no such steps.
+# leaves a limit half an event too low, or 4% at 40. A signal that is spread over several cells has
+# counts of unequal weights, and their sum has no such steps.
 _FEWEST_FOR_SIGNIFICANCE, _FEWEST_FOR_LIMIT, _FEWEST_IN_CELLS = 25, 40, 8
-_DEFAULT_TOYS = (
-    2000  # of each hypothesis; they give a limit to about 2%, and a significance to 0.03
-)
-_DEFAULT_TOYS_IN_TAIL = 20  # beyond a limit's level, if that is far out
+_SPREAD = 0.15  # of those weights, which blurs the sum of eight events by 0.4 of a step
+# Of each hypothesis. They give a limit to about 2%, and a significance to 0.03, in any tail.
+_DEFAULT_TOYS = 2000
 # How far log CLs may fall between two values of mu. A straight line then errs by 0.1% in the limit,
 # or for toys by 1%. Their curves have steps, so halving also ends at that relative width.
 _FALL, _FALL_OF_TOYS, _NARROWEST = 0.3, 1.0, 0.02
+_REACH_OF_TOYS = 4.0  # times the formulae's highest limit, which toys exceed by under a half
 _NO_SIGNAL = 0.01  # in errors: a mu that a fit cannot tell from zero
 
 
@@ -51,10 +51,10 @@ def counts_at(channels: Sequence[Observation], at: Mapping[str, float]) -> Joint
     """Return the likelihood of the counts in the cells for one value of alpha."""
     held = []
     for channel in channels:
-        model = channel.model
-        assert model.yields is not None
-        own = {name: at[name] for name in model.names if name not in model.fixed}
-        model = replace(model, yields=model.yields.without_prior_of_mu(), fixed=model.fixed | own)
+        free = [name for name in channel.model.names if name not in channel.model.fixed]
+        channel = channel.fixing({name: at[name] for name in free})
+        assert channel.model.yields is not None
+        model = replace(channel.model, yields=channel.model.yields.without_prior_of_mu())
         held.append(replace(channel, model=model))
     # Without the channels' simulations it is small enough to send to workers.
     return replace(JointLikelihood.of(held), channels=())
@@ -79,8 +79,7 @@ def significance(
     """
     _repeat_problems(channels)
     scan = _with_signal([fit_at(channels, point) for point in scan_points(channels)])
-    backgrounds = [term.model.fractions for fits in scan for term in _signal_terms(fits)]
-    if not all(backgrounds):
+    if any(len(term.histograms.shares) == 1 for fits in scan for term in _signal_terms(fits)):
         raise ValueError(
             "In a channel without any background, one event is a discovery. Add one to its yields."
         )
@@ -89,9 +88,9 @@ def significance(
     fits, null = scan[highest], nulls[highest]
     _check_fit(channels, fits, null)
     mu = max(fits.best[0, 0], fits.error_of_mu(null))
-    if n_toys is None and _is_expected(channels):
+    if n_toys is None and any(map(_is_expected, channels)):
         n_toys = 0
-    calculation = _calculation(fits, null, mu, n_toys, _FEWEST_FOR_SIGNIFICANCE, _DEFAULT_TOYS)
+    calculation = _calculation(fits, null, mu, n_toys, _FEWEST_FOR_SIGNIFICANCE)
     if calculation == ASYMPTOTIC:
         local = float(np.sqrt(q0[highest]))
     elif n_toys is None and not fits.best[0, 0]:  # q0 is zero, and no toy can have less
@@ -102,10 +101,8 @@ def significance(
         local = Toys(fits, calculation.n_toys, seed, _runner(channels)).significance()
     if len(scan) == 1:
         return local, calculation
-    vectors = np.array(
-        [influences(f.likelihood, null) for f, null in zip(scan, nulls, strict=True)]
-    )
-    return global_significance(local, (vectors @ vectors.T).astype(float)), calculation
+    vectors = [influences(f.likelihood, null) for f, null in zip(scan, nulls, strict=True)]
+    return global_significance(local, correlations_of(vectors)), calculation
 
 
 def upper_limits(
@@ -123,41 +120,40 @@ def upper_limits(
     limits = crossings(curves, guesses, level, _FALL, 1e-9)
     finite = limits[np.isfinite(limits)]
     mu = float(min(np.median(limits[1:]), finite.max()))
-    default = max(_DEFAULT_TOYS, round(_DEFAULT_TOYS_IN_TAIL / (1 - level)))
-    calculation = _calculation(observed, null, mu, n_toys, _FEWEST_FOR_LIMIT, default)
+    calculation = _calculation(observed, null, mu, n_toys, _FEWEST_FOR_LIMIT)
     if calculation == ASYMPTOTIC:
         return limits, calculation
     if calculation == EXACT and (count := LoneCount.of(observed)):
         limits = count.limits(level)
     else:
         toys = Toys(observed, calculation.n_toys, seed, _runner(channels))
-        guesses = np.r_[
-            finite, 1.2 * finite.max()
-        ]  # toys give higher limits; this saves a doubling
-        limits = crossings(toys.log_cls, guesses, level, _FALL_OF_TOYS, _NARROWEST)
+        # Toys give higher limits than the formulae, and one guess above those saves a doubling.
+        guesses = np.r_[finite, 1.2 * finite.max()]
+        limits = crossings(toys.log_cls, guesses, level, _FALL_OF_TOYS, _NARROWEST, _REACH_OF_TOYS)
         limits[1:].sort()  # bands that fall on one count differ only by the toys' noise
-    if _is_expected(channels) and observed.best[0, 0] < _NO_SIGNAL * error:
+    if all(map(_is_expected, channels)) and observed.best[0, 0] < _NO_SIGNAL * error:
         limits[0] = np.median(limits[1:])  # the mean of few events is not their median
     return limits, calculation
 
 
 def _calculation(
-    fits: Fits, null: Array, mu: float, n_toys: int | None, fewest: int, default: int
+    fits: Fits, null: Array, mu: float, n_toys: int | None, fewest: int
 ) -> Calculation:
     """Return the user's choice, or else the cheapest that holds for a test of mu against zero.
 
-    The formulae need the `fewest` events if any are only counted. Toys are `default` in number.
+    The formulae need the `fewest` events if any are only counted, or all weigh alike.
     """
     if n_toys is not None:
         return Calculation("toys", n_toys) if n_toys else ASYMPTOTIC
     in_cells = all(term.observed.shape[1] > 1 for term in _signal_terms(fits))
-    if fits.effective_events(null, mu) >= (_FEWEST_IN_CELLS if in_cells else fewest):
+    is_spread = in_cells and fits.spread_of_weights(null, mu) > _SPREAD
+    if fits.effective_events(null, mu) >= (_FEWEST_IN_CELLS if is_spread else fewest):
         return ASYMPTOTIC
-    return EXACT if LoneCount.of(fits) else Calculation("toys", default)
+    return EXACT if LoneCount.of(fits) else Calculation("toys", _DEFAULT_TOYS)
 
 
-def _is_expected(channels: Sequence[Observation]) -> bool:
-    return any(channel.events.truth is not None for channel in channels)
+def _is_expected(channel: Observation) -> bool:
+    return channel.events.truth is not None
 
 
 def background_only_problems(model: ChannelModel) -> tuple[str, ...]:
@@ -183,7 +179,7 @@ def background_only_problems(model: ChannelModel) -> tuple[str, ...]:
 def _signal_terms(fits: Fits) -> list[Counts]:
     """Return the terms with any signal that mu multiplies."""
     each = zip(fits.terms, fits.likelihood.places, strict=True)
-    return [term for term, places in each if 0 in places and term.model.some_yields[0, 0]]
+    return [term for term, places in each if MU in places and term.model.some_yields[0, 0]]
 
 
 def _with_signal(scan: list[Fits]) -> list[Fits]:

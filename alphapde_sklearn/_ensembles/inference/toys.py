@@ -4,6 +4,9 @@ Each toy draws its counts, the simulation's noise, and the auxiliary measurement
 constraints. The nuisances are those that fit the observed data best under the hypothesis. The
 simulation's factors gamma are drawn about one, and not about their fitted values.
 
+With a background that a few events of a control region measure, such a test keeps its nominal rate
+of false alarms. The conditional binomial test gives less significance, because its rate is lower.
+
 Toys are drawn with and without signal, and both serve both hypotheses, weighted by their
 probabilities (the balance heuristic of Veach and Guibas 1995). With r the log ratio of those, a toy
 weighs 1 / (1 + exp(r)) without the signal, and 1 / (1 + exp(-r)) with it. So a few thousand toys
@@ -87,7 +90,7 @@ class Toys:
 
 
 def _drawn(observed: Fits, theta: Array, seed: int, part: slice) -> Fits:
-    """Return some toys at a point, fitted. They take the same random numbers at every point."""
+    """Return some toys at a point, fitted. Their auxiliary errors are the same at every point."""
     rng, count = np.random.default_rng([seed, part.start]), part.stop - part.start
     space = observed.likelihood.space
     errors = rng.standard_normal((count, len(theta))) * space.is_constrained

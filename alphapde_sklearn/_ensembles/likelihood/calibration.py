@@ -106,21 +106,15 @@ class Calibrated(Record, stored_as="Calibrated"):
     def is_flexible(self) -> bool:
         return isinstance(self.densities, Densities) and self.densities.templates[0].flexible
 
-    def is_of_the_same_events(self, other: "Calibrated") -> bool:
-        """Return whether both were learnt from the same samples, weights and variations."""
-        return other is self or self._identity == other._identity
-
     @cached_property
-    def _identity(self) -> bytes:
-        """A digest of the simulation, whatever the order of its events and the seed of its fit."""
-        variants = (variant.events for each in self.variations for variant in each)
-        digest = hashlib.sha256()
-        for sample in (events.sample for events in (*self.nominal, *variants)):
-            table = np.nan_to_num(np.c_[sample.X, sample.u])
-            # Single precision forgets how the weights were rounded when they were normalised.
-            weighted = np.c_[table * sample.weights[:, None], sample.weights].astype(np.float32)
-            digest.update(np.sort(weighted, axis=0).tobytes())
-        return digest.digest()
+    def digests(self) -> Array:
+        """Those of the nominal samples, then of those that each variation changes, (1 + V, S)."""
+        found = np.zeros((1 + len(self.variations), len(self.nominal)), "U64")
+        found[0] = [_digest(events.sample) for events in self.nominal]
+        for v, variation in enumerate(self.variations, 1):
+            for variant in variation:
+                found[v, variant.which] = _digest(variant.events.sample)
+        return found
 
     def expansion(self, events: Evaluated, rows: Index, u: Array) -> Expansion:
         """Return that of some simulated events: about their own u, or a background's about this."""
@@ -128,6 +122,14 @@ class Calibrated(Record, stored_as="Calibrated"):
             return events.expansion.take(rows)
         assert isinstance(self.densities, Densities) and events.columns is not None
         return self.densities.expansion(events.columns[rows], events.sample.folds[rows], u[None])
+
+
+def _digest(sample: Sample) -> str:
+    """Return a digest of a sample, whatever the order of its events and the seed of its fit."""
+    table = np.nan_to_num(np.c_[sample.X, sample.u])
+    # Single precision forgets how the weights were rounded when they were normalised.
+    weighted = np.c_[table * sample.weights[:, None], sample.weights].astype(np.float32)
+    return hashlib.sha256(np.sort(weighted, axis=0).tobytes()).hexdigest()
 
 
 def _tables(simulation: Simulation, scale: Scale) -> list[tuple[Array, Array, Array]]:

@@ -11,7 +11,7 @@ from .calibration import Calibrated
 from .counting.runs import Run
 from .events import Ensemble
 from .missing.patterns import Patterns, as_simulated
-from .model import ChannelModel
+from .model import ChannelModel, distance_to_seams
 from .part import Part
 
 _ASIMOV_EVENTS = 400  # of each sample; they give only what is not quadratic in the likelihood
@@ -96,10 +96,23 @@ class Observation(Record, stored_as="Observation"):
         """
         if model.yields is None:
             return
-        kinds = [(None, self.events, 1.0)] if model.names else self.kinds()
+        chart = self if model.names else self._clear_of_seams()
+        kinds = [(None, self.events, 1.0)] if model.names else chart.kinds()
         for calibrated, events, share in kinds:
             sorting = calibrated if model.fractions else None
-            yield Run(self.model, model, places, sorting, events, share, sharing)
+            yield Run(chart.model, model, places, sorting, events, share, sharing)
+
+    def _clear_of_seams(self) -> "Observation":
+        """Return the channel on the chart that has simulated signal all round its fixed alpha."""
+        if not self.charts:
+            return self
+        alpha = np.array([self.model.fixed[name] for name in self.model.names])
+
+        def clearance(channel: Observation) -> tuple[bool, float]:
+            chart = channel.model.scales.turned(channel.model.turn)
+            return not channel.model.torn, distance_to_seams(chart, chart.wrap(alpha))
+
+        return max((self, *self.charts), key=clearance)
 
     def terms(self, model: ChannelModel) -> Iterator[Part]:
         """Yield the uncorrected likelihood of the events' densities, unless cells stand for it."""

@@ -17,7 +17,7 @@ from ..templates.method import Method
 from ..variations import Simulation
 from .channel import Observation
 from .counting.yields import Yields
-from .model import ChannelModel
+from .model import ChannelModel, distance_to_seams
 from .parameters import Space
 
 
@@ -74,7 +74,5 @@ def clearance(space: Space, peak: Array) -> tuple[bool, float]:
 
     It is whole unless a seam cuts through simulated values that cover only an arc.
     """
-    chart = space.chart
-    places = (peak - chart.start)[chart.circles] / chart.period[chart.circles]
     whole = not any(model.torn for model in space.models)
-    return whole, float(np.minimum(places, 1 - places).min(initial=0.5))
+    return whole, distance_to_seams(space.chart, peak)

@@ -268,6 +268,12 @@ class ChannelModel(Record, stored_as="ChannelModel"):
         return rows
 
 
+def distance_to_seams(chart: Scales, point: Array) -> float:
+    """Return how far a point on a chart lies from the nearest seam, in periods."""
+    places = (point - chart.start)[chart.circles] / chart.period[chart.circles]
+    return float(np.minimum(places, 1 - places).min(initial=0.5))
+
+
 def _is_torn(y: Array, chart: Scales) -> bool:
     """Return whether a seam cuts through values that cover only an arc."""
     for j in chart.circles:

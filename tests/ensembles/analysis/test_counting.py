@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import xlogy
 
-from alphapde_sklearn import EnsembleAnalysis, Variation, pseudo_experiments
+from alphapde_sklearn import AlphaPDEWarning, EnsembleAnalysis, Variation, pseudo_experiments
 
 
 def counter(s, b, **options):
@@ -206,3 +206,35 @@ def test_the_unit_of_the_signals_yield_does_not_matter():
         return signal * analysis.measure(1100).estimate
 
     assert [events(1), events(1e-7)] == pytest.approx([100, 100], abs=1)
+
+
+@pytest.mark.parametrize("prior", [stats.lognorm(0.2, scale=5), stats.uniform(0, 10)])
+def test_a_background_can_be_fixed_at_zero(prior):
+    limit = counter(1, prior).likelihood(2).fix({"b": 0}).upper_limit()
+    assert limit.observed == pytest.approx(exact_cls(1, 0, 2), rel=1e-3)
+
+
+def test_a_workspace_leaves_room_for_the_limit_on_a_large_signal():
+    likelihood = counter(1, 0.01).likelihood(100)
+    (mu,) = likelihood.to_pyhf()["measurements"][0]["config"]["parameters"]
+    assert mu["bounds"][0][1] > exact_cls(2, 0.01, 100) * 2
+
+
+def test_few_events_in_a_control_region_take_toys():
+    on, off = counter(1, stats.uniform(0, 1e4)), counter(0, stats.uniform(0, 1e3))
+    found = (on.likelihood(140) + off.likelihood(0)).significance()
+    assert found.method == "toys"
+    assert (
+        stats.norm.isf(1.1**-140) < found < 5
+    )  # the binomial test errs low; the formula gives 5.17
+
+
+def test_no_event_excludes_three_on_a_large_background():
+    with pytest.warns(AlphaPDEWarning, match="does not describe"):
+        assert counter(1, 30).likelihood(0).upper_limit().observed == pytest.approx(-np.log(0.05))
+
+
+def test_a_flat_prior_of_any_width_lets_its_yield_be_small():
+    on, off = counter(10, stats.uniform(0, 1e15)), counter(0, stats.uniform(0, 1e16))
+    exact = np.sqrt(deviance(130, 1130 / 11) + deviance(1000, 11300 / 11))
+    assert (on.likelihood(130) + off.likelihood(1000)).significance() == pytest.approx(exact, 1e-3)

@@ -178,7 +178,7 @@ def test_one_wild_event_is_named_and_harmless(analysis):
 
 
 def test_a_peak_at_the_edge_is_named(analysis):
-    assert "edge of the simulated range" in analysis.measure(observe(11, 50)).problems[0]
+    assert "edge of the simulated range" in analysis.measure(observe(10.1, 50)).problems[0]
 
 
 @pytest.mark.parametrize("noise", [0.2, 4.0])

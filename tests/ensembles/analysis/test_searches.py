@@ -277,3 +277,25 @@ def test_a_shift_that_cannot_be_mirrored_is_named():
     analysis = fitted(X, X_background, systematics={"scale": Variation(X=X + 2 * WIDTH)})
     with pytest.warns(AlphaPDEWarning, match="'scale' changes a shape too much to be mirrored"):
         analysis.likelihood(typical(S)).upper_limit()
+
+
+def test_a_sum_of_runs_does_not_depend_on_any_order():
+    (X, one), other = simulate(size=2500), simulate(1, size=2500)[1] / 2
+    sources = {"p": Variation(rate={"b": 1.05}), "q": Variation(X_background={"c": 1.02 * other})}
+
+    def run(signal, order=1, seed=0):
+        yields = {"signal": signal, **dict([("b", B), ("c", 10)][::order])}
+        analysis = EnsembleAnalysis(yields=yields, random_state=seed)
+        systematics = dict(list(sources.items())[::order])
+        return analysis.fit(X, X_background={"b": one, "c": other}, systematics=systematics)
+
+    def limit(likelihoods):
+        return sum(likelihoods).upper_limit(n_toys=0).observed
+
+    rng, analyses = np.random.default_rng(0), [run(3), run(20, seed=5), run(20, -1), run(140)]
+    runs = [analysis.likelihood(SLOPE.rvs((B, 1), rng)) for analysis in analyses]
+    assert limit(runs[::-1]) == pytest.approx(limit(runs), rel=1e-3)
+    assert limit([runs[i] for i in (2, 1, 3, 0)]) == pytest.approx(limit(runs), rel=1e-3)
+    # Names in another order are still the same simulation, and are counted together.
+    mixed, alike = ([a.expected({"mu": 0}) for a in (run(20), b)] for b in (analyses[2], run(20)))
+    assert limit(mixed) == pytest.approx(limit(alike), rel=1e-3)

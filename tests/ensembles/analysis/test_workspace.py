@@ -14,19 +14,24 @@ from .test_counting import counter
 pyhf = pytest.importorskip("pyhf")
 
 
-def assert_agrees(likelihood, at=None):
+def assert_agrees(likelihood, at=None, lopsided=None):
     limit = likelihood.upper_limit(at=at, n_toys=0)
     workspace = json.loads(json.dumps(likelihood.to_pyhf(at), allow_nan=False))
-    z, cls = by_pyhf(workspace, limit.observed)
+    z, cls = by_pyhf(workspace, limit.observed, lopsided)
     assert likelihood.significance(at, n_toys=0) == pytest.approx(z, abs=0.05)
     assert cls == pytest.approx(0.05, abs=0.005)
 
 
 @pytest.mark.parametrize(
-    "seed", [4, 5, 7, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3, 6))]
+    "seed", [4, 5, 7, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 6))]
 )
 def test_pyhf_agrees_on_random_searches(seed):
     assert_agrees(random_search(seed))
+
+
+@pytest.mark.slow
+def test_pyhf_agrees_on_a_source_with_two_peaks_if_it_tries_both():
+    assert_agrees(random_search(3), lopsided="scale")
 
 
 @pytest.mark.parametrize("kind", PRIORS)
@@ -100,3 +105,20 @@ def test_what_a_workspace_cannot_hold_is_named():
     X = np.random.default_rng(0).normal(y)[:, None]
     with pytest.raises(ValueError, match="yields"):
         EnsembleAnalysis(random_state=0).fit(X, y).likelihood(X[:20]).to_pyhf()
+
+
+@pytest.mark.parametrize(
+    "channels",
+    [
+        [(400, stats.lognorm(0.1, scale=100), 130)],
+        [(1e-3, stats.lognorm(0.1, scale=100), 130)],
+        [(10, stats.uniform(0, 1e6), 130), (0, stats.uniform(0, 1e7), 1000)],
+    ],
+)
+def test_pyhf_needs_no_settings_whatever_the_sizes(channels):
+    likelihood = sum(counter(s, b).likelihood(n) for s, b, n in channels)
+    pyhf.set_backend("numpy", "scipy")
+    workspace = pyhf.Workspace(likelihood.to_pyhf())
+    model = workspace.model()
+    p_value = pyhf.infer.hypotest(0, workspace.data(model), model, test_stat="q0")
+    assert stats.norm.isf(p_value) == pytest.approx(likelihood.significance(), abs=0.02)

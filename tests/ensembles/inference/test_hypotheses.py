@@ -7,6 +7,7 @@ from scipy import stats
 
 from alphapde_sklearn import EnsembleAnalysis, Variation
 from alphapde_sklearn._ensembles.inference import toys
+from alphapde_sklearn._ensembles.inference.elsewhere import correlations_of
 from alphapde_sklearn._ensembles.inference.hypotheses import BANDS, LoneCount, crossings
 from alphapde_sklearn._ensembles.inference.optimisation import turning_back
 from alphapde_sklearn._ensembles.inference.searches import fit_at
@@ -86,3 +87,54 @@ def test_toys_show_progress_only_if_they_take_long(monkeypatch, capsys):
     monkeypatch.setattr(toys, "_PATIENCE", 0)
     likelihood.significance()
     assert "toys" in capsys.readouterr().err
+
+
+def test_toys_keep_their_rate_of_false_alarms_with_a_small_control_region():
+    # Every pair of counts in two regions of equal background, and the p-value that toys tend to.
+    on, off = np.mgrid[:45, :45]
+    mean = np.maximum(on + off, 1e-9) / 2
+    q = (deviance(on, mean) + deviance(off, mean)) * (on > off)
+
+    def chances(b):
+        return stats.poisson.pmf(on, b) * stats.poisson.pmf(off, b)
+
+    by_total = [chances(total / 2) for total in range(89)]
+    each = zip(q.ravel(), (on + off).ravel(), strict=True)
+    p = np.reshape([by_total[total][q >= own - 1e-9].sum() for own, total in each], q.shape)
+    rates = [chances(b)[p <= stats.norm.sf(3)].sum() for b in np.geomspace(0.5, 15, 20)]
+    assert 0.8 < max(rates) / stats.norm.sf(3) < 1.1
+
+    flat = stats.uniform(0, 100)
+    likelihood = counter(5, flat).likelihood(13) + counter(0, flat).likelihood(2)
+    assert likelihood.significance() == pytest.approx(stats.norm.isf(p[13, 2]), abs=0.08)
+
+
+def test_the_default_toys_reach_a_limit_at_five_sigma():
+    level = stats.norm.cdf(5)
+    limit = (counter(1, 0.5).likelihood(0) + counter(1, 1.0).likelihood(0)).upper_limit(level)
+    assert limit.n_toys == 2000
+    assert limit.observed == pytest.approx(-np.log(1 - level) / 2, rel=0.03)
+
+
+def test_a_signal_in_one_cell_of_several_takes_toys():
+    # Its background is uncertain, and cross-fitted counts need not be whole.
+    rng = np.random.default_rng(0)
+    analysis = EnsembleAnalysis(yields={"signal": 10, "b": 100}, random_state=0)
+    flags = 1.0 * (rng.random((2000, 1)) < 0.05)
+    analysis.fit(np.ones((100, 1)), X_background={"b": flags})
+    likelihood = analysis.likelihood(np.repeat([[0.0], [1.0]], [95, 12], axis=0))
+    assert LoneCount.of(fits_of(likelihood)) is None
+    found = likelihood.significance()
+    assert found.method == likelihood.upper_limit().method == "toys"
+    mid_p = stats.binom.sf([11, 12], 12 + flags.sum(), 1 / 21).mean()
+    assert found == pytest.approx(stats.norm.isf(mid_p), abs=0.1)
+
+
+def test_an_expected_channel_hides_no_observed_deficit():
+    both = counter(1, 3).likelihood(0) + counter(0.01, 5).expected({"mu": 0})
+    assert both.upper_limit().observed == pytest.approx(3, rel=0.06)
+
+
+def test_points_whose_runs_are_grouped_otherwise_count_as_independent():
+    vectors = [np.array([1.0, 0]), np.array([0.6, 0.8]), np.array([1.0, 0, 0])]
+    assert_allclose(correlations_of(vectors), [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from alphapde_sklearn._densities.posterior.bounds.mapping import Mapping
-from alphapde_sklearn._ensembles.inference.fixed import MixtureSource
+from alphapde_sklearn._ensembles.inference.boxed_mixture import MixtureSource
 from alphapde_sklearn._ensembles.likelihood.correction.sandwich import Correction, Sums
 from alphapde_sklearn._ensembles.likelihood.correction.scores import (
     log_mixture,

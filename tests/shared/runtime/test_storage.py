@@ -26,6 +26,9 @@ CORRECTED = {
     *("combined likelihood", "search at one point", "analysis with a fixed strength"),
     *("likelihood with a yield that varies", "search with a control region"),
 }
+# How far their global and local significances may move, if by over 0.01. Format 3 scanned other
+# points, and shrank the effect of a source that moves events by an overstated noise.
+MOVED = {"likelihood with a yield that varies": [0.12, 0.01], "search with a control region": 0.05}
 
 
 def migrates(version, thing):
@@ -102,7 +105,8 @@ def test_every_released_kind_of_object_answers_the_same(file, name, mapped, tmp_
     if file == "format3_kinds" and name in CORRECTED:
         found = assert_measures_alike(thing, X, stored, errors=0.05, factor=1.03)
         if "limit" in found:
-            assert_allclose(found["significances"], stored["details"]["significances"], atol=0.01)
+            moves = np.subtract(found["significances"], stored["details"]["significances"])
+            assert (np.abs(moves) <= MOVED.get(name, 0.01)).all()
             assert found["limit"][0] == pytest.approx(stored["details"]["limit"][0], rel=0.005)
             assert_allclose(found["limit"], stored["details"]["limit"], rtol=0.07)
         return

@@ -12,18 +12,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import ndimage
 
-from ...._shared.typing import Array, Index, Mask
+from ...._shared.typing import Array, Index
 from ..calibration import Calibrated
-from .histograms import Histograms
-from .samples import Change, Described, Describer
+from ..model import ChannelModel
+from .histograms import Histograms, is_vouched, sums_in
+from .noise import one_more_event, typical_weights
+from .samples import Described, Describer, Source
 from .yields import Yields
 
-# Simulated background events that a cell needs, effectively. Its count is then known to 20%, which
-# is allowed for; with fewer, cells would be chosen for their downward fluctuations.
-_VOUCHING = 25
 # Quantiles at which the ratio may be cut, of the signal's rows and of all rows of background. They
 # lose under 1% of the information.
 _LEVELS = np.r_[np.arange(1, 16) / 16, 1 - 0.5 ** np.arange(5, 14)]
+_UNRESOLVED = 0.1  # of the signal in the top slice; with plenty of background it has at most 1/16
+_MOST_MEMBERS = 200_000  # of a background, that are kept to correlate the points of a scan
 _MOST_HALVINGS, _GAIN = 3, 0.02  # the latter in log det of the information: 1% of one error
 _EVIDENCE = 3.0  # the significance of the signal for which cells are chosen
 _FREE = 100  # the width of a prior of mu that is as good as flat, in Poisson errors of the total
@@ -62,30 +63,49 @@ class Cells(NamedTuple):
     partition: Partition
     histograms: Histograms
     members: Sequence[tuple[Index, Array]]  # the cells and weights of each background's events
+    whole: bool  # whether every simulated event was used
+    sides: tuple[int, ...]  # how many variations each source has
 
     @classmethod
-    def of(cls, calibrated: Calibrated, u: Array, yields: Yields, n_events: float) -> "Cells":
-        """Return the cells for the yields at u, which are chosen when they are first asked for.
+    def of(cls, calibrated: Calibrated, u: Array, model: ChannelModel, n_events: float) -> "Cells":
+        """Return the cells for a model's yields at u, which are chosen when first asked for.
 
         They do not depend on the data, except on their rough number if a background is free.
         """
-        counts = yields.typical(n_events)
+        assert model.yields is not None
+        counts = model.yields.typical(n_events)
         known, key = _REMEMBERED.setdefault(calibrated, {}), np.r_[u, counts].tobytes()
         if (found := known.get(key)) is None:
-            simulation = _Simulation(*Describer(calibrated, u, counts[1:]).samples(u), counts)
-            partition = simulation.sliced()
-            simulation = simulation.with_faint_signal(partition)
-            if yields.priors or any(simulation.variations):
-                partition = simulation.refined(partition, yields)
-            members = [  # the weights are views, which all points share
-                (partition.locate(b.features).astype(np.int16), all_b.sample.weights[: len(b.rows)])
-                for b, all_b in zip(simulation.samples[1:], calibrated.nominal[1:], strict=True)
-            ]
             if len(known) >= _MOST_REMEMBERED:
                 known.clear()
-            found = cls(u, simulation.yields, partition, simulation.fill(partition), members)
-            known[key] = found
+            found = known[key] = cls._chosen(calibrated, u, model, counts, whole=False)
         return found
+
+    @classmethod
+    def _chosen(
+        cls, calibrated: Calibrated, u: Array, model: ChannelModel, counts: Array, whole: bool
+    ) -> "Cells":
+        """Return new cells, from part of a large simulation unless the signal's tail needs all."""
+        yields, sides = model.yields, tuple(model.sources.values())
+        assert yields is not None
+        samples = Describer(calibrated, u, counts[1:], whole).samples(u, sides)
+        simulation = _Simulation(*samples, counts)
+        partition = simulation.sliced()
+        backgrounds = list(zip(simulation.samples[1:], calibrated.nominal[1:], strict=True))
+        has_more = any(len(used.rows) < len(given.sample.X) for used, given in backgrounds)
+        if has_more and simulation.signal_at_top(partition) > _UNRESOLVED:
+            return cls._chosen(calibrated, u, model, counts, whole=True)
+
+        simulation = simulation.with_faint_signal(partition)
+        if yields.priors or any(map(any, simulation.sources)):
+            partition = simulation.refined(partition, yields)
+        partition = simulation.unless_total_says_more(partition, yields)
+        members = []
+        for used, given in backgrounds:
+            cells = partition.locate(used.features[:, :_MOST_MEMBERS]).astype(np.int16)
+            members.append((cells, given.sample.weights[: len(cells)]))  # a view, for all points
+        filled = simulation.fill(partition)
+        return cls(u, simulation.yields, partition, filled, members, whole, sides)
 
     def locate(self, calibrated: Calibrated, X: Array) -> Index:
         """Return the cell of each event in each cross-fitted version, (versions, n)."""
@@ -96,45 +116,69 @@ class Cells(NamedTuple):
         """Return what these cells hold if the signal is really at another point."""
         if np.allclose(at, self.u, rtol=0, atol=1e-12):
             return self.histograms
-        samples = Describer(calibrated, self.u, self.yields[1:]).samples(at)
+        samples = Describer(calibrated, self.u, self.yields[1:], self.whole).samples(at, self.sides)
         return _Simulation(*samples, self.yields).fill(self.partition)
-
-
-def _vouched(background: Array) -> Mask:
-    return np.asarray(background[0] ** 2 >= _VOUCHING * background[1])
 
 
 class _Simulation(NamedTuple):
     samples: list[Described]
-    variations: list[list[Change]]
+    sources: list[Source]
     yields: Array
 
     def fill(self, partition: Partition) -> Histograms:
         return Histograms.of(
-            self.samples, self.variations, self.yields, partition.locate, partition.size
+            self.samples, self.sources, self.yields, partition.locate, partition.size
         )
 
     def _background(self, partition: Partition) -> Array:
         """Return all background in each cell, and its variance, (2, C)."""
-        shares, noise, _ = self._replace(variations=[]).fill(partition)
-        return np.array([self.yields[1:] @ shares[1:], self.yields[1:] ** 2 @ noise[1:]])
+        total = np.zeros((2, partition.size))
+        for events, count in zip(self.samples[1:], self.yields[1:], strict=True):
+            cells = partition.locate(events.features)
+            shares, noise = sums_in(events, cells, partition.size)
+            noise += one_more_event(typical_weights(cells, events.weights, partition.size), shares)
+            total += [count * shares, count**2 * noise]
+        return total
 
     def sliced(self) -> Partition:
-        """Return slices of the ratio, merged from the top down until each is vouched."""
+        """Return slices of the ratio, merged from the top down until each is vouched.
+
+        The top slice ends where the signal does, vouched or not. To reach further down for
+        simulated background would bury a signal that lies beyond it. The signal alone sets that
+        edge, so it is not chosen for a fluctuation.
+        """
         signal, *others = (each.features[0] for each in self.samples)
         quantiles = [np.quantile(each, _LEVELS) for each in (signal, np.concatenate(others))]
         edges = np.unique(quantiles) - _NUDGE
+        last_of_signal = np.searchsorted(edges, quantiles[0][0])
         slices, kept, held = self._background(Partition(edges)).T, list[int](), np.zeros(2)
         for i in reversed(range(len(slices))):
-            if _vouched(held := held + slices[i]):
+            held = held + slices[i]
+            if is_vouched(*held) or (i == last_of_signal and not kept):
                 kept, held = [i, *kept], np.zeros(2)
         return Partition(edges[np.array(kept[1:], np.intp) - 1])
 
+    def signal_at_top(self, partition: Partition) -> float:
+        """Return the share of the signal's rows in the top slice."""
+        return float(np.mean(partition.locate(self.samples[0].features) == partition.size - 1))
+
+    def unless_total_says_more(self, partition: Partition, yields: Yields) -> Partition:
+        """Return the cells, or one cell if that measures mu better.
+
+        The cells' factors are independent, and forget that their shares add up to one. With very
+        few simulated events that loses more than the shapes tell.
+        """
+        lone = Partition(np.zeros(0))
+        in_cells, in_total = (
+            np.linalg.inv(self._information(each, yields))[0, 0] for each in (partition, lone)
+        )
+        return lone if np.log(in_cells / in_total) > _GAIN else partition
+
     def with_faint_signal(self, partition: Partition) -> "_Simulation":
         """Return it with a signal that is just evident, so that no cell depends on mu's unit."""
-        shares = self._replace(variations=[]).fill(partition).shares[0]
-        variances = self._background(partition).sum(0)  # of the counts, and of the simulation
-        information = (shares**2 / variances).sum()
+        shares, noise, _ = self._replace(sources=[]).fill(partition)
+        variances = self.yields[1:] @ shares[1:] + self.yields[1:] ** 2 @ noise[1:]
+        information = (shares[0] ** 2 / variances).sum()
         signal = _EVIDENCE / np.sqrt(information) if self.yields[0] else 0.0
         return self._replace(yields=np.r_[signal, self.yields[1:]])
 
@@ -161,11 +205,15 @@ class _Simulation(NamedTuple):
         gaps = np.abs(values - values[::-1])
         spread = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
         thresholds = np.nan_to_num(medians) + _NUDGE * spread
-        both = _vouched(self._background(partition.cut(j, thresholds))).reshape(-1, 2).all(1)
+        both = is_vouched(*self._background(partition.cut(j, thresholds))).reshape(-1, 2).all(1)
         return partition.cut(j, np.where(both, thresholds, np.inf))
 
     def _merit(self, partition: Partition, yields: Yields) -> float:
-        """Return log det of the information on the yields and the variations (D-optimality).
+        """Return log det of the information on the yields and the variations (D-optimality)."""
+        return float(np.linalg.slogdet(self._information(partition, yields))[1])
+
+    def _information(self, partition: Partition, yields: Yields) -> Array:
+        """Return the Fisher information of the counts in some cells, and of the priors.
 
         Each row of `effects` is the change of the counts by one prior width of a parameter: mu,
         the yields that have a prior, and the variations. So their priors add the identity.
@@ -177,9 +225,9 @@ class _Simulation(NamedTuple):
         effects = np.vstack(
             [
                 _FREE * np.sqrt(counts.sum()) * shares[0] * counts[0].any(),
-                np.reshape(widths, (-1, 1)) * counts[yields.free],
+                np.reshape(widths, (-1, 1)) * counts[yields.with_prior],
                 self.yields @ changes + yields.log_rates @ counts,
             ]
         )
         information = effects / (counts.sum(0) + self.yields**2 @ noise) @ effects.T
-        return float(np.linalg.slogdet(information + np.eye(len(effects)))[1])
+        return information + np.eye(len(effects))

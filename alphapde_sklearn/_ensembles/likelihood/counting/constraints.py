@@ -59,11 +59,12 @@ def constraint_of(prior: Prior) -> Constraint:
     start, end = map(float, distribution.support())
     knots = distribution.ppf(ndtr(_SCORES))
     quantiles = distribution.ppf(ndtr(np.array([-1.0, 0.0, 1.0])))
-    low = max(start, 0) + _MARGIN * quantiles[1]
     high = end * (1 - _MARGIN)
     evenly = np.isfinite(end - start) and np.allclose(
         (knots - start) / (end - start), ndtr(_SCORES), rtol=0, atol=1e-6
     )
+    # The median of a flat prior says nothing of its yield's scale.
+    low = max(start, 0) + _MARGIN * (min(quantiles[1], 1.0) if evenly else quantiles[1])
     support = (start, end) if np.isfinite(start) else (-np.inf, np.inf)
     curve = None if evenly else _score_curve(distribution, knots, *support)
     return Constraint(distribution, quantiles, support, low, high, curve)

@@ -38,7 +38,8 @@ class Counts(Term):
     cells: Cells | None = None
     # The variance of a count over its mean. Cross-fitted versions that put an event in different
     # cells each add their share of it there, so counts are averages and need not be whole. The
-    # likelihood and the toys take this for one, which errs on the safe side.
+    # likelihood and the toys take this for one. That is the most it can be, since an average of
+    # counts with one mean scatters no more than each.
     dispersion: float = 1.0
     inflation: float = 1.0  # of its noise, to allow for other terms with the same simulated events
     mix: Array | None = None  # (S,): the yields of that first fit; the nominal ones before it

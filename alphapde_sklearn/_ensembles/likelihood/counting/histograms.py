@@ -4,13 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import orth
-from scipy.sparse import csr_matrix
 
-from ...._shared.typing import Array, Index
-from .samples import Change, Described
+from ...._shared.typing import Array, Index, Mask
+from .changes import shape_changes
+from .noise import one_more_event, pooled_variances, typical_weights
+from .samples import Described, Source
 
-_CLEAR = 2.0  # deviations by which a change of shape must exceed what its noise would give
+# Simulated background events that a cell needs, effectively. Its count is then known to 20%, which
+# is allowed for; with fewer, cells would be chosen for their downward fluctuations.
+_VOUCHING = 25
 
 
 class Histograms(NamedTuple):
@@ -29,81 +31,43 @@ class Histograms(NamedTuple):
     def of(
         cls,
         samples: list[Described],
-        variations: list[list[Change]],
+        sources: list[Source],
         yields: Array,
         locate: Callable[[Array], Index],
         size: int,
     ) -> "Histograms":
         """Fill `size` cells, given each sample's yield and a function from features to cells."""
-
-        def table(events: Described) -> csr_matrix:
-            places = events.groups, locate(events.features)
-            return csr_matrix((events.weights, places), (events.groups.max() + 1, size))
-
-        tables = [table(events) for events in samples]
-        shares = np.array([np.ravel(each.sum(0)) for each in tables])
-        # Cells get independent factors, so each needs its Poisson variance: multinomial ones would
-        # leave the ratio of two large cells too sure. A lone cell holds exactly the yield.
-        noise = np.array([np.ravel(each.power(2).sum(0)) for each in tables]) * (size > 1)
-        # One typical event's variance in every cell keeps an empty one from being taken as exact.
+        places = [locate(events.features) for events in samples]
+        each = [sums_in(events, cells, size) for events, cells in zip(samples, places, strict=True)]
+        shares, noise = np.stack(each, axis=1)
+        shares = shares.clip(0)
+        thin = ~is_vouched(yields[1:] @ shares[1:], yields[1:] ** 2 @ noise[1:])
+        # In a thin cell, Jeffreys' prior adds half an event, which the backgrounds share.
+        added = thin * 0.5 / (len(samples) - 1)
         for s, events in enumerate(samples[1:], 1):
-            typical = events.weights @ events.weights / np.abs(events.weights).sum()
-            noise[s] += (typical * (1 - shares[s])) ** 2
-        shares = shares.clip(0) / shares.clip(0).sum(1, keepdims=True)
-        changes = np.zeros((len(variations), *shares.shape))
-        varied = {change.which for variation in variations for change in variation}
-        trends = {s: _trends(samples[s], locate(samples[s].features), size) for s in varied}
-        for v, variation in enumerate(variations):
-            for which, before, after, paired in variation:
-                if paired:
-                    change, variance = _moments(table(after) - tables[which])
-                else:
-                    one, other = _moments(table(after)), _moments(table(before))
-                    change, variance = one[0] - other[0], one[1] + other[1]
-                changes[v, which] = _denoised(
-                    change, variance, shares, trends[which], yields @ shares
-                )
+            typical = typical_weights(places[s], events.weights, size)
+            noise[s] += np.where(thin, added * typical**2, one_more_event(typical, shares[s]))
+            shares[s] += added * typical
+        shares /= shares.sum(1, keepdims=True)
+        noise *= size > 1  # a lone cell holds exactly the yield
+        changes = shape_changes(samples, sources, locate, shares, yields @ shares)
         return cls(shares, noise, changes)
 
 
-def _moments(table: csr_matrix) -> Array:
-    """Return the sums over independent rows (2, C), and their variances if the total is given.
+def is_vouched(background: Array, variance: Array) -> Mask:
+    """Return whether cells hold enough simulated background."""
+    return np.asarray((background > 0) & (background**2 >= _VOUCHING * variance))
 
-    For entries x, with the sums a_c and the rows' totals t_r, those are sum_r (x_rc - a_c t_r)^2.
+
+def sums_in(events: Described, cells: Index, size: int) -> Array:
+    """Return a sample's share of each cell and its variance, (2, C), given each event's cell.
+
+    Cells get independent factors, so each needs its Poisson variance. Multinomial ones would leave
+    the ratio of two large cells too sure.
     """
-    sums, totals = np.ravel(table.sum(0)), np.ravel(table.sum(1))
-    squares = np.ravel(table.power(2).sum(0))
-    return np.array([sums, squares - 2 * sums * (table.T @ totals) + sums**2 * (totals @ totals)])
-
-
-def _trends(events: Described, cells: Index, size: int) -> Array:
-    """Return the changes of a sample's shares, (2 q, C), by weights simple in a feature."""
-    known = np.nan_to_num(events.features)
-    centred = known - known.mean(1, keepdims=True)
-    powers = np.vstack([centred, centred**2]) * events.weights
-    return np.array([np.bincount(cells, each, size) for each in powers])
-
-
-def _denoised(change: Array, noise: Array, shares: Array, trends: Array, expected: Array) -> Array:
-    """Return a change of shape, without what is likely to be noise.
-
-    Noise would pass for a shape that the data can rule out, and so constrain the source. What looks
-    like a change of the yields stays whole. The part along the `trends`, which holds little of the
-    noise, and the rest are each shrunk by 1 - threshold / |B x|^2, or to zero, which is the form of
-    James and Stein's rule. Here x is the change in Poisson errors of the data, and B projects on
-    the part. Noise of the variances v gives |B x|^2 the mean sum B_ii v_i, and the variance
-    2 sum B_ij^2 v_i v_j. The threshold is `_CLEAR` deviations above that mean.
-    """
-    scale = (expected + 1e-12 * expected.sum()) ** -0.5
-    mimicked, smooth = (_projector(basis * scale) for basis in (shares, np.r_[shares, trends]))
-    kept, v = mimicked @ (change * scale), noise.clip(0) * scale**2
-    for block in (smooth - mimicked, np.eye(len(change)) - smooth):
-        part = block @ (change * scale)
-        threshold = np.diag(block) @ v + _CLEAR * np.sqrt(2 * v @ block**2 @ v)
-        kept += part * (1 - min(threshold, part @ part) / (part @ part + 1e-300))
-    return kept / scale
-
-
-def _projector(rows: Array) -> Array:
-    basis = orth(rows.T / (np.linalg.norm(rows, axis=1) + 1e-300), rcond=1e-6)
-    return basis @ basis.T
+    table = events.table(cells, size)
+    variances = np.ravel(table.power(2).sum(0))
+    if events.scatter is not None:
+        pooled = pooled_variances(cells, events.weights, events.scatter, size)
+        variances = np.maximum(variances, pooled)
+    return np.array([np.ravel(table.sum(0)), variances])

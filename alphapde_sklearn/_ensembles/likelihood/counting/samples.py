@@ -5,19 +5,24 @@ tells the two apart best. The others help to measure the nuisances: the ratio of
 all of them, and the observables themselves.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_matrix
 from scipy.special import logsumexp
 
+from ...._shared.statistics import effective_size
 from ...._shared.typing import Array, Index
 from ...templates.densities import Densities
 from ..calibration import Calibrated, Evaluated, Variant
 from ..correction.windows import Windows
+from .noise import weight_scatter
 
-# Events of a sample that are used: this many, or so many for each expected background event if
-# that is more. The rest would change a variance by under 1%.
+# Effective events of a sample that are used at first: this many, or so many for each expected
+# background event if that is more. The rest would change a variance by under 1%.
 _MOST_EVENTS, _MOST_FOR_EACH = 200_000, 100
 _MOST_NEAR = 30_000  # signal events about a point, which give each cell's share to 3%
 _MOST_OBSERVABLES = 12  # that cells may be cut on; each costs a trial
@@ -30,6 +35,13 @@ class Described(NamedTuple):
     weights: Array
     groups: Index  # the same for events that are not independent
     rows: Index
+    n_groups: int  # of the whole sample
+    n_ratios: int  # the features that come before the observables
+    scatter: Array | None = None  # of a background's weights about each event
+
+    def table(self, cells: Index, size: int) -> csr_matrix:
+        """Return the weight of each independent event in each of so many cells."""
+        return csr_matrix((self.weights, (self.groups, cells)), (self.n_groups, size))
 
 
 class Change(NamedTuple):
@@ -40,6 +52,14 @@ class Change(NamedTuple):
     after: Described
     paired: bool
 
+    @property
+    def moves(self) -> bool:
+        """Whether it has other events, or the same ones elsewhere, and not only other weights."""
+        return self.after.features is not self.before.features
+
+
+Source = list[list[Change]]  # the changes of its one variation, or of its two, down and up
+
 
 class Describer(NamedTuple):
     """The features for a signal at u, and for backgrounds with these yields."""
@@ -47,6 +67,7 @@ class Describer(NamedTuple):
     calibrated: Calibrated
     u: Array
     yields: Array  # (B,)
+    whole: bool = False  # whether to use every simulated event, as a signal in a far tail needs
 
     @property
     def densities(self) -> Densities:
@@ -69,13 +90,17 @@ class Describer(NamedTuple):
             self.features(X, self.densities.columns(X, v), np.full(len(X), v)) for v in versions
         ]
 
-    def samples(self, at: Array) -> tuple[list[Described], list[list[Change]]]:
-        """Return the samples with the signal simulated `at`, and each variation's changes."""
+    def samples(self, at: Array, sides: Sequence[int]) -> tuple[list[Described], list[Source]]:
+        """Return the samples with the signal simulated `at`, and sources with so many sides."""
         nominal = [self._sample(events, at, at) for events in self.calibrated.nominal]
-        variations = self.calibrated.variations
-        return nominal, [
-            [self._change(v, nominal[v.which], at) for v in each] for each in variations
+        nominal[1:] = [
+            b._replace(scatter=weight_scatter(b.features[0], b.weights)) for b in nominal[1:]
         ]
+        changes = (
+            [self._change(variant, nominal[variant.which], at) for variant in variation]
+            for variation in self.calibrated.variations
+        )
+        return nominal, [list(islice(changes, count)) for count in sides]
 
     def _sample(self, events: Evaluated, at: Array, near: Array) -> Described:
         """Return a sample. A signal's events `near` a point are carried to `at`.
@@ -84,8 +109,9 @@ class Describer(NamedTuple):
         """
         sample = events.sample
         if not sample.u.shape[1]:
-            most = max(_MOST_EVENTS, int(_MOST_FOR_EACH * self.yields.sum()))
-            rows = np.arange(min(len(sample.X), most))
+            wanted = max(_MOST_EVENTS, _MOST_FOR_EACH * self.yields.sum())
+            share = 1.0 if self.whole else min(wanted / effective_size(sample.weights), 1.0)
+            rows = np.arange(round(share * len(sample.X)))
             features, weights = self._carried(events, rows, at), sample.weights[rows]
         else:
             windows = Windows(sample, near, _MOST_NEAR)
@@ -93,7 +119,10 @@ class Describer(NamedTuple):
             weights = windows.weights_for(features[0])
             kept = np.flatnonzero(weights)
             rows, features, weights = rows[kept], features[:, kept], weights[kept]
-        return Described(features, weights / weights.sum(), sample.groups[rows], rows)
+        n_groups = int(sample.groups.max()) + 1
+        n_ratios = 1 + len(self.yields) if len(self.yields) > 1 else 1
+        groups = sample.groups[rows]
+        return Described(features, weights / weights.sum(), groups, rows, n_groups, n_ratios)
 
     def _carried(self, events: Evaluated, rows: Index, at: Array) -> Array:
         """Return the features of some rows, after moving any that depend on u to the point."""

@@ -67,7 +67,7 @@ class Yields(Record, stored_as="Yields"):
         return {name: constraint_of(prior) for name, prior in self.priors.items()}
 
     @cached_property
-    def free(self) -> Index:
+    def with_prior(self) -> Index:
         """The samples whose yield has a prior."""
         return np.flatnonzero([name in self.references for name in self.given])
 
@@ -97,8 +97,8 @@ class Yields(Record, stored_as="Yields"):
         """Return the derivatives of nu in its own parameters, (G, S, own)."""
         by_prior, by_strength = self._factors(own)
         slopes = np.zeros((*varied.shape, own.shape[1]))
-        per_event = (varied * by_strength)[:, self.free] / list(self.references.values())
-        slopes[:, self.free, np.arange(len(self.free))] = per_event
+        per_event = (varied * by_strength)[:, self.with_prior] / list(self.references.values())
+        slopes[:, self.with_prior, np.arange(len(self.with_prior))] = per_event
         if self.has_strength:
             slopes[:, 0, -1] = varied[:, 0] * by_prior[:, 0]
         return slopes
@@ -106,7 +106,9 @@ class Yields(Record, stored_as="Yields"):
     def _factors(self, own: Array) -> tuple[Array, Array]:
         """Return those of the yields' own parameters, and that of mu, each (G, S)."""
         by_prior, by_strength = np.ones((2, len(own), len(self.given)))
-        by_prior[:, self.free] = own[:, : len(self.free)] / list(self.references.values())
+        by_prior[:, self.with_prior] = own[:, : len(self.with_prior)] / list(
+            self.references.values()
+        )
         by_strength[:, 0] = self.strength if isinstance(self.strength, float) else own[:, -1]
         return by_prior, by_strength
 

@@ -63,13 +63,15 @@ class Warp(Record, stored_as="Warp"):
         levels = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
         knots = np.interp(ndtr(scores), levels, column[order])
         widths = np.diff(knots)
-        if not (widths > 1e3 * _SUBDIVISIONS * np.spacing(np.abs(knots).max())).all():
+        rounding = np.spacing(np.maximum(np.abs(knots[:-1]), np.abs(knots[1:])))
+        if not (widths > 1e3 * _SUBDIVISIONS * rounding).all():
             return None
         z = np.linspace(-reach, reach, _SUBDIVISIONS * len(widths) + 1)
         spline = CubicSpline((scores[1:] + scores[:-1]) / 2, np.log(widths), bc_type="natural")
         pieces = np.exp(spline((z[1:] + z[:-1]) / 2)).reshape(len(widths), -1)
         pieces *= (widths / pieces.sum(1))[:, None]
-        x = knots[0] + np.r_[0, np.cumsum(pieces)]
+        # Each piece counts from its own knot, whose digits a running sum over decades would lose.
+        x = np.r_[knots[0], (knots[:-1, None] + np.cumsum(pieces, axis=1)).ravel()]
         return cls(x, z) if (np.diff(x) > 0).all() else None
 
     def __call__(self, column: Array) -> tuple[Array, Array]:
