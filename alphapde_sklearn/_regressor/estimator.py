@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from numpy.typing import ArrayLike
 
 from .._shared.inputs.events import Events, check_events, replace_fit, resolve_target
-from .._shared.inputs.sentinels import check_codes, warn_about_unobserved
+from .._shared.inputs.sentinels import check_codes, warn_about_unobserved, without_rare_codes
 from .._shared.typing import Array, Seed
 from .._shared.warnings import warn
 from .base import PosteriorRegressor
@@ -196,6 +196,8 @@ def fit_events(
     check_fit_size(events, options)
     _warn_about_unused(estimator)
     check_codes(events, tames(estimator), options.columns)
+    if tames(estimator) or options.columns is not None:
+        events = without_rare_codes(events)
     warn_about_unobserved(events)
     model, attributes = fit_model(events, options, features)
     replace_fit(estimator, {**events.attributes, **attributes, "_model": model})

@@ -10,7 +10,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from ..._shared.inputs.events import check_events, replace_fit, resolve_target
 from ..._shared.inputs.pairing import check_order
 from ..._shared.inputs.parameters import SEARCHED_SCALES, read_scales
-from ..._shared.inputs.sentinels import check_codes
+from ..._shared.inputs.sentinels import check_codes, has_codes, without_rare_codes
 from ..._shared.runtime.parallel import single_threaded_blas
 from ..._shared.runtime.progress import track
 from ..._shared.runtime.seeds import draw_seed
@@ -165,8 +165,9 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         rng = np.random.default_rng(seed)
         cv, has_prior = _FOLDS if self.cv is None else self.cv, options.prior is not None
         options = options._replace(edges=options.edges or (self.bounds is None and not has_prior))
+        options = options._replace(rank=has_codes(events))  # plain kernels would refuse them
         with single_threaded_blas():
-            counted, _ = independent(events)
+            counted, _ = independent(without_rare_codes(events))
             splits = make_splits(cv, counted, X, y, metadata, rng, has_prior)
             searches = survey_scales(counted, given, splits, options, rng)
             winner = searches[-1]

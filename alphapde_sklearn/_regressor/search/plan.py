@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._densities.kernels.gaps import complete_rows
 from ..._shared.inputs.events import Events
-from ..._shared.inputs.sentinels import has_codes
 from ..._shared.runtime.parallel import Runner
 from ..._shared.runtime.progress import track
 from ..._shared.statistics import distinct_rows, effective_size, independent_columns
@@ -136,7 +135,7 @@ class Search:
         """Run the stages that come before the `steps`, and return the best score so far."""
         self._survey(PRIOR, "prior")
         if self._has_few_columns():
-            coded = has_codes(self._events)  # which only a scaling or a summary disarms
+            coded = self._options.rank  # X has codes, which only a scaling or a summary disarms
             if not coded:
                 self._survey(View(None, None), "kernel")
             if coded or self._n_distinct >= _FEWEST_TO_SCALE:

@@ -15,6 +15,7 @@ _FEWEST_EVENTS = 20  # with fewer, any value may stand apart by chance
 _FEWEST_TOGETHER = 30  # events from which the covariance of two columns can be learnt
 # An atom has over this share of the weight, and this many times the events of the values nearby.
 _ATOM_SHARE, _ATOM_CONTRAST, _NEARBY = 0.1, 10, 3
+_RARE_CODES = 3  # events; from more, a scaling or a summary learns what a code means
 _TAIL_VALUES, _FEWEST_TAIL_VALUES = 40, 4  # that show how heavy a tail is
 _NINES = 10.0 ** np.arange(2, 16) - 1
 _CODE_CHANCE = 1e-5  # below which a value is no draw from that tail
@@ -109,6 +110,16 @@ def has_codes(events: Events) -> bool:
     """Return whether `check_codes` would refuse some observable that is not tamed."""
     found = (len(_codes_in(column, events.weights)) for column in events.X.T)
     return len(events) >= _FEWEST_EVENTS and any(found)
+
+
+def without_rare_codes(events: Events) -> Events:
+    """Return the events less those with a code in X, if they are too few to learn from."""
+    if len(events) < _FEWEST_EVENTS:
+        return events
+    coded = np.unique(np.concatenate([_codes_in(column, events.weights) for column in events.X.T]))
+    if not 0 < len(coded) <= _RARE_CODES:
+        return events
+    return events.subset(np.setdiff1d(np.arange(len(events)), coded))
 
 
 def check_codes(events: Events, tamed: bool, used: Index | None = None) -> None:
