@@ -1,5 +1,6 @@
 """Monotone maps of each observable, which tame skew, heavy tails and sentinels."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -43,29 +44,27 @@ class RankScaling(Record, stored_as="RankScaling"):
 
     def transform(self, X: Array) -> Array:
         result = np.zeros(X.shape)
-        for j, ((values, scores), curve) in enumerate(zip(self.knots, self._curves, strict=True)):
-            if curve is None:
-                continue
-            inside = np.clip(X[:, j], values[0], values[-1])
+        for j, curve, inside, slope in self._split(X):
             # Beyond the knots the map grows ever more slowly, so that no value ends up far out.
-            slopes = np.diff(scores) / np.diff(values)
-            beyond = (X[:, j] - inside) * np.where(X[:, j] < inside, slopes[0], slopes[-1])
-            result[:, j] = curve(inside) + np.arcsinh(np.arcsinh(beyond))
+            result[:, j] = curve(inside) + np.arcsinh(np.arcsinh((X[:, j] - inside) * slope))
         return result
 
     def log_slopes(self, X: Array) -> Array:
         """Return the log of the derivative of `transform` in each value, (n, d)."""
         result = np.zeros(X.shape)
-        for j, ((values, scores), curve) in enumerate(zip(self.knots, self._curves, strict=True)):
-            if curve is None:
-                continue
-            inside = np.clip(X[:, j], values[0], values[-1])
-            slopes = np.diff(scores) / np.diff(values)
-            outer = np.where(X[:, j] < inside, slopes[0], slopes[-1])
-            beyond = (X[:, j] - inside) * outer
-            outer /= np.hypot(1, beyond) * np.hypot(1, np.arcsinh(beyond))
+        for j, curve, inside, slope in self._split(X):
+            beyond = (X[:, j] - inside) * slope
+            outer = slope / (np.hypot(1, beyond) * np.hypot(1, np.arcsinh(beyond)))
             result[:, j] = np.log(np.where(beyond == 0, curve(inside, 1), outer).clip(1e-300))
         return result
+
+    def _split(self, X: Array) -> Iterator[tuple[int, PchipInterpolator, Array, Array]]:
+        """Yield each column that varies, its curve, its values within the knots, and end slopes."""
+        for j, ((values, scores), curve) in enumerate(zip(self.knots, self._curves, strict=True)):
+            if curve is not None:
+                inside = np.clip(X[:, j], values[0], values[-1])
+                slopes = np.diff(scores) / np.diff(values)
+                yield j, curve, inside, np.where(X[:, j] < inside, slopes[0], slopes[-1])
 
 
 def _beside_codes(
