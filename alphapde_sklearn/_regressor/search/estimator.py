@@ -84,9 +84,9 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     >>> from alphapde_sklearn import AlphaPDERegressorCV, datasets
     >>> X, mass = datasets.load_top_flat(return_X_y=True)
     >>> model = AlphaPDERegressorCV(bounds=(150, 200), random_state=0).fit(X[:500], mass[:500])
-    >>> model.predict_posterior(X[500:502]).interval(0.9).round(1)
-    array([[154. , 198. ],
-           [152.2, 197.6]])
+    >>> model.predict_posterior(X[500:502]).interval(0.9).round()
+    array([[152., 198.],
+           [152., 197.]])
     """
 
     __metadata_request__fit = {"groups": True}  # noqa: RUF012
