@@ -149,7 +149,7 @@ def test_rank_scaling_is_monotone_and_makes_skewed_columns_normal():
 def test_summary_is_cross_fitted():
     """One nearest neighbour has no training error, which the kernels must not learn."""
     (X, y), (X_test, y_test) = toy(1000), toy(500, seed=1)
-    model = AlphaPDERegressor(summary=KNeighborsRegressor(1)).fit(X, y)
+    model = AlphaPDERegressor(summary=KNeighborsRegressor(1), random_state=0).fit(X, y)
     assert 0.85 < np.mean(np.abs(model.predict_posterior(X_test).cdf(y_test) - 0.5) < 0.45) < 0.98
 
 

@@ -64,7 +64,7 @@ def test_a_missing_column_is_the_integral_over_it(options):
 @pytest.mark.slow
 def test_incomplete_training_events_give_the_exact_posterior(options):
     X, y = readings(2500, missing=0.3)
-    model = pickle.loads(pickle.dumps(AlphaPDERegressor(**options).fit(X, y)))
+    model = pickle.loads(pickle.dumps(AlphaPDERegressor(**options, random_state=0).fit(X, y)))
     posterior = model.predict_posterior(QUERIES)
     mean, std = exact(QUERIES)
     assert_allclose(posterior.mean(), mean, atol=0.1)
@@ -90,7 +90,9 @@ def test_a_row_with_nothing_observed_gets_the_prior_and_marginals_follow():
     assert_allclose(interval[0], stats.norm(5, 0.7).interval(0.9), atol=1e-3)
     X, y = toy(1000, k=2)
     posterior = (
-        AlphaPDERegressor(summary=LinearRegression()).fit(X, y).predict_posterior([[NAN, 2, 0]])
+        AlphaPDERegressor(summary=LinearRegression(), random_state=0)
+        .fit(X, y)
+        .predict_posterior([[NAN, 2, 0]])
     )
     assert_allclose([posterior.marginal(j).mean()[0] for j in (0, 1)], [5, 2.2], atol=0.5)
 
