@@ -25,5 +25,7 @@ class LateKernels(Fallback, stored_as="LateKernels"):
     def density(self) -> Density:
         sample = Sample(self.x, self.z, self.weights, self.boundary, self.flags)
         with single_threaded_blas():
-            pool = sample.pool(sample.best_size(self.seed, Runner()), self.seed, Runner())
+            # Stored models fit these anew, so their number is chosen as when they were stored.
+            size = sample.best_size(self.seed, Runner(), luck=0.0)
+            pool = sample.pool(size, self.seed, Runner())
         return sample.widened(sample.fitted_density(pool, self.algorithm, self.rtol), 1.0)

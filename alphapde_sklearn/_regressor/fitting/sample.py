@@ -251,7 +251,9 @@ class Sample:
     def first_size(self) -> int:
         return int(np.clip(self.sizes[-1] // 4, 1, _FIRST_SIZE))
 
-    def best_size(self, seed: int, runner: Runner, likelihood: bool = False) -> int:
+    def best_size(
+        self, seed: int, runner: Runner, likelihood: bool = False, luck: float = _LUCK
+    ) -> int:
         """Return the number of fitted kernels whose pool does best on held-out events.
 
         They are judged by their posterior, or by their `likelihood`. A prior needs only that, and
@@ -282,9 +284,9 @@ class Sample:
         reached = walk_sizes(self.sizes, score, self.first_size)
         # Twice the kernels must gain more than luck does on few held-out events.
         best, held_out = reached, fitter.counts[test].sum()
-        if held_out < _FEW_HELD_OUT:
+        if luck and held_out < _FEW_HELD_OUT:
             fewer = [size for size in tried if size <= reached]
-            best = max(fewer, key=lambda size: tried[size] - _LUCK * np.log2(size) / held_out)
+            best = max(fewer, key=lambda size: tried[size] - luck * np.log2(size) / held_out)
         return round(best * len(order) / len(train))
 
     def _log_likelihoods(self, pool: Pool, events: Index) -> Array:
