@@ -122,3 +122,13 @@ def test_no_module_imports_itself_in_a_circle():
     graph = {parts: set(imports(parts, nodes)) for parts, nodes in modules()}
     order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a cycle
     assert order.index(("_densities", "sums", "brute")) < order.index(("_regressor", "estimator"))
+
+
+def test_no_two_classes_share_a_name():
+    homes = defaultdict(list)
+    for parts, nodes in modules():
+        for node in nodes:
+            if isinstance(node, ast.ClassDef):
+                homes[node.name.lstrip("_")].append("/".join(parts))
+    assert "Posterior" in homes
+    assert not {name: paths for name, paths in homes.items() if len(paths) > 1}

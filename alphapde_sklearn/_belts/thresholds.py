@@ -17,7 +17,7 @@ from .._shared.inputs.events import Events
 from .._shared.statistics import distinct_rows, effective_size
 from .._shared.typing import Array
 from .ordering import Ordering
-from .windows import Windows
+from .windows import BeltWindows
 
 _DRAWS = 10_000  # from the kernel density at each alpha: the level is then good to 0.005
 _DRAWS_AT_ONCE = 500_000
@@ -76,7 +76,7 @@ class _HeldOut:
         self._ordering, self._events, self._level = ordering, events, level
         self._u = ordering.model.whiten(events.X)
         self._best = ordering.best(self._u)
-        self._windows = Windows(events.y, events.weights, ordering.model.scales)
+        self._windows = BeltWindows(events.y, events.weights, ordering.model.scales)
         size, k = effective_size(events.weights), events.y.shape[1]
         self._unit_share = size ** (4 / (k + 4)) / size
         self._own = ordering.at(self._u, events.y, self._best)
@@ -95,7 +95,9 @@ class _HeldOut:
         narrowest, widest = (size * self._unit_share for size in (_NARROWEST_SAME, _SAME_WINDOW))
         # A few events rule out the points where the likelihood is far too sharp.
         few = slice(None, None, len(self._u) // _PILOT_EVENTS + 1)
-        pilot = Windows(self._events.y[few], self._events.weights[few], self._ordering.model.scales)
+        pilot = BeltWindows(
+            self._events.y[few], self._events.weights[few], self._ordering.model.scales
+        )
         drops = self._own[few] - self._ordering.on_grid(self._u[few], points, self._best[few]).T
         chosen = [
             j
@@ -116,6 +118,6 @@ class _HeldOut:
 
 
 def _own_quantiles(
-    windows: Windows, values: Array, share: float, widest: float, points: Array
+    windows: BeltWindows, values: Array, share: float, widest: float, points: Array
 ) -> Array:
     return np.array([windows.quantile(values, p, share, widest, steady=False)[0] for p in points])

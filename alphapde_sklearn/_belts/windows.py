@@ -75,7 +75,7 @@ class Window:
         return trend, explained / total if total else 0.0
 
 
-class Windows:
+class BeltWindows:
     """The windows that a sample of events offers."""
 
     def __init__(self, y: Array, weights: Array, scales: Scales = LINEAR) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from .._shared.inputs.events import Events, check_weights
 from .._shared.inputs.limits import MOST_MEASURED, MOST_SOURCES
 from .._shared.inputs.pairing import check_order, index_of, judge_rows, lacks_weights, same_events
-from .._shared.inputs.parameters import Described, check_parameters
+from .._shared.inputs.parameters import HasParameters, check_parameters
 from .._shared.inputs.priors import BACKGROUND, Prior
 from .._shared.runtime.storage import Stored
 from .._shared.typing import Array
@@ -180,7 +180,7 @@ def check_sources(systematics: Any, taken: Sequence[str]) -> dict[str, tuple[Var
 def check_variation(
     name: str,
     variation: Variation,
-    about: Described,
+    about: HasParameters,
     signal: tuple[Array, Array, Array],
     backgrounds: Backgrounds,
     names: Sequence[str] | None,
@@ -209,7 +209,7 @@ def check_variation(
 
 
 def _check_signal(
-    variation: Variation, about: Described, nominal: tuple[Array, Array, Array], read: Reader
+    variation: Variation, about: HasParameters, nominal: tuple[Array, Array, Array], read: Reader
 ) -> tuple[tuple[Array, Array, Array], bool]:
     """Return the varied X, y and weights, and whether they pair with the nominal rows."""
     nominal_X, nominal_y, nominal_weights = nominal
@@ -244,7 +244,9 @@ def _check_signal(
     return (X, y, weights / weights.sum()), paired
 
 
-def _varied_parameters(variation: Variation, about: Described, X: Array, nominal_y: Array) -> Array:
+def _varied_parameters(
+    variation: Variation, about: HasParameters, X: Array, nominal_y: Array
+) -> Array:
     """Return a variation's own y, or else the nominal one."""
     if variation.y is not None:
         return check_parameters(variation.y, about, len(X))

@@ -16,8 +16,8 @@ from .._shared.typing import Array
 from ._display import (
     ACCENT,
     MAIN,
-    Columns,
     Display,
+    ObservableAxes,
     axis_scale,
     check_one_parameter,
     listed,
@@ -63,7 +63,7 @@ class BeltDisplay(Display):
         ax: Any = None,
     ) -> "BeltDisplay":
         """Show a fitted belt; the arguments are those of `JointDensityDisplay.from_estimator`."""
-        columns = Columns(X)
+        columns = ObservableAxes(X)
         j, event = columns.index(observable), columns.event(observed)
         x = columns.span(j, _LINE_POINTS)
         rows = columns.varied(event, {j: x})
@@ -119,7 +119,7 @@ class BeltContourDisplay(Display):
         ax: Any = None,
     ) -> "BeltContourDisplay":
         """Show the contours at the grid points nearest to ``values``, or at three of them."""
-        columns = Columns(X)
+        columns = ObservableAxes(X)
         (i, j), event = map(columns.index, observables), columns.event(observed)
         x, y = columns.span(i, _PLANE_POINTS), columns.span(j, _PLANE_POINTS)
         across, up = np.meshgrid(x, y)

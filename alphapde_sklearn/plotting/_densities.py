@@ -11,7 +11,7 @@ from .._regressor.scoring import unwrap
 from .._shared.inputs.arguments import find
 from .._shared.inputs.parameters import check_truths
 from .._shared.typing import Array
-from ._display import ACCENT, Columns, Display, axis_scale, check_one_parameter
+from ._display import ACCENT, Display, ObservableAxes, axis_scale, check_one_parameter
 
 _POINTS = 120
 _BACKDROP = 4000  # training events drawn in grey
@@ -59,7 +59,7 @@ class JointDensityDisplay(Display):
             their medians.
         ax : matplotlib axes, default=None
         """
-        columns = Columns(X)
+        columns = ObservableAxes(X)
         j, event = columns.index(observable), columns.event(observed)
         inner, query = unwrap(estimator, columns.varied(event, {}))
         posterior = inner.predict_posterior(query)
@@ -127,7 +127,7 @@ class LeadingEventsDisplay(Display):
         ax: Any = None,
     ) -> "LeadingEventsDisplay":
         """Show the events behind the posterior of ``observed``; ``X`` and ``y`` are the fit's."""
-        columns = Columns(X)
+        columns = ObservableAxes(X)
         j, event = columns.index(observable), columns.event(observed)
         inner, query = unwrap(estimator, columns.varied(event, {}))
         leading, model = inner.leading_events(query, n_events), model_of(inner)

@@ -72,7 +72,7 @@ def name_rows(ax: Any, names: Sequence[str]) -> None:
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
-class Columns:
+class ObservableAxes:
     """A sample of observables, which gives a picture its ranges and its labels."""
 
     def __init__(self, X: Any) -> None:

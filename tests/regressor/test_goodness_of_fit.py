@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 from alphapde_sklearn import AlphaPDERegressor, AlphaPDEWarning, ExtrapolationWarning
 from alphapde_sklearn._regressor.features.patches import Patches
-from alphapde_sklearn._regressor.features.territory import Territory
+from alphapde_sklearn._regressor.features.support import EmpiricalSupport
 from alphapde_sklearn.diagnostics import goodness_of_fit
 
 from ..make_stored_models import FOLDER
@@ -55,7 +55,7 @@ TABLES = {
 
 def territory_of(X, weights=None):
     weights = np.ones(len(X)) if weights is None else weights
-    return Territory.of(X, weights / weights.sum())
+    return EmpiricalSupport.of(X, weights / weights.sum())
 
 
 def fitted(X, weights=None):
@@ -199,7 +199,7 @@ def things_in(content):
 def test_a_territory_of_an_older_format_finds_its_gaps():
     rng = np.random.default_rng(0)
     new, rows = territory_of(TABLES["gaps"](rng, 500)), TABLES["gaps"](rng, 20)
-    old = Territory(new.mean, new.std, new.events)
+    old = EmpiricalSupport(new.mean, new.std, new.events)
     assert_array_equal(old.goodness_of_fit(rows)[0], new.goodness_of_fit(rows)[0])
 
 

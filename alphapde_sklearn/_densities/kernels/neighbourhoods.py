@@ -53,11 +53,11 @@ def find_neighbourhoods(
         whole = _moments(points[None], weights[None], tie_covariance)
         return Neighbourhoods(*(np.repeat(moment, len(inverse), axis=0) for moment in whole))
     scores = points if whitened else standardize(columns[first], weights)
-    search = _Search(points, scores, weights, tie_covariance, size, rounds)
+    search = _NeighbourSearch(points, scores, weights, tie_covariance, size, rounds)
     leaves = np.arange(len(search.leaves.radii))
     per_leaf = search.leaves.members.shape[1] * (search.n_candidates * ndim + n_events / 4)
     tasks = [leaves[part] for part in blocks(len(leaves), _TASK_VALUES / per_leaf)]
-    parts = runner.map(partial(_Search.tiles, search), tasks, "local kernels")
+    parts = runner.map(partial(_NeighbourSearch.tiles, search), tasks, "local kernels")
     position = np.argsort(search.leaves.members_of(leaves))[inverse]
     means, factors = zip(*chain.from_iterable(parts), strict=True)
     return Neighbourhoods(np.concatenate(means)[position], np.concatenate(factors)[position])
@@ -88,7 +88,7 @@ def _smallest(squares: Array, count: int) -> Index:
     return np.sort(keys[:, :count]) & mask
 
 
-class _Search:
+class _NeighbourSearch:
     """Exact nearest neighbours for a BallTree leaf at a time, then their refinement."""
 
     def __init__(

@@ -12,7 +12,7 @@ from ..templates.responses import Responses
 from ..variations import Backgrounds, Varied, same_events
 
 
-class Pool(NamedTuple):
+class EventPool(NamedTuple):
     """Events, and how each of S variations changes them and their weights."""
 
     X: Array
@@ -21,7 +21,7 @@ class Pool(NamedTuple):
     reweightings: Array  # (S, n)
 
     @classmethod
-    def of(cls, X: Array, weights: Array, varied: list[tuple[Array, Array]]) -> "Pool":
+    def of(cls, X: Array, weights: Array, varied: list[tuple[Array, Array]]) -> "EventPool":
         shifts = [
             None if np.array_equal(X, other, equal_nan=True) else np.nan_to_num(other - X)
             for other, _ in varied
@@ -46,8 +46,8 @@ class Pool(NamedTuple):
 class Pools(NamedTuple):
     """A pool of signal for each true value, and one for each background."""
 
-    signals: list[Pool]
-    backgrounds: list[Pool]
+    signals: list[EventPool]
+    backgrounds: list[EventPool]
     names: tuple[str, ...]  # of the sources
     responses: Responses
     log_rates: Array  # (P, V, 1 + B): of each variation on each sample, at each true value
@@ -82,11 +82,11 @@ class Pools(NamedTuple):
                     "the nominal gaps, so their pulls may be too narrow. Study its samples alone."
                 )
         signals = [
-            Pool.of(X[rows], weights[rows], [(v.X[rows], v.weights[rows]) for v in varied])
+            EventPool.of(X[rows], weights[rows], [(v.X[rows], v.weights[rows]) for v in varied])
             for rows in members
         ]
         others = [
-            Pool.of(*sample, [v.backgrounds.get(key, sample)[:2] for v in varied])
+            EventPool.of(*sample, [v.backgrounds.get(key, sample)[:2] for v in varied])
             for key, sample in backgrounds.items()
         ]
         rates = np.tile(log_rates, (len(members), 1, 1))

@@ -32,14 +32,14 @@ _DRAWS = 4000  # give the number of trials to about 1%
 _LARGEST_P = 0.999  # beyond which so many draws say nothing
 
 
-class _Steps(NamedTuple):
+class _ScanGrid(NamedTuple):
     """Rising values of one parameter, and how many steps of a scan lie below each."""
 
     values: Array
     taken: Array
 
     @classmethod
-    def of(cls, model: ChannelModel, calibrated: Calibrated | None, j: int) -> "_Steps":
+    def of(cls, model: ChannelModel, calibrated: Calibrated | None, j: int) -> "_ScanGrid":
         """Return those of a channel's parameter j, from stretches with equally many events."""
         grid = np.linspace(-1, 1, _GRID)
         sharpness = np.full(_GRID, _LEAST_SHARPNESS)
@@ -54,7 +54,7 @@ class _Steps(NamedTuple):
         return cls(values, cumulative_trapezoid(sharpness / _SPACING, grid, initial=0))
 
     @classmethod
-    def finest(cls, each: Sequence["_Steps"], low: float, high: float) -> "_Steps":
+    def finest(cls, each: Sequence["_ScanGrid"], low: float, high: float) -> "_ScanGrid":
         """Return steps between two ends, that are everywhere as fine as those of each."""
         values = np.unique(np.concatenate([[low, high], *(own.values for own in each)]))
         values = values[(values >= low) & (values <= high)]
@@ -68,13 +68,13 @@ def scan_points(channels: Sequence[Observation]) -> list[dict[str, float]]:
     The steps of a parameter follow the local width of the signal, in the sharpest channel there.
     """
     space = Space([channel.model for channel in channels])
-    each: dict[str, list[_Steps]] = {name: [] for name in space.alphas}
+    each: dict[str, list[_ScanGrid]] = {name: [] for name in space.alphas}
     for channel, (calibrated, *_) in ((c, kind) for c in channels for kind in c.kinds()):
         for j, name in enumerate(channel.model.names):
             if name not in channel.model.fixed:
-                each[name].append(_Steps.of(channel.model, calibrated, j))
+                each[name].append(_ScanGrid.of(channel.model, calibrated, j))
     steps = {
-        name: _Steps.finest(found, space.low[i], space.high[i])
+        name: _ScanGrid.finest(found, space.low[i], space.high[i])
         for i, (name, found) in enumerate(each.items())
     }
     counts = {name: 2 + own.taken[-1] for name, own in steps.items()}

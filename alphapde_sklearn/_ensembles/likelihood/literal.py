@@ -12,7 +12,7 @@ from ..._densities.kernels.gaps import complete_rows
 from ..._densities.posterior.bounds.folding import Folding
 from ..._densities.posterior.source import DensitySource
 from ..._regressor.fitting.model import Model
-from ..._regressor.fitting.sample import Sample
+from ..._regressor.fitting.sample import TrainingSample
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import effective_size
 from ..._shared.typing import Array, Index, Mask
@@ -128,7 +128,7 @@ def _density_of(
     x: Array, weights: Array, signal: Density | AdjustedDensity, n_columns: int
 ) -> Density:
     """Return the paper's density, for events whose one parameter is a constant."""
-    sample = Sample(x, np.zeros((len(x), 1)), weights / weights.sum(), Folding.nowhere(1))
+    sample = TrainingSample(x, np.zeros((len(x), 1)), weights / weights.sum(), Folding.nowhere(1))
     if len(sample.frame.columns) < n_columns:
         raise ValueError(
             "X_background is constant or dependent in a column where the signal is not, so it "

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._regressor.features.territory import Territory
+from ..._regressor.features.support import EmpiricalSupport
 from ..._regressor.fitting.model import Model
 from ..._regressor.options import Options
 from ..._shared.inputs.parameters import ARC_GAP, LIKE_GAPS, LINEAR, Scales
@@ -53,7 +53,7 @@ class ChannelModel(Record, stored_as="ChannelModel"):
     scale: Scale
     sources: dict[str, int]  # how many variations each has
     fractions: dict[str, float | Prior]
-    territories: tuple[Territory, ...]  # of each sample
+    territories: tuple[EmpiricalSupport, ...]  # of each sample
     flaws: tuple[str, ...]  # of the simulated samples, wherever the parameters lie
     sketch: Array  # some values of the simulated events that do not depend on their order
     calibrated: Calibrated | None
@@ -118,7 +118,7 @@ class ChannelModel(Record, stored_as="ChannelModel"):
             scale,
             {name: len(sides) for name, sides in simulation.sources.items()},
             simulation.fractions,
-            tuple(Territory.of(sample.X, unsigned(sample.weights)) for sample in samples),
+            tuple(EmpiricalSupport.of(sample.X, unsigned(sample.weights)) for sample in samples),
             tuple(_flaws(simulation, samples, scale)),
             np.concatenate([[], *(sketch_of(sample.X) for sample in used)]),
             calibrated,

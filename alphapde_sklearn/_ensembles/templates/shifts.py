@@ -64,7 +64,7 @@ def fit_shift(densities: Densities, terms: Dictionary, varied: Sample, nominal: 
     since a polynomial that starts far off would fit a part of the range and lose the rest.
     """
     samples = [each.take(slice(_MOST_EVENTS)) for each in (varied, nominal)]
-    varied_events, nominal_events = (_Events.of(densities, each, terms) for each in samples)
+    varied_events, nominal_events = (_ShiftedDensity.of(densities, each, terms) for each in samples)
     k = varied.u.shape[1]
     coefficients: Array = np.zeros((k, len(terms)))
     own = nominal_events.scores(coefficients)
@@ -89,7 +89,7 @@ def fit_shift(densities: Densities, terms: Dictionary, varied: Sample, nominal: 
     return coefficients
 
 
-class _Events(NamedTuple):
+class _ShiftedDensity(NamedTuple):
     """A sample's log density as a function of the coefficients of one shift."""
 
     sample: Sample
@@ -98,7 +98,7 @@ class _Events(NamedTuple):
     step: float
 
     @classmethod
-    def of(cls, densities: Densities, sample: Sample, terms: Dictionary) -> "_Events":
+    def of(cls, densities: Densities, sample: Sample, terms: Dictionary) -> "_ShiftedDensity":
         log_density = densities.log_signal(densities.held_out(sample), sample.folds)
         return cls(sample, terms, log_density, densities.step)
 

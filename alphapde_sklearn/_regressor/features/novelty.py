@@ -34,7 +34,7 @@ _WILD = 4.0  # deviations, which noise seldom reaches
 
 
 @dataclass(frozen=True, eq=False)
-class Compression:
+class AsinhTransform:
     """u = scale asinh((z - median) / softness), which draws heavy tails in."""
 
     median: Array
@@ -42,7 +42,7 @@ class Compression:
     scale: Array
 
     @classmethod
-    def of(cls, z: Array) -> "Compression":
+    def of(cls, z: Array) -> "AsinhTransform":
         """Return the map that gives events (N, d) unit variance, and categories unit steps."""
         ordered, counts = np.sort(z, axis=0), (~np.isnan(z)).sum(0)
         places = (np.array([[0.25], [0.5], [0.75]]) * counts).astype(int)
@@ -62,7 +62,7 @@ class Compression:
 class Novelty:
     """Patches of some simulated events, and other events to compare rows with."""
 
-    compression: Compression
+    compression: AsinhTransform
     neighbours: Neighbours
     patches: Patches
     held_out: Array  # (M, d): compressed, with their gaps filled
@@ -77,7 +77,7 @@ class Novelty:
         """
         rng = np.random.default_rng(0)
         rows, weights = _thinned(weights, n_events, rng)
-        compression = Compression.of(z[rows])
+        compression = AsinhTransform.of(z[rows])
         u = compression(z[rows]).astype(float)
         steps, observed = spacings(u), ~np.isnan(u)
         held = _held_out(u, rng)

@@ -18,7 +18,7 @@ from ..._shared.statistics import distinct_rows, effective_size, mean_and_std, s
 from ..._shared.typing import Array, Mask
 from ..options import Options
 from ..summaries.angles import is_vague
-from .sample import Sample
+from .sample import TrainingSample
 from .ties import cell_widths
 
 # A summary's scale is that of a posterior inside its bounds, and the unfolded one is wider: not at
@@ -117,7 +117,7 @@ class Adjustment(Record, stored_as="Adjustment"):
 
 
 @dataclass(frozen=True, eq=False)
-class AdjustedSample(Sample):
+class AdjustedSample(TrainingSample):
     """Events whose `z` is the residual r, so that any kind of kernel describes that."""
 
     adjustment: Adjustment = field(kw_only=True)

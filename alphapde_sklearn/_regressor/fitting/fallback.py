@@ -6,7 +6,7 @@ from ..._densities.kernels.density import Density, Fallback
 from ..._densities.posterior.bounds.boundary import Boundary
 from ..._shared.runtime.parallel import Runner, single_threaded_blas
 from ..._shared.typing import Array
-from .sample import Sample
+from .sample import TrainingSample
 
 
 class LateKernels(Fallback, stored_as="LateKernels"):
@@ -23,7 +23,7 @@ class LateKernels(Fallback, stored_as="LateKernels"):
 
     @cached_property
     def density(self) -> Density:
-        sample = Sample(self.x, self.z, self.weights, self.boundary, self.flags)
+        sample = TrainingSample(self.x, self.z, self.weights, self.boundary, self.flags)
         with single_threaded_blas():
             # Stored models fit these anew, so their number is chosen as when they were stored.
             size = sample.best_size(self.seed, Runner(), luck=0.0)

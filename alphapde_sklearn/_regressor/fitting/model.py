@@ -12,7 +12,7 @@ from ..._shared.runtime.storage import Record
 from ..._shared.typing import Array, Index
 from ..._shared.warnings import ExtrapolationWarning, warn
 from ..features.features import Features
-from ..features.territory import Territory
+from ..features.support import EmpiricalSupport
 from ..summaries.summary import LocationScale, dithered
 from .adjustment import Adjustment
 
@@ -20,7 +20,7 @@ from .adjustment import Adjustment
 class Model(Record, stored_as="Model"):
     """The path from the user's observables to posteriors."""
 
-    territory: Territory
+    territory: EmpiricalSupport
     features: Features
     source: DensitySource
     simulated: Array  # (2, k): the range of the training parameters

@@ -29,13 +29,13 @@ from ..._shared.statistics import (
 from ..._shared.typing import Array, Mask
 from ..._shared.warnings import AlphaPDEWarning, BandwidthWarning, ExtrapolationWarning, muted, warn
 from ..features.features import Features, fit_features
-from ..features.territory import Territory
+from ..features.support import EmpiricalSupport
 from ..options import Options, Rule
 from .adjustment import AdjustedSample
 from .boundaries import choose_boundary
 from .fallback import LateKernels
 from .model import Model
-from .sample import Sample
+from .sample import TrainingSample
 from .sparsity import covering_bandwidth, independent, is_plentiful, supported_columns
 from .training_prior import average_posterior
 from .walls import with_walls
@@ -98,7 +98,8 @@ def _on_features(
         density = replace(density, training_prior=training_prior)
     source = _source(sample, density, events, options, asked)  # 3.6: its slices
 
-    territory, covered = Territory.of(given.X, events.weights), options.scales.covered(given.y)
+    territory = EmpiricalSupport.of(given.X, events.weights)
+    covered = options.scales.covered(given.y)
     about = covered, events.rows, events.flat, events.names, events.units, options.scales
     adjustment = sample.adjustment if isinstance(sample, AdjustedSample) else None
     array = standardize(np.hstack([x, given.y]), events.weights)
@@ -107,10 +108,10 @@ def _on_features(
     return Model(territory, features, source, *about, adjustment), attributes
 
 
-def sample_of(x: Array, events: Events, boundary: Boundary, options: Options) -> Sample:
+def sample_of(x: Array, events: Events, boundary: Boundary, options: Options) -> TrainingSample:
     """Return what the kernels are placed on: the parameters, or the residuals of a summary."""
     if options.summary is None:
-        return Sample.of(x, events.y, events.weights, boundary)
+        return TrainingSample.of(x, events.y, events.weights, boundary)
     return AdjustedSample.around(x, events.y, events.weights, boundary, options)
 
 
@@ -126,7 +127,7 @@ def _counted(events: Events, options: Options) -> tuple[Events, Options, float]:
     return events, options, size
 
 
-def _bandwidth(sample: Sample, options: Options, size: float) -> float:
+def _bandwidth(sample: TrainingSample, options: Options, size: float) -> float:
     if not isinstance(options.bandwidth, Rule):
         return options.bandwidth
     if options.bandwidth is not Rule.AUTO:
@@ -149,7 +150,7 @@ def _late_kernels(
 
 
 def _source(
-    sample: Sample,
+    sample: TrainingSample,
     density: Density | AdjustedDensity,
     events: Events,
     options: Options,
@@ -172,7 +173,7 @@ def _source(
     return source
 
 
-def _unit_density(sample: Sample, options: Options) -> Density:
+def _unit_density(sample: TrainingSample, options: Options) -> Density:
     if options.n_kernels is not None:
         by_likelihood = options.weighs_draws and options.summary is None
         size = options.n_kernels or sample.best_size(options.seed, options.runner, by_likelihood)
@@ -187,7 +188,7 @@ def _unit_density(sample: Sample, options: Options) -> Density:
 
 
 def _check_density(
-    density: Density, sample: Sample, options: Options, names: tuple[str, ...]
+    density: Density, sample: TrainingSample, options: Options, names: tuple[str, ...]
 ) -> None:
     if options.algorithm == Algorithm.LATTICE and not lattice_applies(density.kernels):
         warn(

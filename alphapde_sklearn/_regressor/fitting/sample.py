@@ -62,7 +62,7 @@ def walk_sizes(allowed: list[int], score: Callable[[int], float], start: int) ->
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class TrainingSample:
     """Events as the kernels see them: x after scaling and summary, alpha inside the boundary."""
 
     x: Array
@@ -72,7 +72,7 @@ class Sample:
     flags: dict[int, int] | None = None  # as in `Density`
 
     @classmethod
-    def of(cls, x: Array, y: Array, weights: Array, boundary: Boundary) -> "Sample":
+    def of(cls, x: Array, y: Array, weights: Array, boundary: Boundary) -> "TrainingSample":
         return cls(x, boundary.place(y), weights, boundary)
 
     @cached_property

@@ -24,7 +24,7 @@ from ..._shared.statistics import effective_size, totals
 from ..._shared.typing import Array, Mask
 from ..fitting.boundaries import choose_boundary
 from ..fitting.recipe import sample_of
-from ..fitting.sample import TRIAL_RTOL, Sample
+from ..fitting.sample import TRIAL_RTOL, TrainingSample
 from ..fitting.training_prior import average_posterior
 from ..options import Options
 from .likelihoods import flat_log_posteriors
@@ -84,7 +84,7 @@ class Candidate(NamedTuple):
 class Fold:
     """One split of one view, with the local shapes and the pools found so far."""
 
-    sample: Sample
+    sample: TrainingSample
     x: Array  # of the held-out events that this view can answer
     y: Array
     answered: Mask

@@ -21,7 +21,7 @@ LIKE_GAPS = 3.0
 ARC_GAP = 0.2  # of a period: a wider gap is more than a grid of values leaves
 
 
-class Described(Protocol):
+class HasParameters(Protocol):
     """Anything that knows what the parameters are: events, a model, or `Parameters`."""
 
     @property
@@ -153,7 +153,7 @@ def default_names(k: int) -> tuple[str, ...]:
 
 
 def read_parameters(
-    data: Any, about: Described, name: str, infinite: bool = False, gaps: bool = False
+    data: Any, about: HasParameters, name: str, infinite: bool = False, gaps: bool = False
 ) -> Array:
     """Return a copy of parameter values as rows, (n, k). The caller refuses any other shape."""
     k = len(about.names)
@@ -174,7 +174,7 @@ def read_parameters(
     return check_values(values, name, infinite=infinite, gaps=gaps)
 
 
-def check_parameters(y: Any, about: Described, n: int, infinite: bool = False) -> Array:
+def check_parameters(y: Any, about: HasParameters, n: int, infinite: bool = False) -> Array:
     """Return a value of the parameters for each of n rows, (n, k)."""
     points, k = read_parameters(y, about, "y", infinite), len(about.names)
     if points.shape not in ((n, k), (1, k)):
@@ -185,7 +185,7 @@ def check_parameters(y: Any, about: Described, n: int, infinite: bool = False) -
     return np.broadcast_to(points, (n, k))
 
 
-def check_truths(y: Any, about: Described, n: int) -> Array:
+def check_truths(y: Any, about: HasParameters, n: int) -> Array:
     """Return the true parameters of n events, (n, k)."""
     values, k = read_parameters(y, about, "y"), len(about.names)
     if values.shape != (n, k):
@@ -196,7 +196,7 @@ def check_truths(y: Any, about: Described, n: int) -> Array:
     return values
 
 
-def read_bounds(bounds: Any, about: Described) -> Array:
+def read_bounds(bounds: Any, about: HasParameters) -> Array:
     """Return a pair for each parameter, (k, 2), from one pair, k of them, or a table by name."""
     k = len(about.names)
     if is_pandas(bounds) and bounds.ndim == 2 and set(bounds.index) & set(about.names):
@@ -221,7 +221,7 @@ def read_bounds(bounds: Any, about: Described) -> Array:
     return check_values(pairs, "bounds", infinite=True)
 
 
-def check_grid(grid: Any, about: Described, n_rows: int, most: int = MOST_GRID_POINTS) -> Array:
+def check_grid(grid: Any, about: HasParameters, n_rows: int, most: int = MOST_GRID_POINTS) -> Array:
     """Return a grid as (G, k), if a table of it for `n_rows` rows is within the limits."""
     limit = Extent(0, most, "points", "Use a coarser one")
     found = read_numbers(as_record(grid, about.names), "grid", limit)

@@ -18,7 +18,7 @@ from alphapde_sklearn import (
     ExtrapolationWarning,
     pseudo_experiments,
 )
-from alphapde_sklearn._regressor.fitting.sample import Sample
+from alphapde_sklearn._regressor.fitting.sample import TrainingSample
 
 from ...oracles import direction, toy
 
@@ -178,7 +178,7 @@ def test_an_interrupted_fit_leaves_the_earlier_one(fitted, monkeypatch):
         raise KeyboardInterrupt
 
     before = joblib.hash(fitted)
-    monkeypatch.setattr(Sample, "of", interrupt)
+    monkeypatch.setattr(TrainingSample, "of", interrupt)
     monkeypatch.setattr(
         "alphapde_sklearn._ensembles.templates.density.template.cross_fit_densities", interrupt
     )

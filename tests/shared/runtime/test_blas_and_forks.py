@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from alphapde_sklearn import AlphaPDERegressor
 from alphapde_sklearn._densities.sums import twins
-from alphapde_sklearn._regressor.features.territory import Territory
+from alphapde_sklearn._regressor.features.support import EmpiricalSupport
 from alphapde_sklearn._shared.runtime import parallel
 
 from ...oracles import toy
@@ -83,7 +83,7 @@ def test_a_child_answers_whatever_a_thread_of_its_parent_held(held):
         "limit": parallel.single_threaded_blas(),
         "lock of the limit": parallel.single_threaded_blas._lock,
         "compiler": twins._loading,
-        "cached property": getattr(Territory.reach, "lock", nullcontext()),
+        "cached property": getattr(EmpiricalSupport.reach, "lock", nullcontext()),
     }[held]
     model, before = AlphaPDERegressor().fit(X, y), blas_threads()
 

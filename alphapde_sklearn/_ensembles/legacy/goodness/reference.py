@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from ...._belts.stretch import Stretch
-from ...._belts.windows import Window, Windows
+from ...._belts.windows import BeltWindows, Window
 from ...._shared.runtime.storage import Record
 from ...._shared.statistics import totals
 from ...._shared.typing import Array, Index
@@ -85,8 +85,8 @@ class Reference(Record, stored_as="Reference"):
         return X
 
     @cached_property
-    def _windows(self) -> Windows:
-        return Windows(self.u, self.weights)
+    def _windows(self) -> BeltWindows:
+        return BeltWindows(self.u, self.weights)
 
 
 def _widest_agreeing(X: Array, windows: list[Window]) -> Window:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._regressor.features.territory import Territory
+from ...._regressor.features.support import EmpiricalSupport
 from ...._shared.inputs.priors import BACKGROUND, Prior, fraction_at
 from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array, Index, Mask
@@ -42,7 +42,7 @@ class Inference(Record, stored_as="Inference"):
     prior: Prior | KernelPrior | SmoothPrior
     first_knots: tuple[Array, ...]
     fraction: float | Prior  # of all the background; its nominal value, if it has several parts
-    territories: tuple[Territory, ...]  # of the signal, and of the background if there is one
+    territories: tuple[EmpiricalSupport, ...]  # of the signal, and of any background
     drops_outliers: bool
     simulated: Array  # (2, k)
     flat: bool
@@ -148,14 +148,14 @@ class Screened(Record, stored_as="Screened"):
         return self.inference.problems() + (self.strata.problems if self.strata else ())
 
     @cached_property
-    def parts(self) -> "list[Part]":
+    def parts(self) -> "list[EventGroup]":
         """The kinds of event, each with its likelihood; those that say nothing only if alone."""
         kinds = [(self.inference, self.X)]
         if self.strata is not None:
             kinds = list(self.strata.split(self.inference, self.X))
             kinds = [kind for kind in kinds if not isinstance(kind[0].likelihood, Silent)] or kinds
         total = sum(len(X) for _, X in kinds)
-        return [Part(each, each.coding(X) if each.coding else X, total) for each, X in kinds]
+        return [EventGroup(each, each.coding(X) if each.coding else X, total) for each, X in kinds]
 
 
 class Point(NamedTuple):
@@ -167,7 +167,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class EventGroup:
     """A channel's events of one kind, as their likelihood takes them."""
 
     inference: Inference

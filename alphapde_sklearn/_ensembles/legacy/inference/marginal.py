@@ -13,7 +13,7 @@ from ...._densities.sums.grid import grid_points
 from ...._shared.inputs.priors import Prior
 from ...._shared.typing import Array
 from ..priors import log_prior_on
-from .channel import Part, Point
+from .channel import EventGroup, Point
 
 # Up to this much extra variance, the knots found without it still serve.
 _SAME_KNOTS = 1.5
@@ -31,7 +31,7 @@ class Solution(NamedTuple):
     problems: tuple[str, ...] = ()
 
 
-def marginalised(part: Part) -> Solution:
+def marginalised(part: EventGroup) -> Solution:
     """Return the solution of a lone part with no systematic sources, and at most one free share."""
     inference, axes = part.inference, part.first_axes()
     k, fraction, (medians, precisions) = len(axes), inference.fraction, inference.moments

@@ -12,7 +12,7 @@ from ...._shared.runtime.parallel import Runner
 from ...._shared.runtime.quoting import quote_range
 from ...._shared.typing import Array, Index
 from ...inference.problems import data_problems
-from .channel import Part, Point, Screened
+from .channel import EventGroup, Point, Screened
 from .joint import Joint
 from .marginal import Solution, marginalised
 from .profiling import best_fit, has_rival_peak, profiled
@@ -78,7 +78,7 @@ def measure(
     }, points
 
 
-def _tested(channel: Screened) -> list[Part]:
+def _tested(channel: Screened) -> list[EventGroup]:
     fewest = min(_FEWEST_TESTED, max(len(part.X) for part in channel.parts))
     return [part for part in channel.parts if len(part.X) >= fewest]
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...._belts.misfits import Misfits
 from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array
-from ..shapes.cells import Partition
+from ..shapes.cells import QuantilePartition
 from ..shapes.terms import Curve
 
 _NO_MISFITS = Misfits(np.empty((0, 2, 1)), np.empty(0))
@@ -26,7 +26,7 @@ class Closure(Record, stored_as="Closure"):
     warp: Curve
     tilt: Curve | None  # the mean score of b
     polynomials: Curve  # its variance is the least leverage
-    regions: Partition
+    regions: QuantilePartition
     fractions: Array  # (B,)
     bends: Array  # (B, R, p, p): J
     variances: Array  # V

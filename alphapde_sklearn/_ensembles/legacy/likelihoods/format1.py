@@ -12,7 +12,7 @@ from ...._regressor.features.features import Features
 from ...._regressor.features.summary import Summary
 from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array, Index
-from ..shapes.cells import Partition
+from ..shapes.cells import QuantilePartition
 from .observed import Likelihood, Observed
 
 # This share of the noise has Cauchy tails, so that no one event can outweigh an ensemble.
@@ -43,7 +43,7 @@ class Basis(Record, stored_as="Basis"):
 class CellModel(Record, stored_as="CellModel"):
     """p(cell | alpha) = softmax(coefficients @ basis(alpha))."""
 
-    partition: Partition
+    partition: QuantilePartition
     basis: Basis
     coefficients: Array  # (C, L)
     covariances: Array  # (C, L, L): what the finite simulation leaves uncertain about them

@@ -12,7 +12,7 @@ from ...._shared.typing import Array, Index
 from .shape import Shape
 
 
-class Partition(Record, stored_as="Partition"):
+class QuantilePartition(Record, stored_as="Partition"):
     """Cells of equal weight: each column in turn cuts the cells that the earlier ones made."""
 
     edges: tuple[Array, ...]  # for each column, (cells so far, cuts)
@@ -27,10 +27,10 @@ class Partition(Record, stored_as="Partition"):
         return cells
 
 
-class Cells(Shape, stored_as="Cells"):
+class CellShape(Shape, stored_as="Cells"):
     """p(cell | u) = softmax(coefficients @ terms(u)), with coefficients (C, L)."""
 
-    partition: Partition
+    partition: QuantilePartition
     denoised: bool = False  # whether the coefficients were shrunk; it changes no answer
 
     def on_grid(self, t: Array, grid: Array, changes: Array | None = None) -> Array:

@@ -17,7 +17,7 @@ from ...._shared.statistics import distinct_rows
 from ...._shared.typing import Array, Index, Mask
 from .response import Response
 from .shape import Shape
-from .terms import Terms
+from .terms import LegendreTerms
 
 # This share of the events has Cauchy tails, so that no one of them can outweigh an ensemble.
 _OUTLIERS = 1e-4
@@ -96,7 +96,7 @@ class Experts(Shape, stored_as="Experts"):
         return float((self.response.leverages(point) * np.where(local, self.sharpness, 1)).max())
 
 
-def _n_slopes(terms: Terms) -> int:
+def _n_slopes(terms: LegendreTerms) -> int:
     """Return how many of the terms multiply each earlier column."""
     return int((terms.orders <= _SLOPE_DEGREE[terms.degrees.shape[1]]).sum())
 
@@ -108,7 +108,7 @@ def _outlier_density(squares: Array, d: int) -> Array:
 
 
 def _conditionals(
-    coefficients: Array, terms: Terms, u: Array, changes: Array | None = None
+    coefficients: Array, terms: LegendreTerms, u: Array, changes: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Return log shares (C, n), rows (C, n, d, d + 1) and log widths (C, n, d) at points u.
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array
-from .terms import Terms
+from .terms import LegendreTerms
 
 
 class Shape(Record, ABC, stored_as="Shape"):
     """p(t | u), the density of the statistics t at the stretched parameters u."""
 
     coefficients: Array
-    terms: Terms
+    terms: LegendreTerms
 
     @abstractmethod
     def on_grid(self, t: Array, grid: Array, changes: Array | None = None) -> Array:

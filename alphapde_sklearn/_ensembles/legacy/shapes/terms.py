@@ -12,7 +12,7 @@ from ...._shared.statistics import distinct_rows
 from ...._shared.typing import Array, Index, Mask
 
 
-class Terms(Record, stored_as="Terms"):
+class LegendreTerms(Record, stored_as="Terms"):
     """L products of a Legendre polynomial and a Gaussian window on each axis; all are (L, k)."""
 
     degrees: Index
@@ -20,15 +20,15 @@ class Terms(Record, stored_as="Terms"):
     widths: Array  # infinite where there is no window
 
     @classmethod
-    def joined(cls, parts: Sequence["Terms"]) -> "Terms":
+    def joined(cls, parts: Sequence["LegendreTerms"]) -> "LegendreTerms":
         fields = zip(*((part.degrees, part.centres, part.widths) for part in parts), strict=True)
         return cls(*map(np.vstack, fields))
 
     def __len__(self) -> int:
         return len(self.degrees)
 
-    def __getitem__(self, index: Index | Mask | slice) -> "Terms":
-        return Terms(self.degrees[index], self.centres[index], self.widths[index])
+    def __getitem__(self, index: Index | Mask | slice) -> "LegendreTerms":
+        return LegendreTerms(self.degrees[index], self.centres[index], self.widths[index])
 
     @property
     def orders(self) -> Index:
@@ -56,7 +56,7 @@ class Terms(Record, stored_as="Terms"):
 class Curve(Record, stored_as="Curve"):
     """A smooth function from u to p values, with its uncertainty."""
 
-    terms: Terms
+    terms: LegendreTerms
     coefficients: Array  # (p, L)
     covariance: Array  # (p, L, p, L)
 
@@ -81,7 +81,7 @@ class Clipped:
         for ends in np.unique(ranges, axis=0) if curves else ():
             members = np.flatnonzero((ranges == ends).all((1, 2)))
             own = [curves[i] for i in members.tolist()]
-            terms = Terms.joined([curve.terms for curve in own])
+            terms = LegendreTerms.joined([curve.terms for curve in own])
             first, labels = distinct_rows(1.0 * terms.degrees, terms.centres, terms.widths)
             coefficients = block_diag(*(curve.coefficients for curve in own))
             curve = Curve(terms[first], coefficients @ np.eye(len(first))[labels], np.empty(0))

@@ -89,7 +89,7 @@ class Cells(NamedTuple):
         yields, sides = model.yields, tuple(model.sources.values())
         assert yields is not None
         samples = Describer(calibrated, u, counts[1:], whole).samples(u, sides)
-        simulation = _Simulation(*samples, counts)
+        simulation = _CellInputs(*samples, counts)
         partition = simulation.sliced()
         backgrounds = list(zip(simulation.samples[1:], calibrated.nominal[1:], strict=True))
         has_more = any(len(used.rows) < len(given.sample.X) for used, given in backgrounds)
@@ -117,10 +117,10 @@ class Cells(NamedTuple):
         if np.allclose(at, self.u, rtol=0, atol=1e-12):
             return self.histograms
         samples = Describer(calibrated, self.u, self.yields[1:], self.whole).samples(at, self.sides)
-        return _Simulation(*samples, self.yields).fill(self.partition)
+        return _CellInputs(*samples, self.yields).fill(self.partition)
 
 
-class _Simulation(NamedTuple):
+class _CellInputs(NamedTuple):
     samples: list[Described]
     sources: list[Source]
     yields: Array
@@ -174,7 +174,7 @@ class _Simulation(NamedTuple):
         )
         return lone if np.log(in_cells / in_total) > _GAIN else partition
 
-    def with_faint_signal(self, partition: Partition) -> "_Simulation":
+    def with_faint_signal(self, partition: Partition) -> "_CellInputs":
         """Return it with a signal that is just evident, so that no cell depends on mu's unit."""
         shares, noise, _ = self._replace(sources=[]).fill(partition)
         variances = self.yields[1:] @ shares[1:] + self.yields[1:] ** 2 @ noise[1:]

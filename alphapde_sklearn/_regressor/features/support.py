@@ -34,7 +34,7 @@ _FARTHEST = 1e5
 _LARGEST = 1e18  # deviations; more would overflow in float32, and be no more impossible
 
 
-class Territory(Record, stored_as="Territory"):
+class EmpiricalSupport(Record, stored_as="Territory"):
     """Where the simulated events lie, to recognise queries unlike any of them."""
 
     mean: Array
@@ -44,7 +44,7 @@ class Territory(Record, stored_as="Territory"):
     weights: Array | None = None  # if they differ
 
     @classmethod
-    def of(cls, X: Array, weights: Array) -> "Territory":
+    def of(cls, X: Array, weights: Array) -> "EmpiricalSupport":
         mean, std = mean_and_std(X, weights)
         std = np.where(std > 0, std, np.inf)
         events = np.nan_to_num((X - mean) / std).astype(np.float32)
