@@ -17,10 +17,13 @@ from .statistics import (
     spacings,
     totals,
 )
-from .typing import Array, Index
+from .typing import Array, Index, Mask
 
-# Near copies lie at least this many times nearer to each other than to any other event.
-_GAP = 4.0
+# Among independent events on a line, the next neighbour after the m nearest lies g times as far
+# with a chance of g^-m. A gap is wide if that chance is this small, with g kept between the limits.
+# Under the lower one a gap may be the simulation's own structure, and the upper one serves pairs.
+_CHANCE_OF_GAP = 1 / 256
+_LEAST_GAP, _MOST_GAP = 2.0, 4.0
 # They count only if this share of the events have some. On a line, where chance makes the most of
 # such gaps, about 0.2 do. A smaller share cannot outweigh the other events in any score.
 _LEAST_SHARE = 0.4
@@ -28,6 +31,7 @@ _PROBES = 64  # events that are looked at first, so that an ordinary table costs
 _MOST_COPIES = 200  # of one event
 _SEVERAL = 3  # columns; one or two may be functions of a discrete parameter
 _FEWEST_ORIGINALS = 30  # fewer clusters than this are the simulation's own structure
+_JOINING_STEPS = 2  # enough to cross a cluster, and too few to chain through a dense region
 
 
 def related_events(X: Array, y: Array) -> Index:
@@ -51,8 +55,8 @@ def exact_labels(X: Array, y: Array) -> Index:
     first, labels = distinct_rows(X, y)
     if len(first) == len(y):
         return labels
-    telling = np.array([len(np.unique(column)) == len(first) for column in X[first].T], bool)
-    if telling.sum() >= _SEVERAL or not spacings(X[:, telling]).all():
+    is_unique = np.array([len(np.unique(column)) == len(first) for column in X[first].T], bool)
+    if is_unique.sum() >= _SEVERAL or not spacings(X[:, is_unique]).all():
         return labels
     return copy_labels(np.nan_to_num(np.hstack([X, y])))
 
@@ -68,25 +72,52 @@ def near_originals(X: Array, y: Array) -> Index | None:
     if most < 2:
         return None
     points = _coordinates(np.hstack([X[first], y[first]]))
+
+    # A few probes show whether it is worth finding the neighbours of every event.
     probes = points[np.linspace(0, len(points) - 1, _PROBES).astype(np.intp)]
     nearest = [np.partition(cdist([probe], points)[0], most)[: most + 1] for probe in probes]
-    sizes = _cluster_sizes(np.sort(nearest))
-    if np.mean(sizes > 1) < _LEAST_SHARE:
+    probed_sizes = _cluster_sizes(np.sort(nearest))
+    if np.mean(probed_sizes > 1) < _LEAST_SHARE:
         return None
 
-    finder = NearestNeighbors(n_neighbors=min(2 * sizes.max(), most) + 1).fit(points)
-    distances, neighbours = finder.kneighbors(points)
+    n_neighbours = min(2 * probed_sizes.max(), most) + 1
+    distances, neighbours = (
+        NearestNeighbors(n_neighbors=n_neighbours).fit(points).kneighbors(points)
+    )
     sizes = _cluster_sizes(distances)
-    rows, ranks = np.nonzero(np.arange(neighbours.shape[1]) < sizes[:, None])
-    pairs = rows, neighbours[rows, ranks]
-    links = sparse.csr_matrix((np.ones(len(rows)), pairs), shape=(len(points),) * 2)
-    labels = connected_components(links.multiply(links.T), directed=False)[1]
-    if np.mean(np.bincount(labels)[labels] > 1) < _LEAST_SHARE:
+    labels = _mutual_clusters(neighbours, sizes)
+    in_cluster = np.bincount(labels)[labels] > 1
+    if in_cluster.mean() < _LEAST_SHARE:
         return None
     # A table of a few discrete columns has clusters too, and new events will fall into them.
     if len(distinct_rows(X)[0]) <= labels.max() + 1 and not repeats_are_copies(np.nan_to_num(X)):
         return None
-    return first[np.unique(labels, return_index=True)[1]][labels][copies]
+
+    # Where two originals lie close, no gap parts their copies. The clear clusters show how far
+    # the jitter reaches, and events within that reach of each other are joined too.
+    extents = distances[np.arange(len(points)), sizes - 1]
+    within_reach = distances <= np.median(extents[in_cluster])
+    labels = _joined(labels, neighbours, within_reach)
+    _, leaders, labels = np.unique(labels, return_index=True, return_inverse=True)
+    return first[leaders][labels][copies]
+
+
+def _mutual_clusters(neighbours: Index, sizes: Index) -> Index:
+    """Label the events, linking two if each is among the other's `sizes` nearest `neighbours`."""
+    rows, ranks = np.nonzero(np.arange(neighbours.shape[1]) < sizes[:, None])
+    pairs = rows, neighbours[rows, ranks]
+    links = sparse.csr_matrix((np.ones(len(rows)), pairs), shape=(len(neighbours),) * 2)
+    return connected_components(links.multiply(links.T), directed=False)[1]
+
+
+def _joined(labels: Index, neighbours: Index, within_reach: Mask) -> Index:
+    """Give each cluster the lowest label that one of its events has within reach."""
+    for _ in range(_JOINING_STEPS):
+        lowest_nearby = np.where(within_reach, labels[neighbours], len(labels)).min(1)
+        new_labels = np.arange(labels.max() + 1)
+        np.minimum.at(new_labels, labels, lowest_nearby)
+        labels = new_labels[labels]
+    return labels
 
 
 def _coordinates(table: Array) -> Array:
@@ -104,8 +135,10 @@ def _cluster_sizes(distances: Array) -> Index:
 
     The distances (n, m) increase along each row, and the first is the event's own.
     """
-    gaps = distances[:, 2:] > _GAP * distances[:, 1:-1]
-    return np.where(gaps, np.arange(2, distances.shape[1]), 1).max(1)
+    n_others = np.arange(1, distances.shape[1] - 1)
+    least_ratio = np.clip(_CHANCE_OF_GAP ** (-1 / n_others), _LEAST_GAP, _MOST_GAP)
+    is_gap = distances[:, 2:] > least_ratio * distances[:, 1:-1]
+    return np.where(is_gap, n_others + 1, 1).max(1)
 
 
 def independent_size(labels: Index, weights: Array) -> float:

@@ -17,6 +17,13 @@ def test_near_copies_get_the_label_of_their_original(n, copies, jitter):
     assert adjusted_rand_score(originals, related_events(X, y[:, None])) > 0.9
 
 
+@pytest.mark.parametrize(("n", "copies"), [(200, 20), (1000, 5), (200, 50)])
+def test_near_copies_are_counted_where_their_originals_lie_close(n, copies):
+    rng, (X, y) = np.random.default_rng(0), toy(n)
+    X, y = (rng.normal(np.repeat(table, copies, axis=0), 0.01) for table in (X[:, :1], y))
+    assert len(np.unique(related_events(X, y[:, None]))) == pytest.approx(n, rel=0.2)
+
+
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", ["plain", "line", "rounded", "six masses", "decades"])
 def test_independent_events_are_no_near_copies(kind, seed):
