@@ -153,6 +153,22 @@ def test_the_search_takes_a_sharp_edge_for_a_soft_bound():
     assert_array_equal(again.fit(*toy()).predict(TEST[0][:5]), model.predict(TEST[0][:5]))
 
 
+@pytest.mark.slow
+def test_the_search_narrows_a_posterior_beyond_a_bound():
+    model = search(bounds=(0, 10)).fit(*toy())
+    exact = stats.truncnorm(3, 13, -3).ppf(0.95)
+    assert model.predict_posterior([[-3, 0]]).ppf(0.95) == pytest.approx(exact, rel=0.15)
+    again = AlphaPDERegressor(**model.best_params_, bounds=(0, 10), estimate="mean")
+    assert_allclose(again.fit(*toy()).predict(TEST[0][:5]), model.predict(TEST[0][:5]))
+
+
+@pytest.mark.slow
+def test_heavy_tails_leave_a_posterior_beyond_a_bound_wide():
+    rng, y = np.random.default_rng(0), toy()[1]
+    model = search(bounds=(0, 10)).fit((y + rng.standard_t(2, 400))[:, None], y)
+    assert model.predict_posterior([[-3]]).ppf(0.95) > 3  # exactly, 6.8
+
+
 def test_a_tail_is_no_edge():
     rng = np.random.default_rng(0)
     y = np.c_[rng.normal(size=400), rng.exponential(size=400)]
@@ -167,7 +183,7 @@ def test_a_logarithm_that_x_ignores_keeps_its_spread():
     assert 0.5 < moments(model, [0, 0])[1] / stats.loguniform(1e-3, 1e3).std() < 2
 
 
-@pytest.mark.parametrize("make", [fitted, summarised, SEARCH])
+@pytest.mark.parametrize("make", [AlphaPDERegressor, fitted, summarised, SEARCH])
 def test_a_non_detection_is_an_observation(make):
     (X, y), grid = toy(), np.linspace(0, 10, 1001)
     X[X[:, 0] < 3, 0] = np.nan

@@ -22,7 +22,7 @@ from .whitening import Frame, lower_root
 
 # The chance of a gap for which the simulation has no reason. Where no simulated event near a query
 # has its gap, all kernels then count alike, and the gap says nothing.
-_UNEXPLAINED_GAP = 0.003
+_UNEXPLAINED_GAP = 0.001
 
 
 class Fallback(Record, ABC, stored_as="Fallback"):
@@ -117,8 +117,17 @@ class Density(Record, ABC, stored_as="Density"):
         projected = replace(self, frame=frame, kernels=kernels, flags=None)
         if not flags:
             return projected
-        weighted = replace(kernels, log_weights=kernels.log_weights + self._log_chances(flags))
-        return replace(projected, kernels=weighted, unweighted=projected)
+        log_weights = kernels.log_weights + self._log_chances(flags)
+        unweighted = projected.shaped_like(softmax(log_weights))
+        weighted = replace(unweighted.kernels, log_weights=log_weights)
+        return replace(unweighted, kernels=weighted, unweighted=unweighted)
+
+    def shaped_like(self, weights: Array) -> "Density":
+        """Return the density with shapes that suit the kernels of high weight, (N,).
+
+        Kernels with shapes of their own already have such.
+        """
+        return self
 
     def _log_chances(self, flags: list[int]) -> Array:
         """Return the log of each kernel's chance of the gaps that these columns of x flag, (N,)."""

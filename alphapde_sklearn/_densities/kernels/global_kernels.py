@@ -1,6 +1,9 @@
 """The paper's kernels: one shape, h^2 Sigma, for every event."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..._shared.typing import Array, Index
 from ..sums.choice import Algorithm
@@ -11,6 +14,7 @@ from ..sums.tiles import CACHE_TILE, MEMORY_TILE, blocks, nearby_groups
 from .density import Density
 from .mixtures import Mixtures, MixtureTiles, heaviest
 from .nodes import merge_onto_nodes
+from .whitening import lower_root
 
 # Nanoseconds for an event in a tile of weights, and for each grid point that it is paired with.
 _WEIGHT_COST, _PRODUCT_COST = 6.0, 0.1
@@ -18,6 +22,7 @@ _WEIGHT_COST, _PRODUCT_COST = 6.0, 0.1
 _MIXTURE_COST = 8.0
 _TAIL_COST = 0.45  # of a typical sum, because fewer leaves are in reach
 _GRID_ROWS = 256
+_LEAST_WIDTH = 0.01  # of a reshaped kernel over the old one, which keeps S invertible
 
 
 class GlobalDensity(Density, stored_as="GlobalDensity"):
@@ -28,6 +33,16 @@ class GlobalDensity(Density, stored_as="GlobalDensity"):
     @property
     def _residuals(self) -> Array:
         return self.kernels.centres[:, self.frame.n_observables :]
+
+    def shaped_like(self, weights: Array) -> "GlobalDensity":
+        # S becomes the weighted covariance of the residuals. No centre moves, in the user's units.
+        centred = self._residuals - weights @ self._residuals
+        floor = _LEAST_WIDTH * np.eye(self.n_parameters)
+        root = lower_root(np.vstack([centred * np.sqrt(weights)[:, None], floor]))
+        residuals = solve_triangular(root, self._residuals.T, lower=True).T
+        centres = np.hstack([self.kernels.centres[:, : self.frame.n_observables], residuals])
+        frame = replace(self.frame, y_factor=self.frame.y_factor @ root)
+        return replace(self, frame=frame, kernels=replace(self.kernels, centres=centres))
 
     def mean(self, u: Array, load: int) -> Array:
         result = np.empty((len(u), self.n_parameters))

@@ -1,6 +1,7 @@
 """The stages of one search, in order."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from ..._shared.runtime.parallel import Runner
 from ..._shared.runtime.progress import track
 from ..._shared.statistics import distinct_rows, effective_size, independent_columns
 from ..._shared.typing import Array
+from ..._shared.warnings import ExtrapolationWarning, muted
 from ..estimator import AlphaPDERegressor, fit_events
 from ..features.features import Features, fit_features, summarise, with_summary
 from ..fitting.sizes import shapes_fit
@@ -21,6 +23,7 @@ from ..options import Options
 from ..summaries.summary import LocationScale
 from . import stages
 from .columns import informative_columns
+from .likelihoods import flat_range
 from .scales import loosened, scales_to_try
 from .splits import Splits, held_out_parameters
 from .trials import PRIOR, Candidate, Entry, Trials, View
@@ -41,9 +44,8 @@ _MOST_KERNELS, _MOST_INCOMPLETE = 200_000, 0.1
 # In mean log posterior over root k: a summary this far behind is not fitted to more events, local
 # kernels that far behind fitted ones are not tuned; and a tie is within noise and these limits.
 _CONTENDER, _BEHIND_FITTED, _TIE = 0.02, 0.04, (0.003, 0.015)
-_LUCK = (
-    10.0  # nats over all held-out events, which the best of many local kernels may gain by chance
-)
+# Nats over all held-out events, which the best of many local kernels may gain by chance.
+_LUCK = 10.0
 _HOPELESS = 0.4  # a view this far behind is not worth more fitted kernels
 # For each parameter, a summary gains up to this by tracing the edges of the training distribution.
 # That only bends the likelihood, which under a prior of many parameters is what counts.
@@ -267,9 +269,23 @@ class Search:
                 rival = None if self._ties(self._final, fitted, rival) else rival
         return rival or self._final.for_all_events(self._final.best(fitted))
 
+    def _or_linear_likelihood(self, finalist: Candidate) -> Candidate:
+        """Return one Gaussian's likelihood under a flat prior, if that beats the finalist.
+
+        A simulation has hardly an event far beyond a bound, so kernels cannot learn how the
+        posterior narrows there. A likelihood that the bound cuts gets that right by itself.
+        """
+        plain, ends = View(None, None), flat_range(self._events, self._options)
+        if ends is None or plain not in self._final.folds:
+            return finalist
+        linear = Candidate(plain, 1.0, n_kernels=1, flat_range=ends)
+        self._final.run("likelihood", [linear])
+        rivals = [score for rival, score in self._final.scores.items() if rival != linear]
+        return linear if self._final.exceeds(linear, max(rivals)) else finalist
+
     def _settle(self) -> None:
         """Choose the finalist's h on a fine grid."""
-        best = self._finalist()
+        best = self._or_linear_likelihood(self._finalist())
         sample = self._early.folds[best.view][0].sample
         if best.n_neighbors >= sample.shape[0]:  # "all events" must stay all of them
             best = best._replace(n_neighbors=max(best.n_neighbors, len(self._events)))
@@ -280,7 +296,9 @@ class Search:
 
     def _refit(self, estimator: AlphaPDERegressor, events: Events) -> None:
         estimator.set_params(**self.best_params, verbose=0)
-        fit_events(estimator, events, self._features[self.best.view])
+        # A flat prior of the search's own choosing is the simulation's, so it reaches no further.
+        with muted(ExtrapolationWarning) if self.best.flat_range else nullcontext():
+            fit_events(estimator, events, self._features[self.best.view])
 
     def _ties(self, trials: Trials, fitted: list[Candidate], dear: Candidate) -> bool:
         """Return whether fitted kernels, which are cheaper to ask, do about as well as others."""

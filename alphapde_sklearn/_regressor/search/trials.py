@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import GridSearchCV
 
@@ -16,9 +17,12 @@ from ..._densities.kernels.density import Density
 from ..._densities.kernels.gaps import Cloud, complete_rows
 from ..._densities.kernels.neighbourhoods import Neighbourhoods
 from ..._densities.kernels.pools import Pool
+from ..._densities.posterior.source import DensitySource
+from ..._densities.posterior.tables.sources import PriorSource
 from ..._densities.sums.choice import Algorithm
 from ..._densities.sums.twins import job
 from ..._shared.inputs.events import Events
+from ..._shared.inputs.priors import Prior
 from ..._shared.runtime.parallel import Runner, joblib_defaults, retry_on_lost_worker
 from ..._shared.statistics import effective_size, totals
 from ..._shared.typing import Array, Mask
@@ -57,6 +61,15 @@ class Candidate(NamedTuple):
     center_shift: float = 0.0
     neighbor_metric: str = "whitened"
     n_kernels: int = 0
+    # If given, the kernels serve only as a likelihood, under a flat prior from low to high.
+    flat_range: tuple[float, float] | None = None
+
+    @property
+    def prior(self) -> Any:
+        """The scipy distribution of the `flat_range`."""
+        assert self.flat_range is not None
+        low, high = self.flat_range
+        return stats.uniform(low, high - low)
 
     @property
     def shape(self) -> tuple[int, int, str]:
@@ -77,6 +90,8 @@ class Candidate(NamedTuple):
             )
         if self.n_kernels:
             params.update(covariance="fitted", n_kernels=self.n_kernels)
+        if self.flat_range:
+            params.update(prior=self.prior)
         return params
 
 
@@ -107,7 +122,7 @@ class Fold:
         """Return the log posterior of each held-out event."""
         sample, found = self.sample, np.empty(len(self.y))
         density = sample.widened(self._density(candidate), candidate.bandwidth)
-        whole = sample.source(self._of_parameters(density))
+        whole = self._source(density, candidate)
         with job(_SEARCH_PAIR * sample.shape[0] * len(self.y)):
             for rows, source, u in whole.split(sample.queries(self.x)):
                 if self.simulated is None:
@@ -122,11 +137,15 @@ class Fold:
         result[self.answered] = found
         return result
 
-    def _of_parameters(self, kernels: Density) -> Density | AdjustedDensity:
+    def _source(self, kernels: Density, candidate: Candidate) -> DensitySource:
         density = self.sample.of_parameters(kernels)
-        if self.simulated is None or not isinstance(density, AdjustedDensity):
-            return density
-        return replace(density, training_prior=average_posterior(density, self.sample.boundary, 0))
+        if candidate.flat_range:
+            ends = np.array(candidate.flat_range)[:, None]
+            return PriorSource(density, Prior.within((candidate.prior,), *ends), ends, (0,))
+        if self.simulated is not None and isinstance(density, AdjustedDensity):
+            training_prior = average_posterior(density, self.sample.boundary, 0)
+            density = replace(density, training_prior=training_prior)
+        return self.sample.source(density)
 
     def _density(self, candidate: Candidate) -> Density:
         how = Algorithm.AUTO, TRIAL_RTOL
