@@ -9,7 +9,6 @@ from ..._shared.runtime.parallel import Runner
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import effective_size
 from ..._shared.typing import Array, Index
-from ..._shared.warnings import warn
 from ..sums.gaussians import Ellipsoids, transposed
 from ..sums.tiles import blocks, log_sum_exp
 from .expectations import Members
@@ -144,10 +143,8 @@ class Fitter:
             change = np.abs(kernel.whiteners @ moves).max() * np.sqrt(self.counts.sum() / d)
             if not self.cloud.counts.any() or change < _SETTLED:
                 return kernel
-        warn(
-            "So few events have some observables together that their covariance has not settled. "
-            "Leave out the columns that are nearly always missing, or simulate complete events."
-        )
+        # What still moves after so many rounds is a covariance that few events show. If they are
+        # too few to learn it from, queries ignore one of its columns; see `seen_together`.
         return kernel
 
     def _moments(self, kernels: Ellipsoids, count: int, cloud: Cloud, rows: Index) -> Array:

@@ -10,22 +10,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..._densities.kernels.whitening import Frame
+from ..._densities.posterior.bounds.censoring import Censoring
+from ..._densities.posterior.source import DensitySource
 from ..._shared.inputs.events import Events
 from ..._shared.statistics import distinct_rows, independent_columns, spacings
 from ..._shared.typing import Array, Mask
 from ..options import Options
 from .boundaries import MOST_FOLDED, on_a_ridge
 
-_ATOM_EVENTS, _ATOM_SHARE = (
-    3,
-    0.02,
-)  # with fewer on a bound, a mirror costs no coverage that matters
+# A bound is an atom, which holds probability, if at least this many events and this share of the
+# weight lie on it. With fewer, a mirror costs no coverage that matters.
+_ATOM_EVENTS, _ATOM_SHARE = 3, 0.02
 _NEAR_SHARE = 0.1  # of the events inside, whose density the latent parameter continues
 _DEEPEST = 1.0  # the latent parameter goes at most this many ranges beyond a bound
 _FEWEST_FOR_EDGES = 100  # with fewer events, the tail of a normal can look like an edge
 # An edge is sharp if the events next to it are at most this many times as far apart as those in the
 # middle. In a flat sample that ratio is 1 +/- 0.25, and in a normal one at least 3.5.
 _SHARP = 2.0
+_EDGE_EVENTS = 1.5  # times root N count as next to an edge: ever more, in an ever thinner layer
 _OUTERMOST = 6  # events, which must likewise not thin out, as those of a short tail do
 # A posterior must be this many spacings of the events wide. A narrower one gains less from an edge
 # than is lost on the new values that fall beyond it.
@@ -36,7 +38,11 @@ _MARGIN = 1.5
 
 
 def with_walls(events: Events, options: Options) -> tuple[Events, Options]:
-    """Return the events and the options as the kernels are to see them."""
+    """Return the events and the options as the kernels are to see them.
+
+    Sharp edges become bounds. A bound that is an atom is opened, and its events are spread beyond
+    it; `with_atoms` closes it again once the kernels stand.
+    """
     if options.prior:  # the posterior is then a ratio, which no bound distorts
         return events, options
     if options.edges:
@@ -50,10 +56,20 @@ def with_walls(events: Events, options: Options) -> tuple[Events, Options]:
     return latent, options._replace(low=low, high=high, mirrors=True)
 
 
+def with_atoms(source: DensitySource, options: Options, opened: Options) -> DensitySource:
+    """Return the posteriors inside the user's bounds, of which `with_walls` has `opened` some."""
+    if (options.low <= opened.low).all() and (options.high >= opened.high).all():
+        return source
+    latent = source.boundary
+    low, high = np.maximum(options.low, latent.low), np.minimum(options.high, latent.high)
+    return replace(source, boundary=Censoring(low, high, latent))
+
+
 def sharp_edges(events: Events, options: Options) -> Array:
     """Return bounds (2, k) just beyond each sharp edge of the simulation, and else infinite."""
     first = distinct_rows(events.X, events.y)[0]
-    z, (n, k) = options.scales.straight(events.y[first]), (len(first), events.y.shape[1])
+    z = options.scales.straight(events.y[first])
+    n, k = z.shape
     edges = np.outer([-np.inf, np.inf], np.ones(k))
     if n < _FEWEST_FOR_EDGES or k > MOST_FOLDED or _are_tied(events):
         return edges
@@ -61,15 +77,19 @@ def sharp_edges(events: Events, options: Options) -> Array:
     if on_a_ridge(factor).any():
         return edges  # a mirror would turn it
     widths = np.linalg.norm(factor, axis=1)  # of the posteriors, by a linear regression
-    count = round(1.5 * np.sqrt(n))
+    count = round(_EDGE_EVENTS * np.sqrt(n))
     for side, sign in enumerate((1, -1)):
-        values = np.sort(sign * z, axis=0)
+        values = np.sort(sign * z, axis=0)  # from this edge inwards
+        # The mean distance between neighbouring values, in three places.
+        outermost = (values[_OUTERMOST] - values[0]) / _OUTERMOST
         at_edge = (values[count] - values[0]) / count
         in_middle = (values[3 * n // 4] - values[n // 4]) / (n / 2)
+
+        stays_dense = (at_edge < _SHARP * in_middle) & (outermost < _SHARP * at_edge)
         # A value that events share, such as a cap, needs room on both of its sides.
-        sharp = (at_edge < _SHARP * in_middle) & (values[_ATOM_EVENTS - 1] > values[0])
-        outermost = (values[_OUTERMOST] - values[0]) / _OUTERMOST
-        sharp &= (outermost < _SHARP * at_edge) & (widths > _LEAST_SPACINGS * at_edge)
+        is_shared = values[_ATOM_EVENTS - 1] == values[0]
+        matters = widths > _LEAST_SPACINGS * at_edge
+        sharp = stays_dense & matters & ~is_shared
         places = options.scales.natural(sign * (values[0] - _MARGIN * at_edge))
         edges[side] = np.where(sharp, places, edges[side])
     return edges
@@ -106,9 +126,10 @@ def _latent(events: Events, options: Options, atoms: Mask) -> Array:
         on = sign * events.y[:, j] <= sign * (options.low, options.high)[side][j]
         if on.all() or spacings(z[~on][:, [j]])[0]:
             continue
-        inside = np.abs(z[:, j] - z[on, j][0])
-        reach = np.quantile(np.unique(inside[~on]), _NEAR_SHARE, method="higher")
-        density = events.weights[~on & (inside <= reach)].sum() / reach
+        distances = np.abs(z[:, j] - z[on, j][0])  # from the bound
+        reach = np.quantile(np.unique(distances[~on]), _NEAR_SHARE, method="higher")
+        density = events.weights[~on & (distances <= reach)].sum() / reach
+        # At that density, the atom's weight fills a layer this deep.
         depth = min(events.weights[on].sum() / density, _DEEPEST * np.ptp(z[:, j]))
         moved = z[on, j] - sign * depth * levels[on, j]
         y[on, j] = np.exp(moved) if options.scales.log[j] else moved

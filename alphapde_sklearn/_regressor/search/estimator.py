@@ -18,8 +18,9 @@ from ..._shared.typing import Array, Seed
 from ..._shared.warnings import ExtrapolationWarning, muted
 from ..base import PosteriorRegressor
 from ..estimator import AlphaPDERegressor
+from ..fitting.checks import check_ties
+from ..fitting.coverage import cap_heavy_weights
 from ..fitting.sizes import check_search_size
-from ..fitting.sparsity import independent
 from ..options import resolve_options, resolve_scales
 from .plan import survey_scales
 from .results import cv_results
@@ -153,7 +154,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         metadata = self._for_splitter(params if groups is None else {**params, "groups": groups})
         y = resolve_target(y, alpha)
         events = check_events(self, X, y, sample_weight)
-        events = resolve_scales(self, events, SEARCHED_SCALES)[1]
+        scales, events = resolve_scales(self, events, SEARCHED_SCALES)
         given = read_scales(self.parameter_scale, events.names, SEARCHED_SCALES)
         seed = draw_seed(self.random_state)
         estimator = self._plain_estimator(given, seed)
@@ -166,8 +167,9 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         cv, has_prior = _FOLDS if self.cv is None else self.cv, options.prior is not None
         options = options._replace(edges=options.edges or (self.bounds is None and not has_prior))
         options = options._replace(rank=has_codes(events))  # plain kernels would refuse them
+        check_ties(events, options._replace(scales=scales))
         with single_threaded_blas():
-            counted, _ = independent(without_rare_codes(events))
+            counted, _ = cap_heavy_weights(without_rare_codes(events))
             splits = make_splits(cv, counted, X, y, metadata, rng, has_prior)
             searches = survey_scales(counted, given, splits, options, rng)
             winner = searches[-1]

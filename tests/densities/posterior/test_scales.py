@@ -11,7 +11,6 @@ from sklearn.linear_model import LinearRegression
 from alphapde_sklearn import (
     AlphaPDERegressor,
     AlphaPDERegressorCV,
-    AlphaPDEWarning,
     ExtrapolationWarning,
     diagnostics,
 )
@@ -165,11 +164,11 @@ def test_a_grid_over_several_turns_is_still_a_grid():
     assert_allclose(found, expected, rtol=0.1)
 
 
-def test_a_logarithm_that_bends_a_tie_is_named():
+def test_a_logarithm_that_bends_a_tie_is_refused():
     rng = np.random.default_rng(0)
     y = rng.dirichlet(np.ones(3), 300)
     model, X = AlphaPDERegressor(parameter_scale="log"), rng.normal(y, 0.1)
-    with pytest.warns(AlphaPDEWarning, match="bends that tie"):
+    with pytest.raises(ValueError, match="bends that tie"):
         model.fit(X, y)
     draws = model.fit(X, y[:, [0, 0]] * [1, 2]).predict_posterior(X[:1]).sample(50, random_state=0)
     assert_allclose(draws[..., 1], 2 * draws[..., 0], rtol=1e-4)  # a ratio stays straight
