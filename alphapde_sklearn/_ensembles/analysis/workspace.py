@@ -89,7 +89,7 @@ def workspace_of(channels: Sequence[Observation]) -> Json:
         loud[MU] = fits.best[0, MU] + 2 * fits.error_of_mu(null)
     found: list[Json] = []
     observations = []
-    for c, (term, _, places) in enumerate(fits.likelihood.own(null), 1):
+    for c, (term, _, places) in enumerate(fits.likelihood.terms_at(null), 1):
         samples = [
             list(_sample(space, term, places, s, nuisances, units))
             for s in range(len(term.histograms.shares))

@@ -19,7 +19,7 @@ from ..likelihood.parameters import Space
 from .boxed_mixture import MixtureSource
 from .histograms import expected_values
 from .integration import Joint, integrate
-from .optimisation import Fit, maximise, profile
+from .optimisation import Maximum, maximise, profile
 from .problems import (
     check_within_simulation,
     data_problems,
@@ -43,7 +43,7 @@ class Combination(Record, stored_as="Combination"):
         _ = self._space, on_each_chart(self.channels)
 
     @cached_property
-    def _fit(self) -> Fit:
+    def _fit(self) -> Maximum:
         with single_threaded_blas():
             fits = [maximise(JointLikelihood.of(each)) for each in on_each_chart(self.channels)]
         return max(fits, key=lambda fit: clearance(fit.likelihood.space, fit.peaks[0]))
@@ -119,7 +119,7 @@ class Combination(Record, stored_as="Combination"):
         with single_threaded_blas():
             return self._measure(self._fit, test_fit)
 
-    def _measure(self, fit: Fit, test_fit: bool) -> dict[str, Any]:
+    def _measure(self, fit: Maximum, test_fit: bool) -> dict[str, Any]:
         likelihood, space, best = fit.likelihood, fit.likelihood.space, fit.peaks[0]
         if not space.measured:
             raise ValueError(

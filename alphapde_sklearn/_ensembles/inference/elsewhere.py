@@ -100,10 +100,10 @@ def influences(likelihood: JointLikelihood, null: Array) -> Array:
     """
     space = likelihood.space
     row = likelihood.covariance(null)[0]
-    found = [row * space.score_slopes(null[None])[0]]
+    found = [row * space.score_derivatives(null[None])[0]]
     unshared = 0.0
     # mu^ - mu = sum over cells of `per_event` (n - nu), to first order.
-    for term, own, places in likelihood.own(null[None]):
+    for term, own, places in likelihood.terms_at(null[None]):
         z = term.locate(own)
         per_event = np.split(term.jacobian(own)[0] @ row[places], 2)[0] / term.variance(z)[0]
         if term.cells is None:

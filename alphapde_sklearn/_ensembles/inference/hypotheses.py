@@ -69,7 +69,7 @@ class Fits(NamedTuple):
 
     def asimov(self, theta: Array) -> "Fits":
         """Return the Asimov data of a point, at which its constraints are centred too."""
-        terms = [term.asimov(own) for term, own, _ in self.likelihood.own(theta)]
+        terms = [term.asimov(own) for term, own, _ in self.likelihood.terms_at(theta)]
         return self.refit(terms, self.likelihood.space.scores(theta[None]), theta)
 
     def error_of_mu(self, null: Array) -> float:
@@ -110,7 +110,9 @@ class Fits(NamedTuple):
     def _weighted_counts(self, null: Array, point: Array) -> tuple[Array, Array, Array]:
         """Return nu of all cells without the signal and at a point with it, and |w|."""
         points = np.array([null, point])
-        without, nu = np.hstack([term.means(own) for term, own, _ in self.likelihood.own(points)])
+        without, nu = np.hstack(
+            [term.means(own) for term, own, _ in self.likelihood.terms_at(points)]
+        )
         return without, nu, np.abs(np.log(nu / without))
 
 
@@ -135,7 +137,7 @@ class LoneCount(NamedTuple):
             return None
         null = np.r_[0, fits.best[0, 1:]]
         found = []
-        for term, own, places in likelihood.own(null[None]):
+        for term, own, places in likelihood.terms_at(null[None]):
             n_cells = term.observed.shape[1]
             slopes = term.jacobian(own)[0, :n_cells]
             signal = float(slopes[:, places == MU].sum())

@@ -22,7 +22,7 @@ from ..._shared.inputs.priors import Prior
 from ..._shared.statistics import effective_size
 from ..._shared.typing import Array
 from .boxed_mixture import MixtureSource
-from .optimisation import Fit, profile
+from .optimisation import Maximum, profile
 
 _MOST_TABULATED = 2  # dimensions; a table of three takes ten times as long as draws
 _FIRST_KNOTS = 9  # beside the peaks that the search has found; the table adds what it needs
@@ -45,7 +45,7 @@ _LEAST_YIELD = 1e-3  # of its mean; where a signal vanishes, a flat prior of mu 
 Joint = TableSource | MixtureSource
 
 
-def integrate(fit: Fit) -> tuple[Joint, tuple[str, ...]]:
+def integrate(fit: Maximum) -> tuple[Joint, tuple[str, ...]]:
     """Return the joint posterior, and any doubt about it."""
     profiled = fit.likelihood.space.is_profiled
 
@@ -64,14 +64,14 @@ class _TooRoughError(Exception):
     """A table has used up its points, as along a thin ridge. Draws do better there."""
 
 
-def _cost(fit: Fit) -> int:
+def _cost(fit: Maximum) -> int:
     """Return the work of one point, in evaluations of one event."""
     channels, profiled = fit.likelihood.channels, fit.likelihood.space.is_profiled.any()
     n_events = sum(len(c.events.X) if c.model.names else _SOURCES_COST for c in channels)
     return _PROFILING * (n_events + _SOURCES_COST) if profiled else max(n_events, 1)
 
 
-def upper_ends(fit: Fit) -> Array:
+def upper_ends(fit: Maximum) -> Array:
     """Return the upper limits. A free mu ends where its signal alone is far too much."""
     space, ends = fit.likelihood.space, fit.likelihood.space.high.copy()
     if np.isinf(ends[(k := len(space.alphas)) : len(space.measured)]).any():
@@ -86,7 +86,7 @@ def upper_ends(fit: Fit) -> Array:
     return ends
 
 
-def _tabulated(fit: Fit, log_density: Callable[[Array], Array]) -> Table:
+def _tabulated(fit: Maximum, log_density: Callable[[Array], Array]) -> Table:
     points_left = np.clip(_TABLE_EVALUATIONS / _cost(fit), *_TABLE_POINTS)
 
     def on_axes(axes: list[Array]) -> Array:
@@ -102,7 +102,7 @@ def _tabulated(fit: Fit, log_density: Callable[[Array], Array]) -> Table:
     return tabulate(on_axes, _first_knots(fit))
 
 
-def _empty(fit: Fit, points: Array) -> Array:
+def _empty(fit: Maximum, points: Array) -> Array:
     """Return a negligible log density. Over decades it falls as a cube, to add no variance."""
     space = fit.likelihood.space
     log = space.scales.log[~space.is_profiled]
@@ -110,7 +110,7 @@ def _empty(fit: Fit, points: Array) -> Array:
     return _EMPTY - 3 * np.log1p(ratios).sum(1)
 
 
-def _first_knots(fit: Fit) -> list[Array]:
+def _first_knots(fit: Maximum) -> list[Array]:
     """Return knots that span the priors, and that pass through every peak."""
     space, ends, axes = fit.likelihood.space, upper_ends(fit), []
     for i in np.flatnonzero(~space.is_profiled).tolist():
@@ -139,7 +139,7 @@ def _with_marks(knots: Array, marks: Array, log: bool) -> Array:
     return knots
 
 
-def _sampled(fit: Fit, log_density: Callable[[Array], Array]) -> tuple[Joint, tuple[str, ...]]:
+def _sampled(fit: Maximum, log_density: Callable[[Array], Array]) -> tuple[Joint, tuple[str, ...]]:
     """Draw by population Monte Carlo (Cappe and others 2008), tempered where the draws are poor.
 
     Each round weights draws from a mixture, and fits the next mixture to them.
@@ -165,7 +165,7 @@ def _sampled(fit: Fit, log_density: Callable[[Array], Array]) -> tuple[Joint, tu
     )
 
 
-def _laplace(fit: Fit) -> MixtureSource:
+def _laplace(fit: Maximum) -> MixtureSource:
     """Return a normal at each peak, in coordinates that stretch the limits over the whole line."""
     space, kept = fit.likelihood.space, ~fit.likelihood.space.is_profiled
     low, high = space.low[kept], upper_ends(fit)[kept]

@@ -10,8 +10,8 @@ from ..._densities.sums.tiles import blocks
 from ..._shared.typing import Array, Index, Mask
 from ..._shared.warnings import warn
 from ..likelihood.counting.counts import Counts
+from ..likelihood.density_term import DensityTerm
 from ..likelihood.likelihood import JointLikelihood, solve
-from ..likelihood.part import Part
 
 _MOST_STEPS, _CONVERGED = 200, 1e-8  # the gain in log L that a step still foresees
 _TABULATED = 1e-5  # the same for a posterior's points, a tenth of its quadrature's error
@@ -28,7 +28,7 @@ _BENT = 0.1
 NEGLIGIBLE = 25.0  # a point this far below the peak, in log L, holds no mass that matters
 
 
-class Fit(NamedTuple):
+class Maximum(NamedTuple):
     """A corrected likelihood, and where it is high."""
 
     likelihood: JointLikelihood
@@ -78,7 +78,7 @@ def turning_back(likelihood: JointLikelihood, theta: Array, free: Mask) -> Mask:
     """
     space = likelihood.space
     products = np.zeros((len(theta), 2, 2))  # of the changes by down and up
-    for term, own, places in likelihood.own(np.where(space.is_source, 0, theta)):
+    for term, own, places in likelihood.terms_at(np.where(space.is_source, 0, theta)):
         sources = np.flatnonzero((space.is_source & free)[places])
         if not len(sources):
             continue
@@ -153,7 +153,7 @@ def _updated(metrics: Array, steps: Array, changes: Array, free: Mask) -> Array:
     return metrics + added - foreseen[..., None] * (foreseen / expected)[:, None]
 
 
-def profile(fit: Fit, points: Array, free: Mask, everywhere: bool = False) -> Array:
+def profile(fit: Maximum, points: Array, free: Mask, everywhere: bool = False) -> Array:
     """Return the highest log L over the `free` parameters at each of the points (G, p).
 
     A large source makes a valley so narrow that a point may lie far out on its flat sides. So the
@@ -170,7 +170,7 @@ def profile(fit: Fit, points: Array, free: Mask, everywhere: bool = False) -> Ar
     return climb(likelihood, starts, free, floor)[1]
 
 
-def maximise(plain: JointLikelihood) -> Fit:
+def maximise(plain: JointLikelihood) -> Maximum:
     """Search the whole range, and correct the likelihood at its highest peak."""
     space, everything = plain.space, np.ones(len(plain.space.names), bool)
     points = _search_points(plain)
@@ -184,7 +184,7 @@ def maximise(plain: JointLikelihood) -> Fit:
         peaks, heights = _distinct(likelihood, *climb(likelihood, peaks, everything))
         if _distance(likelihood, before, peaks[0]) < 1:
             break
-    return Fit(likelihood, peaks, heights, points[values > values.max() - NEGLIGIBLE / 2])
+    return Maximum(likelihood, peaks, heights, points[values > values.max() - NEGLIGIBLE / 2])
 
 
 def _search_points(likelihood: JointLikelihood) -> Array:
@@ -226,7 +226,7 @@ def _distinct(likelihood: JointLikelihood, peaks: Array, heights: Array) -> tupl
 def _distance(likelihood: JointLikelihood, one: Array, other: Array) -> float:
     """Return the most that any part's densities differ between two points, in errors squared."""
     found = [0.0]
-    for term, own, _ in likelihood.own(np.array([one, other]), Part):
+    for term, own, _ in likelihood.terms_at(np.array([one, other]), DensityTerm):
         z = term.locate(own)[:, : len(term.steps)]
         found.append((z[1] - z[0]) @ term.core_information(z[1:])[0] @ (z[1] - z[0]))
     return max(found)

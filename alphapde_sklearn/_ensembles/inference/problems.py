@@ -9,11 +9,11 @@ from ..._shared.inputs.parameters import Scales
 from ..._shared.runtime.quoting import quote_range
 from ..._shared.typing import Array, Index
 from ..likelihood.counting.counts import Counts
+from ..likelihood.density_term import MISFIT, DensityTerm
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.parameters import Space
-from ..likelihood.part import MISFIT, Part
 from .integration import upper_ends
-from .optimisation import Fit
+from .optimisation import Maximum
 
 _EDGE = 1.0  # standard deviations between a peak and the end of the range, below which we complain
 _REACH = 3.0  # errors within which a doubt concerns a measurement, or a signal is no signal
@@ -28,7 +28,7 @@ class BeyondSimulationError(ValueError):
     """The events point to a value that was not simulated. A study counts these, and goes on."""
 
 
-def check_within_simulation(fit: Fit) -> None:
+def check_within_simulation(fit: Maximum) -> None:
     """Refuse a likelihood that peaks well outside the simulated range.
 
     The range's end would cut its tail into a narrow peak, far from the truth. One step of Newton's
@@ -57,7 +57,9 @@ def _simulated_range(space: Space, name: str) -> Array:
     return np.array([np.max(ranges, axis=0)[0], np.min(ranges, axis=0)[1]])
 
 
-def posterior_problems(fit: Fit, joint: Posterior, estimates: Array, stds: Array) -> Iterator[str]:
+def posterior_problems(
+    fit: Maximum, joint: Posterior, estimates: Array, stds: Array
+) -> Iterator[str]:
     """Yield what the posterior of alpha, mu and the free fractions shows."""
     space = fit.likelihood.space
     information = fit.likelihood.information(fit.peaks[:1])[0] - space.information
@@ -121,7 +123,7 @@ def _room(value: float, ends: Array, scale: Scales) -> float:
     return float(distances.min() * (value if scale.log[0] else 1.0))
 
 
-def _is_unbounded(fit: Fit, joint: Posterior) -> bool:
+def _is_unbounded(fit: Maximum, joint: Posterior) -> bool:
     """Return whether the posterior of a free mu reaches far beyond its peak, to its table's end."""
     space, i = fit.likelihood.space, len(fit.likelihood.space.alphas)
     if space.measured == space.alphas or i in space.given:
@@ -152,13 +154,13 @@ def _has_rival_peak(marginal: Posterior) -> bool:
     return bool((heights < _VALLEY * np.minimum(*sides)).any())
 
 
-def simulation_problems(fit: Fit, estimates: Array, stds: Array) -> Iterator[str]:
+def simulation_problems(fit: Maximum, estimates: Array, stds: Array) -> Iterator[str]:
     """Yield what is wrong with the simulation near the result."""
     likelihood, ends = fit.likelihood, np.tile(fit.peaks[0], (2, 1))
     ends[:, : len(estimates)] = estimates + np.outer([-_REACH, _REACH], stds)
     yield from (problem for channel in likelihood.channels for problem in channel.problems)
     yield from counting_problems(likelihood, fit.peaks[0])
-    for term, _, places in likelihood.own(fit.peaks[0], Part):
+    for term, _, places in likelihood.terms_at(fit.peaks[0], DensityTerm):
         model = term.model
         low, high = model.scale(ends[:, places[: len(model.names)]].clip(*model.simulated))
         for doubt in term.calibrated.doubts:
@@ -175,7 +177,7 @@ def counting_problems(likelihood: JointLikelihood, best: Array) -> Iterator[str]
     """Yield where the model of counts in cells does not suffice."""
     space = likelihood.space
     score = np.zeros(len(space.names))
-    for term, own, places in likelihood.own(best, Counts):
+    for term, own, places in likelihood.terms_at(best, Counts):
         if term.cells is None:
             continue
         score[places] += term.spurious_score(own)

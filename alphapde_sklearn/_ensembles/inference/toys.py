@@ -96,15 +96,15 @@ def _drawn(observed: Fits, theta: Array, seed: int, part: slice) -> Fits:
     errors = rng.standard_normal((count, len(theta))) * space.is_constrained
     terms = [
         replace(term, observed=term.draw(own, count, rng))
-        for term, own, _ in observed.likelihood.own(theta)
+        for term, own, _ in observed.likelihood.terms_at(theta)
     ]
     return observed.refit(terms, space.scores(theta[None]) + errors, theta)
 
 
 def _log_probability(fits: Fits, theta: Array) -> Array:
     """Return the density with which `_drawn` gives each data set at a point."""
-    auxiliary = -(fits.likelihood.pulls(theta[None]) ** 2).sum(1) / 2
-    counts = (term.log_probability(own) for term, own, _ in fits.likelihood.own(theta))
+    auxiliary = -(fits.likelihood.constraint_residuals(theta[None]) ** 2).sum(1) / 2
+    counts = (term.log_probability(own) for term, own, _ in fits.likelihood.terms_at(theta))
     return sum(counts, auxiliary)
 
 

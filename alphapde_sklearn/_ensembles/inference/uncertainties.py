@@ -5,9 +5,9 @@ from scipy.stats import chi2
 
 from ..._shared.typing import Array
 from ..likelihood.counting.counts import Counts
+from ..likelihood.density_term import DensityTerm
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.parameters import Space
-from ..likelihood.part import Part
 from .optimisation import turning_back
 
 # The share of a variance that is left when the prior sets over two thirds of it.
@@ -33,7 +33,7 @@ def variance_shares(likelihood: JointLikelihood, best: Array) -> dict[str, Array
         even = np.delete(rows, j, 1) @ np.delete((down + up) / 2 - middle, j)
         nuisances[:, j - k] += _EVEN_VARIANCE * even**2
     data, simulation = np.full(k, 1e-300), np.zeros(k)
-    for term, own, places in likelihood.own(best[None]):
+    for term, own, places in likelihood.terms_at(best[None]):
         moves = rows[:, places]
         total, noise = term.sandwich(term.locate(own), term.jacobian(own))
         data += (moves @ total[0] * moves).sum(1)
@@ -54,7 +54,7 @@ def fitted_yields(
     for c, (model, places) in enumerate(zip(space.models, space.places, strict=True)):
         if model.yields is not None:
             points = np.array([nominal[places], best[places]])
-            slopes = model.yields_and_slopes(points[1:])[1][0]
+            slopes = model.yields_and_derivatives(points[1:])[1][0]
             errors = np.sqrt((slopes @ covariance[np.ix_(places, places)] * slopes).sum(1))
             suffix = f"_{c + 1}" * (len(space.models) > 1)
             rows = np.vstack([model.yields_at(points), errors]).T.tolist()
@@ -75,12 +75,15 @@ def p_value(likelihood: JointLikelihood, best: Array) -> float | None:
     space = likelihood.space
     statistic = (space.scores(best[None]) ** 2).sum()
     counted, mean, variance = np.zeros((len(best), len(best))), 0.0, 0.0
-    for term, own, places in likelihood.own(best[None]):
+    for term, own, places in likelihood.terms_at(best[None]):
         if isinstance(term, Counts):
             found = term.pearson(own[0])
             information = term.information(term.locate(own), term.jacobian(own))
             counted[np.ix_(places, places)] += information[0]
-        elif isinstance(term, Part) and (test := term.constraint or term.goodness()) is not None:
+        elif (
+            isinstance(term, DensityTerm)
+            and (test := term.constraint or term.goodness()) is not None
+        ):
             residuals = test.residuals - test.effects @ term.model.strengths(own)[0]
             found = (residuals**2).sum(), test.mean, test.variance
         else:

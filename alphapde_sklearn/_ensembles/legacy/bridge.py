@@ -9,7 +9,7 @@ import numpy as np
 from ..._shared.typing import Array
 from ..likelihood.model import ChannelModel, sketch_of
 from ..likelihood.term import EventTerm
-from ..templates.scale import Scale
+from ..templates.scale import RangeMap
 
 _STEP = 1e-3  # of a finite difference, in a parameter's error
 
@@ -28,7 +28,7 @@ def model_of(inference: Any) -> ChannelModel:
         inference.simulated,
         np.transpose([axis[[0, -1]] for axis in inference.first_knots]),
         inference.prior,
-        Scale.of(archive.nominal[None].y if archive else inference.simulated),
+        RangeMap.of(archive.nominal[None].y if archive else inference.simulated),
         dict(zip(inference.sources, counts, strict=True)),
         inference.fractions,
         inference.territories,

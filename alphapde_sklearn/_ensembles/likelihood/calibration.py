@@ -10,12 +10,12 @@ from ..._shared.runtime.storage import Record
 from ..._shared.statistics import effective_size
 from ..._shared.typing import Array, Index
 from ..templates.densities import Densities, Expansion
-from ..templates.doubts import Doubt, interpolation_doubts
 from ..templates.method import Method
 from ..templates.pivots import Pivots
 from ..templates.samples import FOLDS, Sample
-from ..templates.scale import Scale
+from ..templates.scale import RangeMap
 from ..templates.shifts import Shifts, fit_shift, flow, shift_terms
+from ..templates.untested import UntestedRange, untested_ranges
 from ..variations import Simulation, Varied
 from .literal import KernelLikelihood
 
@@ -54,10 +54,10 @@ class Calibrated(Record, stored_as="Calibrated"):
     pivots: Pivots | None  # for the goodness of fit
     shifts: Shifts | None = None
     variations: tuple[tuple[Variant, ...], ...] = ()
-    doubts: tuple[Doubt, ...] = ()
+    doubts: tuple[UntestedRange, ...] = ()
 
     @classmethod
-    def fit(cls, simulation: Simulation, scale: Scale, method: Method) -> "Calibrated":
+    def fit(cls, simulation: Simulation, scale: RangeMap, method: Method) -> "Calibrated":
         """Return the calibration for events like the simulated ones, gaps and all."""
         given = _tables(simulation, scale)
         samples = [Sample.of(*table, method.seed) for table in given]
@@ -83,14 +83,14 @@ class Calibrated(Record, stored_as="Calibrated"):
             coefficients.append(velocity)
             variations.append(tuple(variants))
         shifts = Shifts(terms, np.array(coefficients)) if terms and variations else None
-        signal, doubts = nominal[0].expansion, tuple[Doubt, ...]()
+        signal, doubts = nominal[0].expansion, tuple[UntestedRange, ...]()
         if signal is not None:
-            doubts = tuple(interpolation_doubts(densities, samples[0], signal.gradients, method))
+            doubts = tuple(untested_ranges(densities, samples[0], signal.gradients, method))
         return cls(densities, nominal, Pivots.fit(samples), shifts, tuple(variations), doubts)
 
     @classmethod
     def literal(
-        cls, kernels: KernelLikelihood, simulation: Simulation, scale: Scale
+        cls, kernels: KernelLikelihood, simulation: Simulation, scale: RangeMap
     ) -> "Calibrated":
         """Return the paper's likelihood, with its events only to test the fit."""
         samples = [Sample.of(*table, 0) for table in _tables(simulation, scale)]
@@ -132,7 +132,7 @@ def _digest(sample: Sample) -> str:
     return hashlib.sha256(np.sort(weighted, axis=0).tobytes()).hexdigest()
 
 
-def _tables(simulation: Simulation, scale: Scale) -> list[tuple[Array, Array, Array]]:
+def _tables(simulation: Simulation, scale: RangeMap) -> list[tuple[Array, Array, Array]]:
     """Return X, u and the weights of each nominal sample."""
     events, backgrounds = simulation.events, simulation.backgrounds.values()
     return [
@@ -142,7 +142,7 @@ def _tables(simulation: Simulation, scale: Scale) -> list[tuple[Array, Array, Ar
 
 
 def _changes(
-    varied: Varied, simulation: Simulation, scale: Scale
+    varied: Varied, simulation: Simulation, scale: RangeMap
 ) -> list[tuple[int, Array, Array, Array, bool]]:
     """Return the samples that a variation changes: which, X, u, the weights, and whether paired."""
     events, names, found = simulation.events, list(simulation.backgrounds), []

@@ -9,10 +9,10 @@ from ..._shared.runtime.storage import Record
 from ..._shared.typing import Array, Index
 from .calibration import Calibrated
 from .counting.runs import Run
+from .density_term import DensityTerm
 from .events import Ensemble
 from .missing.patterns import Patterns, as_simulated
 from .model import ChannelModel, distance_to_seams
-from .part import Part
 
 _ASIMOV_EVENTS = 400  # of each sample; they give only what is not quadratic in the likelihood
 
@@ -60,7 +60,7 @@ class Observation(Record, stored_as="Observation"):
             events = _asimov_events(model, calibrated, theta, z, n_events)
             sources = theta[k : k + len(model.sources)]
             if sources.any():  # a corrected part knows what they amount to
-                part = Part.of(model, calibrated, events).corrected(theta, 1.0)
+                part = DensityTerm.of(model, calibrated, events).corrected(theta, 1.0)
                 z = part.locate(theta[None])[0, : len(z)]
                 events = _asimov_events(model, calibrated, theta, z, n_events)
         patterns = Patterns(np.zeros(events.X.shape[1], bool), None, (calibrated,))
@@ -114,7 +114,7 @@ class Observation(Record, stored_as="Observation"):
 
         return max((self, *self.charts), key=clearance)
 
-    def terms(self, model: ChannelModel) -> Iterator[Part]:
+    def terms(self, model: ChannelModel) -> Iterator[DensityTerm]:
         """Yield the uncorrected likelihood of the events' densities, unless cells stand for it."""
         if not model.names:
             return
@@ -126,7 +126,7 @@ class Observation(Record, stored_as="Observation"):
                     "The weights of the events with one pattern of missing values add up to zero "
                     "or less. Leave those events out."
                 )
-            yield Part.of(model, calibrated, events)
+            yield DensityTerm.of(model, calibrated, events)
 
 
 def _asimov_events(

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from ..._shared.runtime.storage import Record
 from ..._shared.typing import Array
 from ..templates.densities import Densities, Expansion
-from ..templates.scale import Scale
+from ..templates.scale import RangeMap
 from .calibration import Calibrated
 
 _KERNEL_STEP = 1e-4  # in u: far below any bandwidth, and far above the error of a truncated sum
@@ -37,7 +37,7 @@ class Ensemble(Record, stored_as="Ensemble"):
         return float(self.weights.sum() ** 2 / self.squares.sum())
 
 
-class Rows(NamedTuple):
+class CrossFittedEvents(NamedTuple):
     """m rows: each event once in every cross-fitted version, with its share of the weight."""
 
     log_signal: Callable[[Array], Array]  # from points (G, k) to (G, m)
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
     step: float
 
     @classmethod
-    def of(cls, calibrated: Calibrated, scale: Scale, events: Ensemble) -> "Rows":
+    def of(cls, calibrated: Calibrated, scale: RangeMap, events: Ensemble) -> "CrossFittedEvents":
         densities, X, weights = calibrated.densities, events.X, events.weights
         if not isinstance(densities, Densities):
             kernels, background = densities.densities(X)

@@ -10,8 +10,8 @@ from ..._shared.typing import Array, Index, Mask
 from .channel import Observation
 from .counting.counts import Counts
 from .counting.runs import Run, counted
+from .density_term import DensityTerm
 from .parameters import Space
-from .part import Part
 from .term import Term
 
 _PRIOR_STEP = 1e-6  # of a finite difference, in the prior's width
@@ -44,16 +44,16 @@ class JointLikelihood:
         found = [*counted(runs), *found]
         return cls(channels, space, [term for term, _ in found], [places for _, places in found])
 
-    def own(self, theta: Array, kind: type = Term) -> list[tuple[Any, Array, Index]]:
+    def terms_at(self, theta: Array, kind: type = Term) -> list[tuple[Any, Array, Index]]:
         """Return each term of a kind, its own parameters of some points, and their places."""
         each = zip(self.terms, self.places, strict=True)
         return [(term, theta[..., at], at) for term, at in each if isinstance(term, kind)]
 
     def corrected(self, theta: Array) -> "JointLikelihood":
         """Return the likelihood with each term corrected about one point."""
-        parts, terms = [term for term in self.terms if isinstance(term, Part)], []
-        for term, own, _ in self.own(theta):
-            if isinstance(term, Part):
+        parts, terms = [term for term in self.terms if isinstance(term, DensityTerm)], []
+        for term, own, _ in self.terms_at(theta):
+            if isinstance(term, DensityTerm):
                 alike = [p for p in parts if p.model.shares_events_with(term.model)]
                 term = term.corrected(own, sum(p.events.size for p in alike) / term.events.size)
             elif isinstance(term, Counts):
@@ -63,7 +63,7 @@ class JointLikelihood:
 
     def expanded(self, theta: Array) -> "JointLikelihood":
         """Return the likelihood with each term replaced by its expansion about one point."""
-        return replace(self, terms=[term.expanded(own) for term, own, _ in self.own(theta)])
+        return replace(self, terms=[term.expanded(own) for term, own, _ in self.terms_at(theta)])
 
     def take(self, rows: Index | slice) -> "JointLikelihood":
         """Return the likelihood of some of its data sets, if it has one for each point."""
@@ -72,20 +72,22 @@ class JointLikelihood:
         terms = [term.take(rows) for term in self.terms]
         return replace(self, terms=terms, auxiliary=self.auxiliary[rows])
 
-    def pulls(self, theta: Array) -> Array:
+    def constraint_residuals(self, theta: Array) -> Array:
         """Return each constrained nuisance's score less its auxiliary measurement, (G, p)."""
         scores = self.space.scores(theta)
         return scores if self.auxiliary is None else scores - self.auxiliary
 
     def log_density(self, theta: Array) -> Array:
         """Return log L at points (G, p) within the limits, (G,)."""
-        terms = (term.log_likelihood(term.locate(own)) for term, own, _ in self.own(theta))
-        return sum(terms, self.space.log_prior(theta) - (self.pulls(theta) ** 2).sum(1) / 2)
+        terms = (term.log_likelihood(term.locate(own)) for term, own, _ in self.terms_at(theta))
+        return sum(
+            terms, self.space.log_prior(theta) - (self.constraint_residuals(theta) ** 2).sum(1) / 2
+        )
 
     def gradient(self, theta: Array, wanted: Mask) -> Array:
         """Return its gradient, (G, p), which is right in the `wanted` parameters."""
         space = self.space
-        gradient = -self.pulls(theta) * space.score_slopes(theta)
+        gradient = -self.constraint_residuals(theta) * space.score_derivatives(theta)
         for i in np.flatnonzero(wanted & ~space.is_profiled):
             if not (space.is_alpha[i] or i in space.given):  # a free mu has no prior
                 continue
@@ -95,7 +97,7 @@ class JointLikelihood:
             ends = np.clip([theta + step, theta - step], space.low, space.high)
             up, down = (space.log_prior(end) for end in ends)
             gradient[:, i] = (up - down) / (ends[0, :, i] - ends[1, :, i])
-        for term, own, places in self.own(theta):
+        for term, own, places in self.terms_at(theta):
             slopes = term.gradient(term.locate(own))[:, None] @ term.jacobian(own)
             gradient[:, places] += slopes[:, 0]
         return gradient
@@ -103,8 +105,8 @@ class JointLikelihood:
     def information(self, theta: Array) -> Array:
         """Return about its curvature, (G, p, p), which is positive."""
         total = np.tile(self.space.information, (len(theta), 1, 1))
-        np.einsum("gii->gi", total)[:] += self.space.score_slopes(theta) ** 2
-        for term, own, places in self.own(theta):
+        np.einsum("gii->gi", total)[:] += self.space.score_derivatives(theta) ** 2
+        for term, own, places in self.terms_at(theta):
             information = term.information(term.locate(own), term.jacobian(own))
             total[:, places[:, None], places] += information
         return total

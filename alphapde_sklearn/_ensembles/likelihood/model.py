@@ -15,11 +15,11 @@ from ..._shared.inputs.priors import Prior, fraction_at
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import distinct_rows, unsigned
 from ..._shared.typing import Array, Index
-from ..templates.doubts import negative_density
 from ..templates.method import Method
 from ..templates.responses import Rates, Responses
 from ..templates.samples import Sample
-from ..templates.scale import Scale
+from ..templates.scale import RangeMap
+from ..templates.untested import negative_density
 from ..variations import Simulation
 from .calibration import Calibrated
 from .counting.trends import RateTrends, with_level_weights
@@ -30,7 +30,7 @@ from .priors import KernelPrior, SmoothPrior, TrainingPrior
 from .term import jacobian_of
 
 _KERNEL_REACH = 8.0  # kernel widths beyond the simulated range at which the paper's prior ends
-_LOG_REACH = 10.0  # the most of that in a logarithm; farther down, `Scale` would lose its digits
+_LOG_REACH = 10.0  # the most of that in a logarithm; farther down, `RangeMap` would lose its digits
 _TAIL = 1e-14  # the share of a user's prior that may be cut off either side
 _STEP = 1e-7  # of a forward difference, whose rounding and curvature then err about alike
 _YIELD_POINTS = 64  # find the range of a smooth function to a few percent
@@ -50,7 +50,7 @@ class ChannelModel(Record, stored_as="ChannelModel"):
     simulated: Array  # (2, k)
     limits: Array  # (2, k): the range that alpha may take
     prior: Prior | TrainingPrior | KernelPrior | SmoothPrior | None  # None without alpha
-    scale: Scale
+    scale: RangeMap
     sources: dict[str, int]  # how many variations each has
     fractions: dict[str, float | Prior]
     territories: tuple[EmpiricalSupport, ...]  # of each sample
@@ -78,7 +78,7 @@ class ChannelModel(Record, stored_as="ChannelModel"):
     ) -> "ChannelModel":
         """Return the calibrated model of a method, or the paper's own of a kernel density."""
         scales, trends = options.scales, None
-        scale = Scale.of(simulation.events.y, isinstance(learner, Model), scales.log)
+        scale = RangeMap.of(simulation.events.y, isinstance(learner, Model), scales.log)
         if yields is not None and simulation.events.names:
             trends = RateTrends.fit(simulation, scale)
             simulation = with_level_weights(simulation, scale)
@@ -136,7 +136,7 @@ class ChannelModel(Record, stored_as="ChannelModel"):
             return self
         alpha = self.scales.wrap(np.array([self.fixed[name] for name in self.names]))
         yields, none = self.yields.at(alpha, self._log_rates(alpha[None])[0]), np.zeros((2, 0))
-        gone: dict[str, Any] = {"simulated": none, "limits": none, "scale": Scale.of(none)}
+        gone: dict[str, Any] = {"simulated": none, "limits": none, "scale": RangeMap.of(none)}
         gone |= {"scales": LINEAR, "charts": (), "trends": None}
         return replace(self, names=(), units=(), prior=None, territories=(), yields=yields, **gone)
 
@@ -185,7 +185,7 @@ class ChannelModel(Record, stored_as="ChannelModel"):
         assert self.yields is not None
         return self.yields.expected(self._varied(theta)[0], self.split(theta)[2])
 
-    def yields_and_slopes(self, theta: Array) -> tuple[Array, Array]:
+    def yields_and_derivatives(self, theta: Array) -> tuple[Array, Array]:
         """Return those, and their derivatives (G, S, p). Only alpha's are finite differences."""
         assert self.yields is not None
         (alpha, _, own), (varied, log_slopes) = self.split(theta), self._varied(theta)
@@ -290,7 +290,7 @@ def _has_shapes(simulation: Simulation) -> bool:
     return bool(simulation.backgrounds) and len(distinct_rows(X)[0]) > 1
 
 
-def _flaws(simulation: Simulation, samples: list[Sample], scale: Scale) -> Iterator[str]:
+def _flaws(simulation: Simulation, samples: list[Sample], scale: RangeMap) -> Iterator[str]:
     events = simulation.events
     columns = events.attributes.get("feature_names_in_")
     labels = [

@@ -93,7 +93,7 @@ class Space:
             scores[:, i] = constraint.score(theta[:, i])
         return scores
 
-    def score_slopes(self, theta: Array) -> Array:
+    def score_derivatives(self, theta: Array) -> Array:
         """Return the derivative of each score in its own parameter, (G, p)."""
         slopes = np.tile(self.is_source.astype(float), (len(theta), 1))
         for i, constraint in self.constraints.items():
@@ -103,7 +103,7 @@ class Space:
     def precisions_at(self, theta: Array) -> Array:
         """Return about the curvature of each parameter's prior or constraint at one point."""
         return np.where(
-            self.is_constrained, self.score_slopes(theta[None])[0] ** 2, self.precisions
+            self.is_constrained, self.score_derivatives(theta[None])[0] ** 2, self.precisions
         )
 
     def log_prior(self, theta: Array) -> Array:

@@ -21,7 +21,7 @@ from ..templates.density.training import Density as JointDensity
 from ..templates.density.training import Examples, cross_fit_densities
 from ..templates.density.transform import Warp
 from ..templates.samples import Sample
-from ..templates.scale import Scale
+from ..templates.scale import RangeMap
 
 _BINS = 64  # finer than the smoothing, for up to a million events
 _PRIOR_LOAD = 1000  # about how many points one measurement asks about
@@ -67,14 +67,14 @@ class SmoothPrior(Record, stored_as="SmoothPrior"):
 class TrainingPrior(Record, stored_as="TrainingPrior"):
     """The density of each u_j, times a copula if the parameters were not drawn independently."""
 
-    scale: Scale
+    scale: RangeMap
     marginals: tuple[SmoothPrior, ...]
     covariance: Array  # of alpha
     scores: tuple[Warp, ...] = ()
     copula: JointDensity | None = None  # the density of the normal scores
 
     @classmethod
-    def fit(cls, signal: Sample, scale: Scale) -> "TrainingPrior":
+    def fit(cls, signal: Sample, scale: RangeMap) -> "TrainingPrior":
         u, weights = signal.u, signal.weights
         prior = cls(
             scale,

@@ -9,7 +9,7 @@ _EVEN = 0.15  # a median this near the middle of the range leaves it linear, as 
 _LINEAR = 1e-14  # a bend that changes nothing but rounding
 
 
-class Scale(Record, stored_as="Scale"):
+class RangeMap(Record, stored_as="Scale"):
     """u = 2 log(1 + bend t) / log(1 + bend) - 1, with t the share of the range below alpha."""
 
     low: Array
@@ -17,7 +17,7 @@ class Scale(Record, stored_as="Scale"):
     bend: Array
 
     @classmethod
-    def of(cls, y: Array, linear: Mask | bool = False, log: Mask | bool = False) -> "Scale":
+    def of(cls, y: Array, linear: Mask | bool = False, log: Mask | bool = False) -> "RangeMap":
         """Return the scale that has the median value at u = 0; a logarithm for log-uniform y.
 
         Some parameters may be known to be `linear`, or else logarithmic, which comes first.

@@ -117,7 +117,7 @@ def test_the_closure_names_what_it_cannot_correct_and_widens_the_error(stiff, mo
     near, far = (analysis.expected({"alpha": a}, 3000).measure() for a in (7, 3))
     assert "closure test fails" in near.problems[0]
     assert far.problems == ()
-    monkeypatch.setattr("alphapde_sklearn._ensembles.likelihood.part.MISFIT", np.inf)
+    monkeypatch.setattr("alphapde_sklearn._ensembles.likelihood.density_term.MISFIT", np.inf)
     assert near.std > 3 * analysis.expected({"alpha": 7}, 3000).measure().std
 
 

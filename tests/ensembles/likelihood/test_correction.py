@@ -7,7 +7,7 @@ from scipy import stats
 
 from alphapde_sklearn._densities.posterior.bounds.mapping import Mapping
 from alphapde_sklearn._ensembles.inference.boxed_mixture import MixtureSource
-from alphapde_sklearn._ensembles.likelihood.correction.sandwich import Correction, Sums
+from alphapde_sklearn._ensembles.likelihood.correction.sandwich import Correction, ScoreMoments
 from alphapde_sklearn._ensembles.likelihood.correction.scores import (
     log_mixture,
     scores,
@@ -80,7 +80,7 @@ def test_a_wrong_normal_is_corrected_to_the_sandwich():
     response, spread = np.array([[1.2, 0.3], [0, 0.8]]), np.array([[2, 0.5], [0.5, 1]])
     x, n = np.random.default_rng(0).multivariate_normal([0.1, 0.1], spread, 10_000), 10_000
     noise, weights = 0.5 * np.eye(2), np.ones(n)
-    sums = Sums(
+    sums = ScoreMoments(
         n * np.full(2, 0.1), n * np.eye(2), n * response, n * spread, n * noise, np.zeros((2, 0)), 0
     )
     events = Expansion(np.zeros((1, n)), x.T, -np.eye(2)[..., None] * weights)

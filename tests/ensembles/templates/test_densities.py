@@ -11,7 +11,7 @@ from alphapde_sklearn._ensembles.templates.density.mixture import MixtureNetwork
 from alphapde_sklearn._ensembles.templates.density.series import Series, legendre_products
 from alphapde_sklearn._ensembles.templates.density.template import Template
 from alphapde_sklearn._ensembles.templates.density.transform import Warp
-from alphapde_sklearn._ensembles.templates.scale import Scale
+from alphapde_sklearn._ensembles.templates.scale import RangeMap
 from alphapde_sklearn._ensembles.templates.shifts import Shifts
 from alphapde_sklearn._shared.runtime.parallel import Runner
 
@@ -46,7 +46,7 @@ def test_normal_scores_are_the_probit_of_the_cdf(law):
 
 def test_the_scale_of_log_uniform_values_is_their_logarithm():
     y = np.geomspace(0.1, 100, 101)[:, None]
-    scale = Scale.of(y)
+    scale = RangeMap.of(y)
     assert_allclose(scale(y)[:, 0], np.linspace(-1, 1, 101), atol=1e-9)
     assert_allclose(scale.slope(y), 2 / np.log(1000) / y)
     assert_allclose(scale.inverse(scale(y)), y)

@@ -34,7 +34,7 @@ _MANY = 5  # events for each parameter, from which the sum of their scores is ab
 _VAGUE = 0.1  # information below this share of what the parameters' ranges give sets no error
 
 
-class Sums(NamedTuple):
+class ScoreMoments(NamedTuple):
     """The sums over Asimov data of n events, for p parameters and V variations."""
 
     expected: Array  # g, (p,)
@@ -46,7 +46,9 @@ class Sums(NamedTuple):
     misfit: float  # deviations by which even the narrowest windows disagree
 
     @classmethod
-    def of(cls, asimov: Asimov, free: Index, observed: Ensemble, own_scores: Array) -> "Sums":
+    def of(
+        cls, asimov: Asimov, free: Index, observed: Ensemble, own_scores: Array
+    ) -> "ScoreMoments":
         """Return the sums for observed events, which have these scores (p, n)."""
         calibration, shares, k = asimov.calibration, asimov.shares, len(asimov.u)
         n = observed.weights.sum()
@@ -113,7 +115,7 @@ class Correction(NamedTuple):
     @classmethod
     def of(
         cls,
-        sums: Sums,
+        sums: ScoreMoments,
         events: Expansion,
         shares: Array,
         free: Index,

@@ -85,7 +85,7 @@ class Counts(Term):
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `locate`, step by step."""
         model, contents = self.model, self._contents(theta)
-        yields, slopes = model.yields_and_slopes(theta)
+        yields, slopes = model.yields_and_derivatives(theta)
         # The derivatives of the signal's count and of nu, (G, C, p): first by way of the yields.
         signal_slopes = contents[:, 0, :, None] * slopes[:, :1]
         nu_slopes = contents.transpose(0, 2, 1) @ slopes

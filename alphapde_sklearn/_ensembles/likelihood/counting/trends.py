@@ -13,7 +13,7 @@ from ...._shared.runtime.storage import Record
 from ...._shared.statistics import distinct_rows
 from ...._shared.typing import Array
 from ...templates.density.basis import Dictionary, stepwise
-from ...templates.scale import Scale
+from ...templates.scale import RangeMap
 from ...variations import Simulation, Varied
 
 _MOST_EVENTS = 20_000  # give a trend to about 1% of the scatter of the weights' ratios
@@ -31,7 +31,7 @@ class RateTrends(Record, stored_as="RateTrends"):
     coefficients: Array  # (V, T)
 
     @classmethod
-    def fit(cls, simulation: Simulation, scale: Scale) -> "RateTrends | None":
+    def fit(cls, simulation: Simulation, scale: RangeMap) -> "RateTrends | None":
         """Return the trends, or None if there are none."""
         events = simulation.events
         u = scale(events.y)
@@ -70,7 +70,7 @@ def _trend(terms: Dictionary, u: Array, weights: Array, varied_u: Array, varied:
     return own - nominal
 
 
-def with_level_weights(simulation: Simulation, scale: Scale) -> Simulation:
+def with_level_weights(simulation: Simulation, scale: RangeMap) -> Simulation:
     """Return the simulation with the signal's weights scaled to the same mean at every alpha."""
     events = simulation.events
     levels = _mean_weights(scale(events.y), events.weights)

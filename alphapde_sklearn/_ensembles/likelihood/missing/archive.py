@@ -11,7 +11,7 @@ from ...._shared.statistics import totals
 from ...._shared.typing import Array, Index, Mask
 from ...templates.method import Method
 from ...variations import Simulation, Varied
-from .census import Census
+from .rates import MissingRates
 
 _MOST_VALUES, _FEWEST_KEPT = 20_000_000, 20_000
 _MOST_LOST = 0.01  # the share of the observed events whose pattern no simulated one can take
@@ -32,7 +32,7 @@ class Archive(Record, stored_as="Archive"):
     nominal: dict[Any, KeptSample]
     sources: dict[str, tuple[dict[Any, KeptSample], ...]]
     method: Method
-    census: Census | None
+    census: MissingRates | None
 
     @classmethod
     def of(cls, simulation: Simulation, method: Method) -> "Archive":
@@ -64,7 +64,7 @@ class Archive(Record, stored_as="Archive"):
             {name: kept(arrays) for name, arrays in whole.items()},
             {name: tuple(map(variation, sides)) for name, sides in sources.items()},
             method,
-            Census.of(simulation),
+            MissingRates.of(simulation),
         )
 
     def hiding(

@@ -15,8 +15,8 @@ from ...._shared.typing import Array, Index, Mask
 from ..calibration import Calibrated
 from ..model import ChannelModel
 from .archive import Archive
-from .census import MOST_PATTERNS
-from .foreign import foreign_gaps
+from .rates import MOST_PATTERNS
+from .unsimulated import unsimulated_gaps
 
 _MOST_REMEMBERED = 16  # calibrations of one analysis, each as large as its simulation
 _REMEMBERED: WeakKeyDictionary[Archive, dict[tuple[bytes, bytes], Calibrated]] = WeakKeyDictionary()
@@ -35,7 +35,7 @@ class Patterns(Record, stored_as="Patterns"):
         archive = model.archive
         if archive is None or not X.size:
             return cls(np.zeros(X.shape[1], bool), None, (model.calibrated,))
-        foreign, patterns, counts, problems = foreign_gaps(archive.census, X)
+        foreign, patterns, counts, problems = unsimulated_gaps(archive.census, X)
         if len(patterns) > MOST_PATTERNS:
             mixed = _calibration(model, archive, foreign, patterns, counts / counts.sum())
             return cls(foreign, None, (mixed,), problems)

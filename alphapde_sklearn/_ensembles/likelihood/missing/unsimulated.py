@@ -7,17 +7,17 @@ import numpy as np
 
 from ...._densities.kernels.gaps import patterns_of
 from ...._shared.typing import Array, Index, Mask
-from .census import MOST_PATTERNS, Census
+from .rates import MOST_PATTERNS, MissingRates
 
 
-class ForeignGaps(NamedTuple):
+class UnsimulatedGaps(NamedTuple):
     columns: Mask
     patterns: Mask  # (P, columns): which of those are observed
     counts: Index  # (P,): the events with each pattern
     problems: tuple[str, ...]
 
 
-def foreign_gaps(census: Census | None, X: Array) -> ForeignGaps:
+def unsimulated_gaps(census: MissingRates | None, X: Array) -> UnsimulatedGaps:
     """Return the gaps of some events that the simulation does not have as they do.
 
     Where it has them all, there is one pattern of no columns.
@@ -35,7 +35,7 @@ def foreign_gaps(census: Census | None, X: Array) -> ForeignGaps:
         X = np.where(unlike & (rates > 0), np.nan, X)
     rows, patterns = zip(*patterns_of(X[:, foreign]), strict=True)
     counts = np.array([len(each) for each in rows])
-    return ForeignGaps(foreign, np.array(patterns), counts, tuple(problems))
+    return UnsimulatedGaps(foreign, np.array(patterns), counts, tuple(problems))
 
 
 def _unlike(column: np.integer, rate: float) -> str:

@@ -12,7 +12,7 @@ from ..._shared.typing import Array
 from .densities import Densities
 from .method import Method
 from .samples import Sample
-from .scale import Scale
+from .scale import RangeMap
 
 _MOST_VALUES = 30  # of a parameter, that are left out by turns
 _CLEAR = 4.5  # deviations by which a bias or a negative sum must stand out, among many tests
@@ -20,7 +20,7 @@ _HALVING = 4.0  # halving the spacing divides the error of a straight line by th
 _GAP, _GAP_OVER_MEAN = 0.1, 20  # in u, and in mean spacings: wider than chance would leave
 
 
-class Doubt(Record, stored_as="Doubt"):
+class UntestedRange(Record, stored_as="Doubt"):
     """A range of one parameter, in u, with the bias foreseen there; zero if none can be tested."""
 
     axis: int
@@ -28,7 +28,7 @@ class Doubt(Record, stored_as="Doubt"):
     high: float
     bias: float
 
-    def message(self, names: Sequence[str], scale: Scale) -> str:
+    def message(self, names: Sequence[str], scale: RangeMap) -> str:
         ends = scale.inverse(np.array([[self.low], [self.high]]))[:, self.axis]
         where = f"{names[self.axis]} from {quote_range(*ends.round(12) + 0.0)}"
         if self.bias:
@@ -39,9 +39,9 @@ class Doubt(Record, stored_as="Doubt"):
         return f"Nothing was simulated for {where}, so a result there is a guess. Simulate there."
 
 
-def interpolation_doubts(
+def untested_ranges(
     densities: Densities, signal: Sample, gradients: Array, method: Method
-) -> Iterator[Doubt]:
+) -> Iterator[UntestedRange]:
     """Yield the ranges between simulated values in which the signal's density is in doubt."""
     for j, column in enumerate(signal.u.T):
         values = np.unique(column)
@@ -52,13 +52,14 @@ def interpolation_doubts(
         wide = (gaps > max(_GAP, _GAP_OVER_MEAN * gaps.mean())) | (len(values) == 2)
         # A gap that one event cannot resolve hides nothing.
         yield from (
-            Doubt(j, values[i], values[i + 1], 0.0) for i in np.flatnonzero(wide & (gaps > error))
+            UntestedRange(j, values[i], values[i + 1], 0.0)
+            for i in np.flatnonzero(wide & (gaps > error))
         )
 
 
 def _left_out(
     densities: Densities, signal: Sample, j: int, values: Array, method: Method
-) -> Iterator[Doubt]:
+) -> Iterator[UntestedRange]:
     """Fit without every other value, and measure those that were left out."""
     left_out = np.arange(1, len(values) - 1, 2)
     rest = signal.take(np.flatnonzero(~np.isin(signal.u[:, j], values[left_out])))
@@ -76,7 +77,7 @@ def _left_out(
             best, reach = shifts[sums.argmax()], reach / 5
         # The coarse density's own noise may double the variance.
         if sums.max() - sums[0] > _CLEAR**2:
-            yield Doubt(j, low, high, abs(best) / _HALVING)
+            yield UntestedRange(j, low, high, abs(best) / _HALVING)
 
 
 def negative_density(name: str, sample: Sample, table: Array, labels: list[str]) -> Iterator[str]:

@@ -15,7 +15,7 @@ _BINS, _MOST_VALUES, _FEWEST_JUDGED = 8, 2_000_000, 5000
 _NEARLY_ALL = 0.99
 
 
-class Census(Record, stored_as="Census"):
+class MissingRates(Record, stored_as="Census"):
     """The last of the rates is that of events with any gap."""
 
     rates: Array  # (3, d + 1): the least and the most that an ensemble should have, and overall
@@ -25,7 +25,7 @@ class Census(Record, stored_as="Census"):
     few_patterns: bool
 
     @classmethod
-    def of(cls, simulation: Simulation) -> "Census | None":
+    def of(cls, simulation: Simulation) -> "MissingRates | None":
         """Return the census of a simulation, or None if its nominal events are complete."""
         events = simulation.events
         samples = [(events.X, events.weights), *simulation.backgrounds.values()]

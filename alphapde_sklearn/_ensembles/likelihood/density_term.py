@@ -13,9 +13,9 @@ from ..._shared.typing import Array
 from .calibration import Calibrated
 from .correction.asimov import Asimov
 from .correction.goodness import Goodness, goodness_of
-from .correction.sandwich import Correction, Sums
+from .correction.sandwich import Correction, ScoreMoments
 from .correction.scores import log_mixture, scores, summed_hessian
-from .events import Ensemble, Rows, guesses
+from .events import CrossFittedEvents, Ensemble, guesses
 from .lattice import interpolated
 from .model import ChannelModel
 from .term import EventTerm, gauss_newton, jacobian_of
@@ -35,13 +35,13 @@ MISFIT = 5.0  # deviations between the two narrowest windows, which noise does n
 
 
 @dataclass(frozen=True, eq=False)
-class Part(EventTerm):
+class DensityTerm(EventTerm):
     """Before `corrected`, it is the plain likelihood of the fitted densities."""
 
     model: ChannelModel
     calibrated: Calibrated
     events: Ensemble
-    rows: Rows
+    rows: CrossFittedEvents
     asimov: Asimov | None = None  # the simulation at the point of the correction
     reference: Array | float = 0.0  # the rows' log p there
     correction: Correction | None = None
@@ -49,8 +49,8 @@ class Part(EventTerm):
     constraint: Goodness | None = None  # if there are sources to constrain
 
     @classmethod
-    def of(cls, model: ChannelModel, calibrated: Calibrated, events: Ensemble) -> "Part":
-        return cls(model, calibrated, events, Rows.of(calibrated, model.scale, events))
+    def of(cls, model: ChannelModel, calibrated: Calibrated, events: Ensemble) -> "DensityTerm":
+        return cls(model, calibrated, events, CrossFittedEvents.of(calibrated, model.scale, events))
 
     def guesses(self) -> Array:
         if self.events.truth is not None:
@@ -138,7 +138,7 @@ class Part(EventTerm):
         shares[moving] = kept * shares[moving].sum() / kept.sum()
         return z[:k].clip(-1, 1), shares
 
-    def corrected(self, theta: Array, sharing: float) -> "Part":
+    def corrected(self, theta: Array, sharing: float) -> "DensityTerm":
         """Return the part corrected about theta. Its simulation serves `sharing` such parts.
 
         One point serves the whole posterior. The correction matters for large ensembles, and their
@@ -153,7 +153,7 @@ class Part(EventTerm):
         events, weights, free = self.rows.expansion(u), self.rows.weights, self.model.free
         psi = scores(events, shares, free)
         pooled = psi.reshape(len(psi), -1, len(self.events.X)).mean(1)
-        sums = Sums.of(asimov, free, self.events, pooled)
+        sums = ScoreMoments.of(asimov, free, self.events, pooled)
         # Parts that share a simulation are taken to share its noise in full, which is the most.
         noise = sharing * sums.noise
         if sums.misfit > MISFIT:  # the bias that no window follows may be as large as it looks
