@@ -120,10 +120,15 @@ class GlobalDensity(Density, stored_as="GlobalDensity"):
                 weights, nodes = merged
                 yield rows, self._tile(u[rows], weights, nodes * width, width / np.sqrt(2))
                 continue
+            tile, chosen = (
+                self._tile(u[rows], weights, centres, width),
+                heaviest(weights, pruning / 2),
+            )
+            if chosen.shape[1] == len(index):
+                yield rows, tile
+                continue
             for part in blocks(len(rows), MEMORY_TILE / 4 / centres.size):
-                tile = self._tile(u[rows[part]], weights[part], centres, width)
-                chosen = heaviest(tile.weights, pruning / 2)
-                yield rows[part], tile.components(chosen) if chosen.shape[1] < len(index) else tile
+                yield rows[part], tile[part].components(chosen[part])
 
     def _fill_from_lattice(
         self, result: Array, lattice: LatticeSum, u: Array, shifts: Array, points: Array

@@ -30,22 +30,36 @@ def merge_onto_nodes(
     if counts.prod() > min(_MOST_NODES[k], m / _EVENTS_PER_NODE[k]):
         return None
     axes = [(start + np.arange(n)) * _SPACING for start, n in zip(first, counts, strict=True)]
-    merged = np.zeros((len(weights), *map(len, axes)))
-    # A compact group of events touches only a band of the nodes on each axis.
-    for index in nearby_groups(centres, _GROUP):
-        pairs = [_spread(centres[index, j], axes[j], margin) for j in range(k)]
-        bands, spreads = zip(*pairs, strict=True)
-        left = weights.take(index, axis=1)
-        if k == 2:
-            left = (left[:, None] * np.ascontiguousarray(spreads[0].T)).reshape(-1, len(index))
-        block = merged[(slice(None), *bands)]
-        block += (left @ spreads[-1]).reshape(block.shape)
-    merged = merged.reshape(len(weights), -1)
+    merged = spread_onto_nodes(weights, centres, axes, margin).reshape(len(weights), -1)
     return merged / merged.sum(1, keepdims=True), grid_points(axes)
 
 
-def _spread(positions: Array, axis: Array, margin: float) -> tuple[slice, Array]:
+def spread_onto_nodes(weights: Array, centres: Array, axes: list[Array], margin: float) -> Array:
+    """Return sum_i weights[q, i] exp(-|node - centres[i]|^2) on a grid of one or two axes.
+
+    The shape is (q, *axes). A term may be left out at nodes further away than `margin`.
+    The products are taken in the type of the weights.
+    """
+    merged = np.zeros((len(weights), *map(len, axes)), weights.dtype)
+    # A compact group of events touches only a band of the nodes on each axis.
+    for index in nearby_groups(centres, _GROUP if len(axes) == 1 else _GROUP // 2):
+        pairs = [
+            _spread(centres[index, j], axis, margin, weights.dtype) for j, axis in enumerate(axes)
+        ]
+        bands, spreads = zip(*pairs, strict=True)
+        left, right = weights.take(index, axis=1), spreads[-1]
+        # With two axes, the first one's factor joins the side that stays the smaller.
+        if len(axes) == 2 and len(weights) > right.shape[1]:
+            right = np.einsum("ia,ib->iab", *spreads).reshape(len(index), -1)
+        elif len(axes) == 2:
+            left = (left[:, None] * np.ascontiguousarray(spreads[0].T)).reshape(-1, len(index))
+        block = merged[(slice(None), *bands)]
+        block += (left @ right).reshape(block.shape)
+    return merged
+
+
+def _spread(positions: Array, axis: Array, margin: float, dtype: np.dtype) -> tuple[slice, Array]:
     """Return the nodes within reach of some positions, and exp(-distance^2) to them."""
     band = slice(*np.searchsorted(axis, [positions.min() - margin, positions.max() + margin]))
     squares = (positions[:, None] - axis[band]) ** 2
-    return band, np.exp(-np.minimum(squares, 2 * _WIDEST_MARGIN**2))
+    return band, np.exp(-np.minimum(squares, 2 * margin**2), dtype=dtype, casting="same_kind")

@@ -41,6 +41,21 @@ def nearby_groups(points: Array, size: int) -> list[Index]:
     return groups
 
 
+def equal_runs(rows: Index) -> tuple[Index, Index]:
+    """Cut a list of rows that do not decrease into runs of one length L, each within one row.
+
+    Return each run's row (r,) and its positions in the list (r, L). A short run repeats its last
+    position, and L is chosen so that few do.
+    """
+    counts = np.bincount(rows)
+    typical = len(rows) // int(np.count_nonzero(counts))
+    length = typical if typical == counts.max() else max(typical // 2, 1)
+    place_in_row = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
+    starts = np.flatnonzero(place_in_row % length == 0)
+    ends = np.append(starts[1:], len(rows))
+    return rows[starts], np.minimum(starts[:, None] + np.arange(length), ends[:, None] - 1)
+
+
 def raise_to(values: Array, lowest: float) -> Array:
     """Clip from below in place. numpy vectorises this against a row, but not against a scalar."""
     return np.maximum(values, np.full_like(values[:1], lowest), out=values)

@@ -15,7 +15,7 @@ from scipy.special import logsumexp, softmax
 
 from alphapde_sklearn import AlphaPDERegressor, compiled_loops
 from alphapde_sklearn._densities.posterior.curves import level_heights
-from alphapde_sklearn._densities.posterior.mixtures.modes import slope_sums
+from alphapde_sklearn._densities.posterior.mixtures.modes import score_sums
 from alphapde_sklearn._densities.posterior.mixtures.outline import parabola_sums
 from alphapde_sklearn._densities.posterior.mixtures.quantiles import normal_sums
 from alphapde_sklearn._densities.sums import twins
@@ -106,13 +106,13 @@ def test_parabola_sums(rng, m):
 
 @sizes
 @pytest.mark.parametrize("n_shapes", [1, 4])
-def test_slope_sums(rng, m, n_shapes):
+def test_score_sums(rng, m, n_shapes):
     heights, means = rng.normal(size=(4, m)), rng.normal(size=(n_shapes, m))
     scales, t = rng.uniform(1, 9, (n_shapes, m)), rng.normal(0, 30, 46)
     gaps, precisions = means[ROWS % n_shapes] - t[:, None], scales[ROWS % n_shapes] ** 2
     exponents, slopes = heights[ROWS] - precisions * gaps**2 / 2, precisions * gaps
     averages = [(softmax(exponents, axis=1) * a).sum(1) for a in (slopes, slopes**2, precisions)]
-    found = slope_sums(heights, means, scales, ROWS, t)
+    found = score_sums(heights, means, scales, ROWS, t)
     assert_allclose(found, [logsumexp(exponents, axis=1), *averages], rtol=1e-9)
 
 

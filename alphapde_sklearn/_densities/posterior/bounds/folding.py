@@ -8,7 +8,7 @@ from dataclasses import field, replace
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from ...._shared.typing import Array, Mask
+from ...._shared.typing import Array, Index, Mask
 from ...kernels.mixtures import Mixtures, heaviest
 from .boundary import Boundary, hermite_functions
 
@@ -78,6 +78,24 @@ class Folding(Boundary, stored_as="Folding"):
             maps = np.array([[self._image(j, c) for j, c in enumerate(cell)] for cell in cells])
             yield [z * signs + shifts for signs, shifts in maps.transpose(0, 2, 1)]
 
+    def images(self, points: Array, boxes: Array) -> tuple[Index, Array, Array]:
+        """Return points (n, k) inside the bounds, and their images in their boxes (n, 2, k).
+
+        The results are the number of the point that each belongs to, in order, the images, and
+        the signs d image / d point.
+        """
+        owners, images, signs = np.arange(len(points)), points, np.ones(points.shape)
+        for j in np.flatnonzero(self.bounded).tolist():
+            low, high = boxes[:, 0, j], boxes[:, 1, j]
+            cells = np.array(self._cells_between(j, low.min(), high.max()))
+            sign, shift = np.array([self._image(j, cell) for cell in cells.tolist()]).T
+            moved = sign[:, None] * points[:, j] + shift[:, None]  # (cells, n)
+            wanted = ((moved >= low) & (moved <= high)) | (cells == 0)[:, None]
+            parents, cell = np.nonzero(wanted.T.take(owners, axis=0))
+            owners, images, signs = (a.take(parents, axis=0) for a in (owners, images, signs))
+            images[:, j], signs[:, j] = moved[cell, owners], sign[cell]
+        return owners, images, signs
+
     def mirrored(self, mixtures: Mixtures, tolerance: float) -> Mixtures:
         for j in np.flatnonzero(self.bounded).tolist():
             centres, stds = mixtures.centres[..., j], mixtures.stds[..., j]
@@ -141,8 +159,14 @@ class Folding(Boundary, stored_as="Folding"):
         return range(int(np.clip(first, lowest, 0)), int(np.clip(last, 0, highest)) + 1)
 
     def _reached(self, j: int, means: Array, stds: Array, relevant: Mask) -> range:
-        below = np.max(self.low[j] - means + _REACH * stds, where=relevant, initial=0.0)
-        above = np.max(means + _REACH * stds - self.high[j], where=relevant, initial=0.0)
+        """Return the cells of an axis in which the relevant normals have mass."""
+        lowest = np.min(means - _REACH * stds, where=relevant, initial=np.inf)
+        highest = np.max(means + _REACH * stds, where=relevant, initial=-np.inf)
+        return self._cells_between(j, lowest, highest)
+
+    def _cells_between(self, j: int, lowest: float, highest: float) -> range:
+        """Return the cells of an axis from the inside out to two values."""
+        below, above = max(self.low[j] - lowest, 0.0), max(highest - self.high[j], 0.0)
         width = self.high[j] - self.low[j]
         first, last = (int(min(a / width, _MOST_FOLDS)) + (a > 0) for a in (below, above))
         return self._cells(j, -first, last)

@@ -1,17 +1,19 @@
 """The global mode of Gaussian mixtures: rank many candidates, then climb from the best few."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ...._shared.statistics import pick_components
 from ...._shared.typing import Array, Index
 from ...kernels.mixtures import Mixtures, heaviest
 from ...sums.gaussians import invert_lower, transposed
-from ...sums.tiles import CACHE_TILE, blocks, exp_below_peak
+from ...sums.tiles import CACHE_TILE, MEMORY_TILE, blocks, exp_below_peak
 from ...sums.twins import Twin
-from ..bounds.boundary import Tilt
+from ..bounds.boundary import Boundary, Tilt
+from ..bounds.folding import Folding
+from .climbing import Derivatives, climb
 from .outline import Outline
+from .plane import NodeSurface
+from .surfaces import ComponentSurface, FoldedSurface, Surface
 
 # Candidates are the tallest components, for spikes, and components drawn by weight, for the
 # bulk: this many for each kernel's worth of a posterior's volume, within limits.
@@ -19,33 +21,147 @@ _TALLEST, _PER_KERNEL, _FEWEST, _MOST = 16, 16, 32, 512
 _PER_WIDTH = 2  # the same for one parameter
 # Up to this many nodes are all candidates, and a climb sees only a window of them: 9 widths a side.
 _MOST_NODES, _WINDOW = 2000, 31
-# The search ignores components this much lighter and lower than typical; the last climb does not.
-_MINOR = 3e-3
+# The search ignores components this much lighter and lower than typical, and mirror images this
+# much lower than the peak. The last climb does not.
+_MINOR, _FAINT = 3e-3, 2e-2
 _MOST_STARTS = 16
+_ROWS = 1024  # of one parameter that are searched at once
+_NEXT_ON_GRID = 1.15  # kernel widths to the eight neighbours of a point of a survey
 # How far below the best, in log density, a candidate or a rough peak can still overtake it.
 _CANDIDATE_MARGIN, _PEAK_MARGIN = 0.2, 0.05
-_MOST_STEPS, _ROUGH, _CONVERGED = 200, 0.05, 1e-6
-_LAST_STEP = 1e-4  # with one parameter; a step of Newton's method leaves about its own square
-
-# A log density, its gradient, minus its Hessian, and the mean precision of the components there.
-_Shape = tuple[Array, Array, Array, Array]
+# The last step of a climb, in kernel widths. A step of Newton's method leaves about its own square.
+_ROUGH_STEP, _LAST_STEP, _LAST_STEP_ON_NODES = 0.05, 1e-4, 1e-6
 
 
-def find_modes(mixtures: Mixtures, tilt: Tilt | None = None) -> Array:
-    """Return where each row's density, times the tilt if there is one, is highest, (q, k)."""
-    k = mixtures.offsets.shape[1]
-    if tilt is None and _on_nodes(mixtures):
-        rows, peaks, heights = _peaks_on_nodes(mixtures)
-    elif k == 1:  # candidates lie close enough together to need no rough climb
-        heights = _tilted_heights(mixtures, tilt)
-        points, _, _, (rows, columns) = _candidates(mixtures, heights, tilt, _PER_WIDTH)
-        peaks, heights = _climb_all(mixtures, rows, points[rows, columns], tilt, _LAST_STEP)
-    else:
-        points, values, factors = _rough_peaks(mixtures, tilt)
-        rows, columns = _distinct_leaders(points, values, factors, _PEAK_MARGIN * k, 0.5)
-        peaks, heights = _climb_all(mixtures, rows, points[rows, columns], tilt, _CONVERGED)
+def find_modes(mixtures: Mixtures, boundary: Boundary, tolerance: float) -> Array:
+    """Return where each row's density of alpha is highest, in the kernels' coordinates, (q, k).
+
+    Mirror images that add less than `tolerance` to a density may be left out.
+    """
+    (q, m), k, tilt = mixtures.weights.shape, mixtures.offsets.shape[1], boundary.tilt()
+    if k == 1:
+        size = min(_ROWS, MEMORY_TILE / 4 / m)
+        images = (boundary.mirrored(mixtures[part], tolerance) for part in blocks(q, size))
+        return np.vstack([_highest(*_peaks_of_one(each, tilt)) for each in images])
+    circles = dict.fromkeys(np.flatnonzero(boundary.periodic).tolist(), 0.0)
+    folding = Folding(*boundary.inner_range(), circles)
+    if surface := NodeSurface.of(mixtures, tolerance):
+        return _highest(*_peaks_in_plane(surface, folding, tilt, tolerance))
+    parts = blocks(q, MEMORY_TILE / 2 / (k * k * max(m, _MOST)))
+    peaks = (_peaks_of_several(mixtures[part], folding, tilt, tolerance) for part in parts)
+    return np.vstack([_highest(*found) for found in peaks])
+
+
+def _highest(rows: Index, peaks: Array, heights: Array) -> Array:
+    """Return the highest peak of each row, from a list of peaks in which every row occurs."""
     order = np.lexsort((-heights, rows))
-    return peaks[order[np.searchsorted(rows[order], np.arange(len(mixtures)))]]
+    return peaks[order[np.flatnonzero(np.diff(rows[order], prepend=-1))]]
+
+
+def _peaks_in_plane(
+    surface: NodeSurface, folding: Folding, tilt: Tilt | None, tolerance: float
+) -> tuple[Index, Array, Array]:
+    """Return the rows, places and heights of the peaks that may be a row's highest."""
+    survey = surface.survey()
+    values = np.log(survey.weights)
+    values += 0.0 if tilt is None else tilt(folding.outer(survey.centres).clip(tilt.low, tilt.high))
+    values -= values.max(1, keepdims=True)
+    # In a corner four images add up, so one of them has a quarter of the peak's height.
+    margin = _CANDIDATE_MARGIN + np.log(2) * folding.bounded.sum()
+    count = (values > -margin).sum(1).max()
+    chosen = np.argpartition(-values, count - 1)[:, :count]
+    points = folding.outer(survey.components(chosen).centres)
+    points = points if tilt is None else np.clip(points, tilt.low, tilt.high)
+    rough = _folded(surface, folding, survey, values - np.log(_FAINT))
+    precise = _folded(surface, folding, survey, values - np.log(tolerance))
+    values = _values(rough, points, tilt)
+    rows, starts = _distinct_leaders(
+        points, values, survey.factors, _CANDIDATE_MARGIN, _NEXT_ON_GRID
+    )
+    return rows, *climb(precise.derivatives, rows, starts, tilt, _LAST_STEP, folding.outer)
+
+
+def _peaks_of_several(
+    mixtures: Mixtures, folding: Folding, tilt: Tilt | None, tolerance: float
+) -> tuple[Index, Array, Array]:
+    """Return the same for any mixtures of several parameters."""
+    k, heights = mixtures.offsets.shape[1], _tilted_heights(mixtures, tilt)
+    importance = _importance(mixtures.weights, heights)
+    kept = heaviest(importance, _MINOR * importance.shape[1])
+    major, heights = mixtures.components(kept), np.take_along_axis(heights, kept, 1)
+
+    # Rank the candidates, and climb roughly from the best, on the major components alone.
+    candidates = _candidates(major, heights, _PER_KERNEL)
+    points = candidates.centres
+    surface = ComponentSurface(major, rough=True)
+    rough: Surface | FoldedSurface = surface
+    if folding.folds:
+        values = _values(surface, points, tilt)
+        values -= values.max(1, keepdims=True)
+        rough = _folded(surface, folding, candidates, values - np.log(_FAINT))
+        points = folding.outer(points)
+    points = points if tilt is None else np.clip(points, tilt.low, tilt.high)
+    values = _values(rough, points, tilt)
+    rows, starts = _distinct_leaders(points, values, candidates.factors, _CANDIDATE_MARGIN * k**2)
+    peaks, values = climb(rough.derivatives, rows, starts, tilt, _ROUGH_STEP, folding.outer)
+
+    # Finish the climbs that may still win, on all components.
+    best = np.maximum.reduceat(values, np.flatnonzero(np.diff(rows, prepend=-1)))
+    hopeful = values >= best[rows] - _PEAK_MARGIN * k
+    rows, starts = rows[hopeful], peaks[hopeful]
+    log_excess = np.log(importance) - np.log(tolerance)
+    precise = _folded(ComponentSurface(mixtures, rough=False), folding, mixtures, log_excess)
+    return rows, *climb(precise.derivatives, rows, starts, tilt, _LAST_STEP, folding.outer)
+
+
+def _importance(weights: Array, log_heights: Array) -> Array:
+    """Return each component's weight over a typical one, or its height over the tallest, (q, m).
+
+    The larger counts: a peak is made of many heavy components, or of one tall one.
+    """
+    typical = np.einsum("qm,qm->q", weights, weights) / weights.sum(1)
+    heights = log_heights.copy()
+    exp_below_peak(heights, -50.0)
+    return np.maximum(weights / typical[:, None], heights, out=heights)
+
+
+def _values(surface: Surface | FoldedSurface, points: Array, tilt: Tilt | None) -> Array:
+    """Return the tilted log densities of each row at its points (q, C, k), (q, C)."""
+    q, count, k = points.shape
+    values = surface.values(np.repeat(np.arange(q), count), points.reshape(-1, k)).reshape(q, count)
+    return values if tilt is None else values + tilt(np.clip(points, tilt.low, tilt.high))
+
+
+def _folded(
+    surface: Surface, folding: Folding, kernels: Mixtures, log_excess: Array
+) -> Surface | FoldedSurface:
+    """Return a surface with its mirror images, as far as some kernels reach.
+
+    A kernel reaches to where it has fallen by its `log_excess` (q, m), and nowhere if that is
+    negative.
+    """
+    if not folding.folds:
+        return surface
+    deviations = np.sqrt(2 * np.maximum(log_excess, 0.0))
+    boxes, stds = np.empty((len(kernels), 2, kernels.offsets.shape[1])), kernels.stds
+    for j in range(boxes.shape[2]):
+        reach = np.where(log_excess >= 0, deviations * stds[..., j], -np.inf)
+        boxes[:, 0, j] = (kernels.means[..., j] - reach).min(1)
+        boxes[:, 1, j] = (kernels.means[..., j] + reach).max(1)
+    return FoldedSurface(surface, folding, boxes + kernels.offsets[:, None])
+
+
+def _peaks_of_one(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Index, Array, Array]:
+    """Return the same for one parameter, whose candidates are too dense to need a rough climb."""
+    if tilt is None and _on_nodes(mixtures):
+        return _peaks_on_nodes(mixtures)
+    candidates = _candidates(mixtures, _tilted_heights(mixtures, tilt), _PER_WIDTH)
+    points = candidates.centres if tilt is None else candidates.centres.clip(tilt.low, tilt.high)
+    rows = np.repeat(np.arange(len(points)), points.shape[1])
+    values = Outline(mixtures).logpdf(rows, points.reshape(-1, 1)).reshape(points.shape[:2])
+    values += 0.0 if tilt is None else tilt(points)
+    rows, starts = _distinct_leaders(points, values, candidates.factors, _CANDIDATE_MARGIN)
+    return rows, *_climb_one(mixtures, rows, starts, tilt, _LAST_STEP)
 
 
 def _on_nodes(mixtures: Mixtures) -> bool:
@@ -73,51 +189,24 @@ def _peaks_on_nodes(mixtures: Mixtures) -> tuple[Index, Array, Array]:
     near = Mixtures(
         mixtures.weights[rows[:, None], window], offsets, nodes[window], mixtures.factors
     )
-    return rows, *_climb_all(near, np.arange(len(rows)), nodes[columns] + offsets, None, _CONVERGED)
-
-
-def _rough_peaks(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Array, Array, Array]:
-    """Return points (q, C, k), log densities that are -inf except at peaks, and kernel shapes."""
-    heights = _tilted_heights(mixtures, tilt)
-    weights = mixtures.weights / mixtures.weights.sum(1, keepdims=True)
-    importance = np.maximum(
-        weights / (weights**2).sum(1, keepdims=True),
-        np.exp(np.maximum(heights - heights.max(1, keepdims=True), -50.0)),
-    )
-    kept = heaviest(importance, _MINOR * weights.shape[1])
-    major, heights = mixtures.components(kept), np.take_along_axis(heights, kept, 1)
-    points, values, factors, (rows, columns) = _candidates(major, heights, tilt, _PER_KERNEL)
-    values = np.full(values.shape, -np.inf)
-    climbed = _climb_all(major, rows, points[rows, columns], tilt, _ROUGH)
-    points[rows, columns], values[rows, columns] = climbed
-    return points, values, factors
+    starts = nodes[columns] + offsets
+    return rows, *_climb_one(near, np.arange(len(rows)), starts, None, _LAST_STEP_ON_NODES)
 
 
 def _tilted_heights(mixtures: Mixtures, tilt: Tilt | None) -> Array:
-    heights = mixtures.log_heights
-    return (
-        heights if tilt is None else heights + tilt(np.clip(mixtures.centres, tilt.low, tilt.high))
-    )
+    if tilt is None:
+        return mixtures.log_heights
+    return mixtures.log_heights + tilt(np.clip(mixtures.centres, tilt.low, tilt.high))
 
 
-def _candidates(
-    mixtures: Mixtures, heights: Array, tilt: Tilt | None, per_kernel: int
-) -> tuple[Array, Array, Array, tuple[Index, Index]]:
-    """Return points (q, C, k), their log densities and kernel shapes, and those worth a climb."""
-    k = mixtures.offsets.shape[1]
+def _candidates(mixtures: Mixtures, heights: Array, per_kernel: int) -> Mixtures:
+    """Return the components at whose centres a peak is sought."""
     count = int(np.clip(per_kernel * _volume_in_kernels(mixtures), _FEWEST, _MOST))
-    chosen = mixtures
-    if heights.shape[1] > _TALLEST + count:
-        tallest = np.argpartition(-heights, _TALLEST)[:, :_TALLEST]
-        drawn = pick_components(mixtures.weights, (np.arange(count) + 0.5) / count)
-        chosen = mixtures.components(np.hstack([tallest, drawn]))
-    points = chosen.centres if tilt is None else np.clip(chosen.centres, tilt.low, tilt.high)
-    rows = np.repeat(np.arange(len(points)), points.shape[1])
-    values = Outline(mixtures).logpdf(rows, points.reshape(-1, k)).reshape(points.shape[:2])
-    values += 0.0 if tilt is None else tilt(points)
-    factors = np.broadcast_to(chosen.factors, (*values.shape, k, k))
-    leaders = _distinct_leaders(points, values, factors, _CANDIDATE_MARGIN * k**2, 1.0)
-    return points, values, factors, leaders
+    if heights.shape[1] <= _TALLEST + count:
+        return mixtures
+    tallest = np.argpartition(-heights, _TALLEST)[:, :_TALLEST]
+    drawn = pick_components(mixtures.weights, (np.arange(count) + 0.5) / count)
+    return mixtures.components(np.hstack([tallest, drawn]))
 
 
 def _volume_in_kernels(mixtures: Mixtures) -> float:
@@ -131,135 +220,61 @@ def _volume_in_kernels(mixtures: Mixtures) -> float:
 
 
 def _distinct_leaders(
-    points: Array, values: Array, factors: Array, margin: float, apart: float
-) -> tuple[Index, Index]:
-    """Return rows and columns of the points near each row's best, some kernel widths apart."""
-    values, hopeless = values.copy(), values.max(1) - margin
+    points: Array, values: Array, factors: Array, margin: float, summit: float = 0.0
+) -> tuple[Index, Array]:
+    """Return the rows, in order, and the points within a margin of each row's best.
+
+    The best point of a row is taken first, and rules out the others within one kernel width. One
+    with a higher point within `summit` widths lies on a slope, and is not returned.
+    """
+    waiting, hopeless = values.copy(), values.max(1) - margin
+    factors = np.broadcast_to(factors, (*values.shape, *factors.shape[2:]))
     rows = np.arange(len(values))
     found: list[list[Index]] = []
     while len(rows) and len(found) < _MOST_STARTS:
-        best = values[rows].argmax(1)
-        found.append([rows, best])
-        whiteners = transposed(invert_lower(factors[rows, best]))
-        z = (points[rows] - points[rows, best, None]) @ whiteners
-        values[rows] = np.where(np.einsum("qck,qck->qc", z, z) < apart**2, -np.inf, values[rows])
-        rows = rows[values[rows].max(1) > hopeless[rows]]
+        best = waiting[rows].argmax(1)
+        z = invert_lower(factors[rows, best]) @ transposed(points[rows] - points[rows, best, None])
+        squares = np.einsum("qkc,qkc->qc", z, z)
+        on_slope = ((squares < summit**2) & (values[rows] > values[rows, best, None])).any(1)
+        found.append([rows[~on_slope], best[~on_slope]])
+        waiting[rows] = np.where(squares < 1, -np.inf, waiting[rows])
+        rows = rows[waiting[rows].max(1) > hopeless[rows]]
     rows, columns = np.hstack(found)
-    return rows, columns
+    order = np.argsort(rows, kind="stable")
+    return rows[order], points[rows[order], columns[order]]
 
 
-def _climb_all(
+def _climb_one(
     mixtures: Mixtures, rows: Index, starts: Array, tilt: Tilt | None, precision: float
 ) -> tuple[Array, Array]:
-    """Return where rows peak near their starts, and their log densities there."""
-    if starts.shape[1] == 1:
-        scales = np.ones(mixtures.weights.shape[1]) / mixtures.factors[..., 0, 0]
-        arrays = mixtures.log_heights, mixtures.means[..., 0], scales
+    """Return where rows of one parameter peak near their starts, and their log densities there."""
+    scales = np.ones(mixtures.weights.shape[1]) / mixtures.factors[..., 0, 0]
+    components = mixtures.log_heights, mixtures.means[..., 0], scales
 
-        def shape(some: Index, points: Array) -> _Shape:
-            at = (points - mixtures.offsets[rows[some]])[:, 0]
-            value, gradient, square, metric = slope_sums(*arrays, rows[some], at)
-            curvature = metric - square + gradient**2
-            return value, gradient[:, None], curvature[:, None, None], metric[:, None, None]
+    def derivatives(rows: Index, points: Array) -> Derivatives:
+        at = (points - mixtures.offsets[rows])[:, 0]
+        value, score, square, metric = score_sums(*components, rows, at)
+        curvature = metric - (square - score**2)
+        return Derivatives(value, score[:, None], curvature[:, None, None], metric[:, None, None])
 
-        return _climb(shape, starts, tilt, precision)
-    peaks, values = np.empty(starts.shape), np.empty(len(rows))
-    for part in blocks(
-        len(rows), CACHE_TILE / max(mixtures.means[0].size, mixtures.factors[0].size)
-    ):
-        peaks[part], values[part] = _climb(
-            _shapes(mixtures[rows[part]]), starts[part], tilt, precision
-        )
-    return peaks, values
+    return climb(derivatives, rows, starts, tilt, precision)
 
 
 @Twin
-def slope_sums(
+def score_sums(
     log_heights: Array, means: Array, scales: Array, rows: Index, points: Array
 ) -> Array:
     """Return the log density of rows at points of one parameter, and three means, (4, n).
 
-    Those are of the components' log slopes, of their squares, and of their precisions `scales^2`,
+    Those are of the components' scores, of their squares, and of their precisions `scales^2`,
     by the components' shares. Heights are (q, m), means and scales (q or 1, m).
     """
     result = np.empty((4, len(rows)))
     for part in blocks(len(rows), CACHE_TILE / log_heights.shape[1]):
-        heights, centres, own = (a[rows[part] % len(a)] for a in (log_heights, means, scales))
-        z = (centres - points[part, None]) * own
-        shares, slopes = heights - 0.5 * z * z, z * own
+        heights, centres, scale = (a[rows[part] % len(a)] for a in (log_heights, means, scales))
+        z = (centres - points[part, None]) * scale
+        shares, scores = heights - 0.5 * z * z, z * scale
         peak, total = exp_below_peak(shares, -100.0), shares.sum(1)
-        sums = [np.einsum("qm,qm->q", shares, a) for a in (slopes, slopes * slopes, own * own)]
+        sums = [np.einsum("qm,qm->q", shares, a) for a in (scores, scores * scores, scale * scale)]
         result[0, part], result[1:, part] = peak + np.log(total), sums / total
     return result
-
-
-def _shapes(mixtures: Mixtures) -> Callable[[Index, Array], _Shape]:
-    """Return the function that gives the shapes of rows at their points."""
-    whiteners = np.ascontiguousarray(np.moveaxis(invert_lower(mixtures.factors), 1, -1))
-    precisions = np.einsum("qlim,qljm->qijm", whiteners, whiteners)
-    means = np.ascontiguousarray(transposed(mixtures.means))
-
-    def shape(rows: Index, points: Array) -> _Shape:
-        W, P, centres = (
-            a if len(a) in (1, len(rows)) else a[rows] for a in (whiteners, precisions, means)
-        )
-        z = np.einsum("qijm,qjm->qim", W, centres - (points - mixtures.offsets[rows])[..., None])
-        shares = mixtures.log_heights[rows] - 0.5 * np.einsum("qim,qim->qm", z, z)
-        peak, total = exp_below_peak(shares, -100.0), shares.sum(1)
-        shares /= total[:, None]
-        slopes = np.einsum("qijm,qim->qjm", W, z)
-        weighted = slopes * shares[:, None]
-        gradient = weighted.sum(2)
-        metric = np.einsum("qijm,qm->qij", P, shares)
-        curvature = metric - weighted @ transposed(slopes) + gradient[:, None] * gradient[..., None]
-        return peak + np.log(total), gradient, curvature, metric
-
-    return shape
-
-
-def _climb(
-    shape: Callable[[Index, Array], _Shape], starts: Array, tilt: Tilt | None, precision: float
-) -> tuple[Array, Array]:
-    """Climb from one point a row by Newton steps in a trust region; return points and values."""
-    points = starts.copy() if tilt is None else np.clip(starts, tilt.low, tilt.high)
-    best, values = points.copy(), np.full(len(points), -np.inf)
-    radius = np.ones(len(points))
-    rows = np.arange(len(points))
-    for _ in range(_MOST_STEPS):
-        value, gradient, curvature, metric = shape(rows, points[rows])
-        if tilt is not None:
-            value += tilt(points[rows])
-            gradient += tilt.curvature * points[rows] + tilt.slope
-            curvature -= np.diag(tilt.curvature)
-        step, length = _newton_step(gradient, curvature, metric, radius[rows])
-
-        better = value >= values[rows] - 1e-12 * (1 + np.abs(value))
-        best[rows[better]], values[rows[better]] = points[rows[better]], value[better]
-        radius[rows] = np.where(better, np.minimum(radius[rows] * 2, 1.0), radius[rows] / 4)
-        points[rows] = best[rows] + np.where(better[:, None], step, (points - best)[rows] / 4)
-        if tilt is not None:
-            points[rows] = np.clip(points[rows], tilt.low, tilt.high)
-        done = better & (length < precision)
-        best[rows[done]] = points[rows[done]]
-        rows = rows[~done & (radius[rows] > precision)]
-        if not len(rows):
-            break
-    return best, values
-
-
-def _newton_step(
-    gradient: Array, curvature: Array, metric: Array, radius: Array
-) -> tuple[Array, Array]:
-    """Return an uphill step of at most `radius` kernel widths, and its length before that cap."""
-    if gradient.shape[1] == 1:
-        step = gradient[:, 0] / np.maximum(np.abs(curvature), 1e-4 * metric)[:, 0, 0]
-        length = np.abs(step) * np.sqrt(metric[:, 0, 0])
-        return (step * radius / np.maximum(length, radius))[:, None], length
-    identity = np.eye(gradient.shape[1])
-    whitener = invert_lower(np.linalg.cholesky(metric * (1 + 1e-13 * identity)))
-    values, vectors = np.linalg.eigh(whitener @ curvature @ transposed(whitener))
-    basis = transposed(whitener) @ vectors
-    along = np.einsum("qij,qi->qj", basis, gradient) / np.maximum(np.abs(values), 1e-4)
-    length = np.linalg.norm(along, axis=1)
-    along *= (radius / np.maximum(length, radius))[:, None]
-    return np.einsum("qij,qj->qi", basis, along), length

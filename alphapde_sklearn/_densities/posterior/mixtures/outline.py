@@ -4,7 +4,7 @@ import numpy as np
 
 from ...._shared.typing import Array, Index
 from ...kernels.mixtures import Mixtures
-from ...sums.tiles import CACHE_TILE, blocks, raise_to
+from ...sums.tiles import CACHE_TILE, blocks, equal_runs, raise_to
 from ...sums.twins import Twin
 
 _LOWEST = -80.0  # below the tallest component, in the log; float32 reaches no further
@@ -38,7 +38,7 @@ class Outline:
         """Return the log density of rows (S,), in increasing order, at their points (S, k)."""
         if self._coefficients is None:
             result = np.empty(len(rows))
-            own, positions = _runs(rows)
+            own, positions = equal_runs(rows)
             result[positions] = self._mixtures[own].logpdf(points[positions])
             return result
         sums = parabola_sums(self._coefficients, rows, points[:, 0] - self._origins[rows, 0])
@@ -48,7 +48,7 @@ class Outline:
 @Twin
 def parabola_sums(coefficients: Array, rows: Index, t: Array) -> Array:
     """Return the sums of exp(a + b t + c t^2), in float32, for coefficients (q, 3, m) of rows."""
-    (own, positions), m = _runs(rows), coefficients.shape[2]
+    (own, positions), m = equal_runs(rows), coefficients.shape[2]
     t, result = t[positions], np.empty(len(rows))
     powers, sums = np.stack([np.ones(t.shape), t, t * t], axis=2), np.empty(t.shape)
     for some in blocks(len(own), CACHE_TILE / (m * t.shape[1])):
@@ -59,13 +59,3 @@ def parabola_sums(coefficients: Array, rows: Index, t: Array) -> Array:
             sums[some, part] = terms.sum(2) if m > 1024 else terms @ np.ones(m, np.float32)
     result[positions] = sums
     return result
-
-
-def _runs(rows: Index) -> tuple[Index, Index]:
-    """Return the rows and positions of equally long runs within a row, with little padding."""
-    counts = np.bincount(rows)
-    typical = len(rows) // int(np.count_nonzero(counts))
-    length = typical if typical == counts.max() else max(typical // 2, 1)
-    starts = np.flatnonzero((np.arange(len(rows)) - (counts.cumsum() - counts)[rows]) % length == 0)
-    ends = np.append(starts[1:], len(rows))
-    return rows[starts], np.minimum(starts[:, None] + np.arange(length), ends[:, None] - 1)

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ...._shared.typing import Array, Index
-from ...sums.tiles import blocks
+from ...kernels.mixtures import MixtureTiles
+from ...sums.tiles import MEMORY_TILE, blocks
 from ..bounds.boundary import Boundary
 from ..bounds.folding import Folding
 from ..source import DensitySource, Tile
@@ -42,14 +43,30 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
         return replace(self, density=self.density.marginal(j), boundary=self.boundary.marginal(j))
 
     def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
-        tolerance = max(min(self.density.rtol * tail, max(self.density.rtol, 1e-4)), 1e-290)
+        rtol = self.density.rtol
+        tolerance = max(min(rtol * tail, max(rtol, 1e-4)), 1e-290)
+        for rows, mixtures in self._mixtures(u, tolerance, load):
+            # A tile's methods spell out the centres of every row.
+            size = min(_TILE_ROWS, MEMORY_TILE / 4 / mixtures.means[0].size)
+            for part in blocks(len(rows), size):
+                yield rows[part], MixtureTile(mixtures[part], self.boundary, tolerance / 10)
+
+    def mode(self, u: Array, load: int) -> Array:
+        # The search shares work among the rows, so it takes them as they come.
+        result, rtol = np.empty((len(u), self.density.n_parameters)), self.density.rtol
+        for rows, mixtures in self._mixtures(u, rtol, load):
+            result[rows] = MixtureTile(mixtures, self.boundary, rtol / 10).mode()
+        return result
+
+    def _mixtures(self, u: Array, tolerance: float, load: int) -> MixtureTiles:
+        """Yield the density's mixtures. One whose mean lies beyond a mirror is moved onto it."""
         for rows, mixtures in self.density.mixtures(u, tolerance, load):
             if self.boundary.folds:
-                mean = np.einsum("qm,qmk->qk", mixtures.weights, mixtures.means)
-                mean = mixtures.offsets + mean / mixtures.weights.sum(1, keepdims=True)
-                mixtures = replace(mixtures, offsets=mixtures.offsets + self.boundary.pull(mean))
-            for part in blocks(len(rows), _TILE_ROWS):
-                yield rows[part], MixtureTile(mixtures[part], self.boundary, tolerance / 10)
+                weights = mixtures.weights
+                mean = (weights[:, None] @ mixtures.means)[:, 0] / weights.sum(1, keepdims=True)
+                shift = self.boundary.pull(mixtures.offsets + mean)
+                mixtures = replace(mixtures, offsets=mixtures.offsets + shift)
+            yield rows, mixtures
 
     def mean(self, u: Array, load: int) -> Array:
         return super().mean(u, load) if self.boundary.bounded.any() else self.density.mean(u, load)

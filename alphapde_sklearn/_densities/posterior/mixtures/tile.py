@@ -80,7 +80,7 @@ class MixtureTile:
         return result
 
     def mode(self) -> Array:
-        return self.boundary.outer(find_modes(self._mirrored, self.boundary.tilt()))
+        return self.boundary.outer(find_modes(self.mixtures, self.boundary, self.tolerance))
 
     def cdf(self, y: Array) -> Array:
         result = 1.0 * (y >= self.boundary.high)

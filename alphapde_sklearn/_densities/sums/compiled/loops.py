@@ -248,7 +248,7 @@ def parabola_sums(coefficients: Stack, rows: Rows, t: Vector) -> Array:
     return sums[: len(t)]
 
 
-def slope_sums(
+def score_sums(
     log_heights: Matrix, means: Matrix, scales: Matrix, rows: Rows, points: Vector
 ) -> Array:
     """Lanes run over components: first for the largest exponent, then for the sums."""
