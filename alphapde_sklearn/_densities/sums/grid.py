@@ -1,5 +1,7 @@
 """Grids, and sums of equal spheres at every query and grid point as one matrix product."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -11,7 +13,7 @@ from .tiles import MEMORY_TILE, blocks, exp_below_peak
 _LOWEST, _TRUSTED = -350.0, -300.0
 
 
-def grid_points(axes: list[Array] | tuple[Array, ...]) -> Array:
+def grid_points(axes: Sequence[Array]) -> Array:
     """Return every combination of the axes' values, in C order, (G, k)."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 

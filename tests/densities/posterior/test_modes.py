@@ -38,7 +38,9 @@ def log_density(mixtures, row, points, folding=None):
     factors = np.broadcast_to(mixtures.factors, (*mixtures.weights.shape, 2, 2))[row]
     inverses, total = np.linalg.inv(factors), 0.0
     for image in itertools.product(*axes):
-        z = np.einsum("mij,nmj->nmi", inverses, np.transpose(image)[:, None] - mixtures.centres[row])
+        z = np.einsum(
+            "mij,nmj->nmi", inverses, np.transpose(image)[:, None] - mixtures.centres[row]
+        )
         total += np.exp(-(z**2).sum(2) / 2) @ (mixtures.weights[row] * np.linalg.det(inverses))
     return np.log(total)
 
@@ -46,7 +48,7 @@ def log_density(mixtures, row, points, folding=None):
 @pytest.mark.parametrize("folding", [None, SQUARE, CYLINDER], ids=["open", "square", "cylinder"])
 @pytest.mark.parametrize("kind", ["own shapes", "one shape", "nodes"])
 def test_derivatives_are_the_differences_of_the_density(kind, folding):
-    mixtures = mixtures_of(400, kind != "own shapes")
+    mixtures = mixtures_of(1000, kind != "own shapes")
     surface = ComponentSurface(mixtures, rough=False)
     if kind == "nodes":
         surface = NodeSurface.of(mixtures, 1e-10)
@@ -76,14 +78,18 @@ def test_no_point_of_a_grid_is_higher_than_the_mode(m, one_shape, folding):
     for row, mode in enumerate(modes):
         start = grid[log_density(mixtures, row, grid, folding).argmax()]
         best = optimize.minimize(
-            lambda y, row=row: -log_density(mixtures, row, y, folding)[0], start, bounds=[(0, 1)] * 2
+            lambda y, row=row: -log_density(mixtures, row, y, folding)[0],
+            start,
+            bounds=[(0, 1)] * 2,
         )
         assert log_density(mixtures, row, mode, folding)[0] > -best.fun - 1e-7
 
 
 def test_four_images_in_a_corner_beat_a_taller_kernel_inside():
     means = np.array([[[0.02, 0.03], [0.5, 0.5]]])
-    mixtures = Mixtures(np.array([[0.25, 0.75]]), np.zeros((1, 2)), means, 0.08 * np.eye(2)[None, None])
+    mixtures = Mixtures(
+        np.array([[0.25, 0.75]]), np.zeros((1, 2)), means, 0.08 * np.eye(2)[None, None]
+    )
     assert_allclose(SQUARE.outer(find_modes(mixtures, SQUARE, 1e-6)), 0, atol=1e-6)
 
 

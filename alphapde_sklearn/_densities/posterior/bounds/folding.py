@@ -84,7 +84,9 @@ class Folding(Boundary, stored_as="Folding"):
         The results are the number of the point that each belongs to, in order, the images, and
         the signs d image / d point.
         """
-        owners, images, signs = np.arange(len(points)), points, np.ones(points.shape)
+        owners: Index = np.arange(len(points))
+        images: Array = points
+        signs: Array = np.ones(points.shape)
         for j in np.flatnonzero(self.bounded).tolist():
             low, high = boxes[:, 0, j], boxes[:, 1, j]
             cells = np.array(self._cells_between(j, low.min(), high.max()))
@@ -92,7 +94,8 @@ class Folding(Boundary, stored_as="Folding"):
             moved = sign[:, None] * points[:, j] + shift[:, None]  # (cells, n)
             wanted = ((moved >= low) & (moved <= high)) | (cells == 0)[:, None]
             parents, cell = np.nonzero(wanted.T.take(owners, axis=0))
-            owners, images, signs = (a.take(parents, axis=0) for a in (owners, images, signs))
+            owners = owners[parents]
+            images, signs = images.take(parents, axis=0), signs.take(parents, axis=0)
             images[:, j], signs[:, j] = moved[cell, owners], sign[cell]
         return owners, images, signs
 

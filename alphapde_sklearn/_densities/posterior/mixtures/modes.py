@@ -99,7 +99,13 @@ def _peaks_of_several(
         values = _values(surface, points, tilt)
         values -= values.max(1, keepdims=True)
         rough = _folded(surface, folding, candidates, values - np.log(_FAINT))
-        points = folding.outer(points)
+        # Images meet on a mirror, so a peak may lie there although no centre does.
+        count, highest = points.shape[1], np.argsort(-values)[:, :_TALLEST]
+        every = np.broadcast_to(np.arange(count), values.shape)
+        candidates = candidates.components(np.hstack([every, highest]))
+        points = folding.outer(candidates.centres)
+        stds = np.broadcast_to(candidates.stds, points.shape)
+        points[:, count:] = _beside_mirrors(points[:, count:], stds[:, count:], folding)
     points = points if tilt is None else np.clip(points, tilt.low, tilt.high)
     values = _values(rough, points, tilt)
     rows, starts = _distinct_leaders(points, values, candidates.factors, _CANDIDATE_MARGIN * k**2)
@@ -112,6 +118,13 @@ def _peaks_of_several(
     log_excess = np.log(importance) - np.log(tolerance)
     precise = _folded(ComponentSurface(mixtures, rough=False), folding, mixtures, log_excess)
     return rows, *climb(precise.derivatives, rows, starts, tilt, _LAST_STEP, folding.outer)
+
+
+def _beside_mirrors(points: Array, stds: Array, folding: Folding) -> Array:
+    """Move points within two kernel widths of a mirror next to it. On it may be a saddle."""
+    nearest = np.where(points - folding.low < folding.high - points, folding.low, folding.high)
+    near = (np.abs(points - nearest) < 2 * stds) & ~folding.periodic
+    return np.where(near, 0.1 * points + 0.9 * nearest, points)
 
 
 def _importance(weights: Array, log_heights: Array) -> Array:
@@ -157,7 +170,7 @@ def _peaks_of_one(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Index, Array, 
         return _peaks_on_nodes(mixtures)
     candidates = _candidates(mixtures, _tilted_heights(mixtures, tilt), _PER_WIDTH)
     points = candidates.centres if tilt is None else candidates.centres.clip(tilt.low, tilt.high)
-    rows = np.repeat(np.arange(len(points)), points.shape[1])
+    rows: Index = np.repeat(np.arange(len(points)), points.shape[1])
     values = Outline(mixtures).logpdf(rows, points.reshape(-1, 1)).reshape(points.shape[:2])
     values += 0.0 if tilt is None else tilt(points)
     rows, starts = _distinct_leaders(points, values, candidates.factors, _CANDIDATE_MARGIN)

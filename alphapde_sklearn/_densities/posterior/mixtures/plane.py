@@ -75,7 +75,11 @@ class NodeSurface(Surface):
         return Mixtures(densities, self._origins, means, factors)
 
     def _sums(self, rows: Index, t: Array) -> Array:
-        t, nodes, sums = t.astype(np.float32), self._nodes.astype(np.float32, copy=False), np.empty(len(rows))
+        t, nodes, sums = (
+            t.astype(np.float32),
+            self._nodes.astype(np.float32, copy=False),
+            np.empty(len(rows)),
+        )
         first, second = (axis.astype(np.float32) for axis in self._axes)
         for owners, positions in runs_in_cache(rows, len(first) + len(second)):
             left, right = _bells(first - t[positions, :1]), _bells(second - t[positions, 1:])

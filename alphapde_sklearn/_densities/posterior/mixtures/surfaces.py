@@ -88,13 +88,13 @@ class ComponentSurface(Surface):
             whitened = np.einsum("qijm,qjm->qim", whiteners, centres)
         squares = np.einsum("qim,qim->qm", whitened, whitened)
         single = rough and squares.max() * np.finfo(np.float32).eps < _ROUGH_ERROR
-        self._dtype = np.float32 if single else np.float64
+        self._dtype: type[np.floating] = np.float32 if single else np.float64
         error = squares.max() * np.finfo(self._dtype).eps
         self._expands = error < (_ROUGH_ERROR if rough else _PRECISE_ERROR)
-        self._whiteners, self._whitened, self._squares, self._heights = (
-            array.astype(self._dtype, copy=False)
-            for array in (whiteners, whitened, squares, heights - heights.max(1)[:, None])
-        )
+        self._whiteners: Array = whiteners.astype(self._dtype, copy=False)
+        self._whitened: Array = whitened.astype(self._dtype, copy=False)
+        self._squares: Array = squares.astype(self._dtype, copy=False)
+        self._heights: Array = (heights - heights.max(1)[:, None]).astype(self._dtype, copy=False)
 
     def _sums(self, rows: Index, t: Array) -> Array:
         if not self._expands:
