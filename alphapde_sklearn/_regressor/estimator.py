@@ -96,6 +96,22 @@ class AlphaPDERegressor(PosteriorRegressor):
     feature_names_in_ : ndarray of str
         Only if X had column names.
 
+    See Also
+    --------
+    AlphaPDERegressorCV : Chooses these options by held-out log posterior.
+    Posterior : What `predict_posterior` returns.
+    ConfidenceBelt : Regions for one event that cover at every value of the parameters.
+    EnsembleAnalysis : One value of the parameters for many events together.
+    sklearn.neighbors.KernelDensity : A kernel density without parameters to slice for.
+
+    References
+    ----------
+    B. Knuteson, H. E. Miettinen and L. Holmström, "alphaPDE: A new multivariate technique for
+    parameter estimation", Computer Physics Communications 145, 351 (2002).
+
+    M. G. B. Blum and O. François, "Non-linear regression models for approximate Bayesian
+    computation", Statistics and Computing 20, 63 (2010), for the ``summary``.
+
     Examples
     --------
     >>> from alphapde_sklearn import AlphaPDERegressor, datasets

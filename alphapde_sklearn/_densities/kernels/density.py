@@ -48,9 +48,11 @@ class MarginalFallback(Fallback, stored_as="MarginalFallback"):
 
 
 class Density(Record, ABC, stored_as="Density"):
-    """Kernels in a frame. Queries come as u, parameters and densities in the user's units.
+    """The paper's p(x, alpha): a weighted sum of Gaussian `kernels`, in a whitened `frame`.
 
-    `load` is the number of points in the whole job, of which a call may be a part.
+    Queries come as the frame's u. Parameters and densities are in the user's units, so each log sum
+    loses the log volume of the frame. `load` is the number of points in the whole job, of which a
+    call may be a part; it decides which algorithm is worth building.
     """
 
     frame: Frame
@@ -74,12 +76,14 @@ class Density(Record, ABC, stored_as="Density"):
 
     @cached_property
     def observable_sum(self) -> KernelSum:
+        # A Gaussian's integral over alpha is its projection onto the coordinates u.
         rows = np.eye(self.frame.n_observables, self.kernels.ndim)
         return KernelSum(self.kernels.project(rows), self.algorithm, self.rtol)
 
     @cached_property
     def _parameter_sum(self) -> tuple[KernelSum, Array]:
-        """Appendix B's analytic marginal, and the factor that whitens alpha for it."""
+        """The kernels integrated over x, and the factor that whitens alpha for them."""
+        # Eq. 19: the integral of K over x is normal, with the block of Sigma that belongs to alpha.
         matrix = self.frame.to_parameters
         factor = lower_root(matrix.T)
         rows = solve_triangular(factor, matrix, lower=True)
@@ -131,8 +135,11 @@ class Density(Record, ABC, stored_as="Density"):
 
     def _log_chances(self, flags: list[int]) -> Array:
         """Return the log of each kernel's chance of the gaps that these columns of x flag, (N,)."""
-        lines = self.frame.loadings(max((self.flags or {}).values()) + 1)[flags]
-        chances = lines[:, 0] + self.kernels.centres[:, : self.frame.n_observables] @ lines[:, 1:].T
+        n_columns = max((self.flags or {}).values()) + 1
+        lines = self.frame.loadings(n_columns)[flags]
+        # A flag's value at a kernel's centre is the share of the kernel's events with that gap.
+        centres = self.kernels.centres[:, : self.frame.n_observables]
+        chances = lines[:, 0] + centres @ lines[:, 1:].T
         return np.log(chances.clip(0, 1).min(1) + _UNEXPLAINED_GAP)
 
     def split(self, queries: Array) -> Iterator[tuple[Index, "Density", Array]]:
@@ -163,10 +170,12 @@ class Density(Record, ABC, stored_as="Density"):
         log_volume = self.frame.log_x_volume + self.frame.log_y_volume
         total, points = self.joint_sum, self.frame.joint(u, y)
         if floor is None or np.isneginf(floor).all():
+            # Eq. 6: p(v) = sum_i K(v - v_i) / N. The frame's volume is the root of det Sigma.
             return total.log_sum(points, load) - log_volume
         # Far beyond all centres, not even the widest kernel can reach the floor.
         low, high, widest, log_total = self._extent
-        ceiling = log_total - (((y - np.clip(y, low, high)) / widest) ** 2).max(1) / 2
+        widths_beyond = (y - np.clip(y, low, high)) / widest
+        ceiling = log_total - (widths_beyond**2).max(1) / 2
         rows = ceiling > floor + log_volume + np.log(self.rtol / 2)
         result = np.full(len(u), -np.inf)
         result[rows] = total.log_sum(points[rows], load, floor[rows] + log_volume) - log_volume
@@ -174,6 +183,7 @@ class Density(Record, ABC, stored_as="Density"):
 
     def log_evidence(self, u: Array, load: int) -> Array:
         """Return log p(x), (n,)."""
+        # Eq. 8: p(x) is the integral of p(x, alpha) over alpha, which has a closed form.
         return self.observable_sum.log_sum(u, load) - self.frame.log_x_volume
 
     def log_training_prior(self, y: Array, load: int) -> Array:
@@ -231,10 +241,10 @@ class Density(Record, ABC, stored_as="Density"):
         # Draw from each whole kernel, then remove the part of the noise that moved alpha.
         roots = self.kernels.factors_of(index)
         rows = solve_triangular(factor, self.frame.to_parameters, lower=True)
-        seen, centres = rows @ roots, self.kernels.centres[index]
+        to_alpha, centres = rows @ roots, self.kernels.centres[index]
         noise = rng.standard_normal((size, self.kernels.ndim, 1))
-        miss = (target - centres @ rows.T)[..., None] - seen @ noise
-        noise += transposed(seen) @ np.linalg.solve(seen @ transposed(seen), miss)
+        miss = (target - centres @ rows.T)[..., None] - to_alpha @ noise
+        noise += transposed(to_alpha) @ np.linalg.solve(to_alpha @ transposed(to_alpha), miss)
         return (centres + (roots @ noise)[..., 0])[:, : self.frame.n_observables]
 
     def terms(self, u: Array, share: float) -> Iterator[tuple[Index, Terms, Array]]:

@@ -24,7 +24,8 @@ def patterns_of(x: Array) -> Iterator[tuple[Index, Mask]]:
         return
     keys = np.packbits(observed, axis=1)
     order = np.lexsort(keys.T)
-    for rows in np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(1)) + 1):
+    changes = np.diff(keys[order], axis=0).any(1)
+    for rows in np.split(order, np.flatnonzero(changes) + 1):
         yield rows, observed[rows[0]]
 
 
@@ -40,20 +41,22 @@ class Cloud(Record, stored_as="Cloud"):
     def of(cls, frame: Frame, x: Array, z: Array) -> "Cloud":
         """Return the events of observables that may hold NaN, and of parameters."""
         d1 = frame.n_observables
-        points, patterns = np.empty((len(x), d1 + z.shape[1])), np.empty(len(x), np.intp)
-        found: list[Array] = []
+        ndim = d1 + z.shape[1]
+        points, patterns = np.empty((len(x), ndim)), np.empty(len(x), np.intp)
+        found: list[Array] = []  # the directions of each pattern
         for rows, observed in patterns_of(x):
-            part, gaps = frame, np.zeros((0, points.shape[1]))
             if observed[frame.columns].all():
-                u = frame.observables(x[rows])
+                u, gaps = frame.observables(x[rows]), np.zeros((0, ndim))
             else:
-                part, axes = frame.given(observed)
-                seen = axes[: len(part.columns), :d1]
-                u = part.observables(x[rows])[:, : len(seen)] @ seen
-                unseen = np.linalg.eigh(seen.T @ seen)[1].T[: d1 - len(seen)]
+                reduced, axes = frame.given(observed)
+                seen = axes[: len(reduced.columns), :d1]  # orthonormal directions in u
+                u = reduced.observables(x[rows])[:, : len(seen)] @ seen
+                _, eigenvectors = np.linalg.eigh(seen.T @ seen)
+                unseen = eigenvectors.T[: d1 - len(seen)]  # those of eigenvalue zero
                 # Alpha is known, so its residual moves against the regression.
                 gaps = np.hstack([unseen, -frame.in_residual_units(unseen @ frame.slope.T)])
                 gaps = np.linalg.qr(gaps.T)[0].T
+            # Of all the points where an event may lie, keep the one nearest to the origin.
             joint = frame.joint(u, z[rows])
             points[rows] = joint - joint @ gaps.T @ gaps if len(gaps) else joint
             patterns[rows] = len(found)
@@ -80,8 +83,10 @@ class Cloud(Record, stored_as="Cloud"):
         counts, ndim = self.counts[self.patterns], self.points.shape[1]
         for count in np.flatnonzero(np.bincount(counts)):
             rows = np.flatnonzero(counts == count)
+            # The E step holds about this many values for each event, and a tile must fit in cache.
             width = max(n_kernels, ndim**2 / 2) + n_kernels * count * ndim / 4
-            for part in blocks(len(rows), max(2 * CACHE_TILE / width, 16 if count else 128)):
+            fewest = 16 if count else 128  # smaller tiles would spend their time in Python
+            for part in blocks(len(rows), max(2 * CACHE_TILE / width, fewest)):
                 some = rows[part]
                 gaps = self.directions[:, :count].take(self.patterns[some], 0)
                 yield some, self.points.take(some, 0), gaps

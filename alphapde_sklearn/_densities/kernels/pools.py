@@ -53,7 +53,9 @@ class Pool(Record, stored_as="Pool"):
     weights: Array  # of all events
     labels: Index  # the row of each in the cloud
 
-    def foreseen(self, cloud: Cloud, d1: int, bandwidth: float = 1.0) -> tuple[Array, Array]:
+    def extrapolated_scores(
+        self, cloud: Cloud, d1: int, bandwidth: float = 1.0
+    ) -> tuple[Array, Array]:
         """Return new events' log p(v | u), up to a constant, and what a full pool would add.
 
         The loss from having only S starts falls as 1 / S, so the halves of a pool show it.

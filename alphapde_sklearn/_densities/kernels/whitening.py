@@ -22,10 +22,23 @@ def lower_root(rows: Array) -> Array:
     return (upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]).T
 
 
-class Frame(Record, stored_as="Frame"):
-    """Coordinates u for x and v for alpha - B x, in which the events have unit covariance.
+def _floored_root(rows: Array, scale: Array) -> Array:
+    """Return the same, with at least `_LEAST_NOISE` of the squared `scale` in every direction."""
+    k = len(scale)
+    padded = np.vstack([rows / scale, np.zeros((k, k))])  # there may be fewer rows than columns
+    _, values, vectors = np.linalg.svd(padded, full_matrices=False)
+    floored = np.maximum(values, np.sqrt(_LEAST_NOISE))
+    return lower_root(floored[:, None] * vectors * scale)
 
-    x[columns] = x_mean + x_factor u,  alpha = y_mean + slope u + y_factor v
+
+class Frame(Record, stored_as="Frame"):
+    """Whitened coordinates (u, v), in which the events have zero mean and unit covariance.
+
+        x[columns] = x_mean + x_factor u,    alpha = y_mean + slope u + y_factor v
+
+    So u stands for the observables, and v for what a linear regression on them leaves of alpha.
+    The paper's kernel, of covariance h^2 Sigma, is a sphere of radius h here. (The paper's own v
+    is the whole event.) `columns` are those of x that are not constant, or linear in earlier ones.
     """
 
     columns: Index
@@ -43,25 +56,30 @@ class Frame(Record, stored_as="Frame"):
             return cls.of(*_without_gaps(X, y, weights))
         columns = independent_columns(X, weights)
         root_weights = np.sqrt(weights)[:, None]
+
+        # Eq. 3 (13): the mean event vector <v>.
         x_mean, _ = mean_and_std(X[:, columns], weights)
+        y_mean, y_std = mean_and_std(y, weights)
+
+        # Eq. 4 (14): Sigma = sum_i (v_i - <v>)(v_i - <v>)' / N. The frame holds its Cholesky factor
+        # [[x_factor, 0], [slope, y_factor]], which is found block by block.
         x_factor: Array = np.eye(0)
         if len(columns):
             x_factor = lower_root((X[:, columns] - x_mean) * root_weights)
-        y_mean, y_std = mean_and_std(y, weights)
-        frame = cls(columns, x_mean, x_factor, y_mean, np.eye(0), np.eye(0))
+        frame = cls(columns, x_mean, x_factor, y_mean, slope=np.eye(0), y_factor=np.eye(0))
         u = frame.observables(X)
         slope = np.linalg.lstsq(u * root_weights, (y - y_mean) * root_weights, rcond=None)[0].T
         residuals = (y - y_mean - u @ slope.T) * root_weights
+        # A constant parameter has no spread, so its size, or else 1, sets its least noise.
         scale = np.where(y_std > 0, y_std, np.where(y_mean != 0, np.abs(y_mean), 1.0))
-        _, values, vectors = np.linalg.svd(
-            np.vstack([residuals / scale, np.zeros((len(scale),) * 2)]), full_matrices=False
-        )
-        floored = np.maximum(values, np.sqrt(_LEAST_NOISE))[:, None] * vectors * scale
+        y_factor = _floored_root(residuals, scale)
+
         lines = None
         if 0 < len(columns) < X.shape[1]:
             mean, std = mean_and_std(X, weights)
-            lines = np.column_stack([mean, ((X - mean) * (std > 0)).T @ (u * weights[:, None])])
-        return replace(frame, slope=slope, y_factor=lower_root(floored), lines=lines)
+            loadings = ((X - mean) * (std > 0)).T @ (u * weights[:, None])
+            lines = np.column_stack([mean, loadings])
+        return replace(frame, slope=slope, y_factor=y_factor, lines=lines)
 
     @property
     def n_observables(self) -> int:
@@ -108,25 +126,30 @@ class Frame(Record, stored_as="Frame"):
         If they say nothing, u is one column of zeros, and so the first row is zero.
         """
         lines, k = self.loadings(len(observed)), len(self.y_mean)
-        columns = self.columns[observed[self.columns]]
-        # A column that was left out as a function of others can stand in for one of them.
-        for j in np.setdiff1d(
-            np.flatnonzero(observed[: len(lines)] & lines[:, 1:].any(1)), columns
-        ):
-            if len(columns) < len(self.columns):
-                root = lower_root(lines[np.append(columns, j), 1:].T)
-                if root[-1, -1] ** 2 > _NEW_DIRECTION * (root[-1] @ root[-1]):
-                    columns = np.append(columns, j)
+        columns = self._independent_among(observed, lines)
         x_factor: Array = np.eye(0)
-        seen = np.zeros((1, self.n_observables))
+        seen = np.zeros((1, self.n_observables))  # the new u is `seen` times the old one
         if len(columns):
             x_factor = lower_root(lines[columns, 1:].T)
             seen = solve_triangular(x_factor, lines[columns, 1:], lower=True)
+        # What the missing columns explained of alpha joins its residual.
         slope = self.slope @ seen.T
         rest = np.hstack([self.slope - slope @ seen, self.y_factor])
         y_factor = lower_root(rest.T)
         rows = np.vstack([np.pad(seen, ((0, 0), (0, k))), np.linalg.solve(y_factor, rest)])
         return Frame(columns, lines[columns, 0], x_factor, self.y_mean, slope, y_factor), rows
+
+    def _independent_among(self, observed: Mask, lines: Array) -> Index:
+        """Return the observed `columns`, and any that were left out but now stand in for one."""
+        columns = self.columns[observed[self.columns]]
+        varies = lines[:, 1:].any(1)
+        for j in np.setdiff1d(np.flatnonzero(observed[: len(lines)] & varies), columns):
+            if len(columns) < len(self.columns):
+                root = lower_root(lines[np.append(columns, j), 1:].T)
+                unexplained, variance = root[-1, -1] ** 2, root[-1] @ root[-1]
+                if unexplained > _NEW_DIRECTION * variance:
+                    columns = np.append(columns, j)
+        return columns
 
     def regression(self, u: Array) -> Array:
         """Return the linear prediction of alpha, (n, k)."""
@@ -152,7 +175,16 @@ class Frame(Record, stored_as="Frame"):
 
 
 def with_gaps(u: Array, x: Array) -> Array:
-    """Return queries: u, padded with zeros, and x itself in the rows where u holds NaN."""
+    """Return the queries of rows with whitened observables u, of which some lack a value of x.
+
+    A row that lacks a column has no u, since each pattern of gaps has a frame of its own. Yet a
+    `Posterior` slices and stores its rows as one array. So that array has two kinds of row:
+
+    - A row without NaN is u, padded with zeros.
+    - A row with NaN is x itself, padded with NaN.
+
+    `Density.split` is the only reader of the second kind. It whitens them in their own frames.
+    """
     incomplete = np.isnan(u).any(1)
     if not incomplete.any():
         return u
@@ -173,7 +205,8 @@ def _without_gaps(X: Array, y: Array, weights: Array) -> tuple[Array, Array, Arr
     if enough and (np.ptp(filled[rows], axis=0) > 0)[varies].all():
         return filled[rows], y[rows], weights[rows] / weights[rows].sum()
     # Columns that are seldom seen together start out as independent, given what is always seen.
-    known, rng = np.hstack([y, X[:, varies & ~missing.any(0)]]), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    known = np.hstack([y, X[:, varies & ~missing.any(0)]])
     known = np.c_[np.ones(len(y)), standardize(known, weights)]
     for j in np.flatnonzero(varies & missing.any(0)):
         seen = ~missing[:, j]

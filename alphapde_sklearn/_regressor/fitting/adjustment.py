@@ -57,17 +57,20 @@ class Adjustment(Record, stored_as="Adjustment"):
     def of(
         cls, x: Array, y: Array, weights: Array, boundary: Boundary, scales: Scales
     ) -> "Adjustment":
+        """Return the adjustment for events whose x begins with m and log s of the k parameters."""
         k, z = y.shape[1], boundary.place(y)
         mean, std = mean_and_std(z, weights)
         # A discrete value stands for its whole cell, whose deviation is the spacing over root 12.
         least = np.hypot(spacings(z) / np.sqrt(12), _LEAST_SHARE * (np.abs(mean) + std)) + 1e-300
         scores = (z - mean) / np.where(std > 0, std, np.inf)
-        variances, axes = np.linalg.eigh((scores.T * weights) @ scores + np.diag(std == 0))
+        correlations = (scores.T * weights) @ scores + np.diag(std == 0)
+        variances, axes = np.linalg.eigh(correlations)
         ties = axes.T[variances < _TIED].reshape(-1, k)
         vague = np.zeros(k, bool)
         for j in scales.circles:
             vague[j] = is_vague((z[:, j] - x[:, j]) * 2 * np.pi / scales.period[j], weights)
-        mapped, std = boundary.stretched & ~scales.log, np.where(std > 0, std, 1.0)
+        mapped = boundary.stretched & ~scales.log
+        std = np.where(std > 0, std, 1.0)
         log = scales.log | (mapped & np.isinf(boundary.high - boundary.low))
         return cls(boundary, mapped, log, vague, least, mean, std, ties)
 
@@ -100,10 +103,10 @@ class Adjustment(Record, stored_as="Adjustment"):
             if self.vague[j]:
                 location[:, j], scale[:, j] = self.mean[j], self.std[j]
         for j in np.flatnonzero(self.mapped).tolist():
-            own, width = self.boundary.marginal(j), s[:, [j]]
-            centre = m[:, [j]].clip(own.low - _FARTHEST * width, own.high + _FARTHEST * width)
-            cuts = (own.low - centre) / width, (own.high - centre) / width
-            lower, upper = own.inner(centre + width * stats.truncnorm.ppf(_CENTRAL, *cuts))
+            axis, width = self.boundary.marginal(j), s[:, [j]]
+            centre = m[:, [j]].clip(axis.low - _FARTHEST * width, axis.high + _FARTHEST * width)
+            cuts = (axis.low - centre) / width, (axis.high - centre) / width
+            lower, upper = axis.inner(centre + width * stats.truncnorm.ppf(_CENTRAL, *cuts))
             location[:, [j]], scale[:, [j]] = (lower + upper) / 2, (upper - lower) / 2
         return location, scale
 
@@ -130,9 +133,12 @@ class AdjustedSample(TrainingSample):
     def around(
         cls, x: Array, y: Array, weights: Array, boundary: Boundary, options: Options
     ) -> "AdjustedSample":
-        adjustment, z = Adjustment.of(x, y, weights, boundary, options.scales), boundary.place(y)
+        """Return the sample of the residuals r = (z - location) / scale of these events."""
+        z = boundary.place(y)
+        adjustment = Adjustment.of(x, y, weights, boundary, options.scales)
         location, scale = adjustment(x)
         first, copies = distinct_rows(x, z)
+        # Uniform noise, which copies of an event share: one to spread it, and three to unfold it.
         noise = np.random.default_rng(0).random((4, len(first), z.shape[1]))[:, copies]
         # Shared values are spread over their cells, or the kernels would trace each of them.
         spread = z + (noise[0] - 0.5) * cell_widths(x, z)
@@ -149,7 +155,8 @@ class AdjustedSample(TrainingSample):
 
     def targets(self, x: Array, y: Array) -> Array:
         location, scale = self.adjustment(x)
-        return (_nearest_turn(self.boundary.place(y), location, self.boundary) - location) / scale
+        z = _nearest_turn(self.boundary.place(y), location, self.boundary)
+        return (z - location) / scale
 
     def widened(self, density: Density, bandwidth: float) -> Density:
         """Return a density with its h, and with a few wide kernels after its own.
@@ -184,9 +191,8 @@ class AdjustedSample(TrainingSample):
         deviations = scales * np.linalg.norm(self.frame.y_factor, axis=1)
         widest = _WIDEST_SHARE * (high - low) / deviations
         in_logarithm = _WIDEST_LOGARITHM / deviations * scales / every_scale.max(0)
-        return np.maximum(
-            np.where(self.adjustment.log, np.minimum(widest, in_logarithm), widest), 1
-        )
+        widest = np.where(self.adjustment.log, np.minimum(widest, in_logarithm), widest)
+        return np.maximum(widest, 1)
 
     @cached_property
     def _parameter_frame(self) -> Frame:
@@ -206,7 +212,8 @@ class AdjustedSample(TrainingSample):
         """
         k, vague = self.z.shape[1], self.adjustment.vague
         spreads = mean_and_std(self.x[:, : 2 * k], self.weights)[1]
-        varies = spreads[:k] > _LEAST_VARIATION * np.exp(self.weights @ self.x[:, k : 2 * k])
+        typical_scale = np.exp(self.weights @ self.x[:, k : 2 * k])
+        varies = spreads[:k] > _LEAST_VARIATION * typical_scale
         seen = np.ones(self.x.shape[1], bool)
         if k > _MOST_SEEN_TWICE or (k > 1 and not varies.all()):
             seen[: 2 * k] = np.r_[varies | vague, ~varies | vague]

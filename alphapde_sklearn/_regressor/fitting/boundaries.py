@@ -45,9 +45,8 @@ def choose_boundary(options: Options, x: Array, y: Array, weights: Array) -> Bou
 
     bounced: Mask = np.zeros(k, bool)
     ridge: Array = np.eye(k)
-    if (
-        k > 1 and walls.any() and not options.mirrors
-    ):  # a mirror would turn a ridge, and a map would bend it
+    # A mirror would turn a ridge, and a map would bend it.
+    if k > 1 and walls.any() and not options.mirrors:
         tied, ridge = _ridge(x, scales.straight(y), weights, np.where(walls, ends, _OPEN))
         bounced = walls & tied
     if ((walls & log & ~bounced) | periodic).sum() > MOST_FOLDED:
@@ -55,6 +54,7 @@ def choose_boundary(options: Options, x: Array, y: Array, weights: Array) -> Bou
     too_many = ((walls & ~bounced) | periodic).sum() > MOST_FOLDED
     mapped = walls & ~bounced & ~log & too_many
 
+    # Build the simplest boundary that has all the treatments chosen above.
     low, high = np.where(bounced | mapped, _OPEN, ends)
     folding = Folding(low, high, _circular_means(scales, y, weights))
     if not (log | bounced | mapped).any():

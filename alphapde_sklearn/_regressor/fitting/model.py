@@ -58,9 +58,9 @@ class Model(Record, stored_as="Model"):
             else:  # a model from before version 0.4 has a location of 0 and a scale of 1
                 u = density.frame.observables(x)
             u[~complete] = np.nan
-            return (
-                u if complete.all() else with_gaps(u, features.unsummarised(features.completed(X)))
-            )
+            if complete.all():
+                return u
+            return with_gaps(u, features.unsummarised(features.completed(X)))
 
     def log_jacobian(self, X: Array) -> Array:
         """Return what turns a log density of scaled observables into one of X, (n,)."""

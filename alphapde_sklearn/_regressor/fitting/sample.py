@@ -48,7 +48,10 @@ WORTHWHILE = 1e-3  # a smaller gain in mean log posterior is not pursued
 
 
 def walk_sizes(allowed: list[int], score: Callable[[int], float], start: int) -> int:
-    """Return the best number of kernels near a start. More kernels must earn their cost."""
+    """Return the best of the `allowed` numbers of kernels, by walking up and then down from one.
+
+    A step up must gain `WORTHWHILE`, and a step down may lose as much, as kernels cost time.
+    """
     i = allowed.index(start)
     scores = {i: score(start)}
     for step in (1, -1):
@@ -63,11 +66,14 @@ def walk_sizes(allowed: list[int], score: Callable[[int], float], start: int) ->
 
 @dataclass(frozen=True, eq=False)
 class TrainingSample:
-    """Events as the kernels see them: x after scaling and summary, alpha inside the boundary."""
+    """Events as the kernels see them, and the three kinds of kernel that can be placed on them.
 
-    x: Array
-    z: Array
-    weights: Array
+    The recipe makes one of these, and the search one for each fold. What takes time is cached.
+    """
+
+    x: Array  # (N, d1): the observables, after any scaling or summary
+    z: Array  # (N, k): the parameters, in the boundary's inner coordinate
+    weights: Array  # (N,), which sum to one
     boundary: Boundary
     flags: dict[int, int] | None = None  # as in `Density`
 
@@ -77,10 +83,12 @@ class TrainingSample:
 
     @cached_property
     def frame(self) -> Frame:
+        """The events' mean and covariance, as the coordinates that they whiten."""
         return Frame.of(self.x, self.z, self.weights)
 
     @cached_property
     def cloud(self) -> Cloud:
+        """The events in that frame."""
         return Cloud.of(self.frame, self.x, self.z)
 
     @property
@@ -90,6 +98,7 @@ class TrainingSample:
 
     @property
     def _parameters(self) -> Array:
+        """The parameters themselves, where `z` may be their residuals."""
         return self.z
 
     @property
@@ -114,7 +123,8 @@ class TrainingSample:
     def _gaussian(self) -> Ellipsoids:
         """The one Gaussian that fits best, whatever is missing."""
         fitter = self._fitter
-        ties = np.diag(np.arange(self.shape[1]) < 1 - len(self.frame.columns)).astype(float)
+        ties = np.zeros((self.shape[1],) * 2)
+        ties[0, 0] = not len(self.frame.columns)  # the stand-in for no observable at all
         return Fitter.of(fitter.cloud, fitter.counts, fitter.d1, ties).kernels(1, 1, 0, Runner())
 
     def covariance(self, y: Array) -> Array:
@@ -123,6 +133,7 @@ class TrainingSample:
             array = np.hstack([np.nan_to_num(self.x), y])
             centred = array - self.weights @ array
             return centred.T @ (centred * self.weights[:, None])
+        # With missing values, it is that of the most likely Gaussian, taken out of the frame.
         if not np.array_equal(y, self.z):
             return replace(self, z=y).covariance(y)
         lines = np.pad(self.frame.loadings(self.x.shape[1])[:, 1:], ((0, 0), (0, y.shape[1])))
@@ -157,6 +168,7 @@ class TrainingSample:
         """Return the paper's h = N ** (-1 / (d + 4)), or Silverman's variant, for N = `size`."""
         d = len(self.frame.columns) + len(independent_columns(self.z, self.weights))
         size = (size or effective_size(self.weights)) * ((d + 2) / 4 if silverman else 1)
+        # Section 3.5. Silverman's rule is the same with N (d + 2) / 4 in place of N.
         return float(size ** (-1 / (d + 4)))
 
     def smooth_bandwidth(self) -> float:
@@ -170,6 +182,7 @@ class TrainingSample:
             factors = np.repeat(self._gaussian.factors, len(self.z), axis=0)
             shapes = Ellipsoids(self.points, np.log(self.weights), factors)
             return LocalDensity(self.frame, shapes, algorithm, rtol)
+        # Eq. 5 (15): K has the covariance h^2 Sigma, which in the frame is h^2 times the identity.
         kernels = Spheres(self.points, np.log(self.weights), 1.0)
         return GlobalDensity(self.frame, kernels, algorithm, rtol)
 
@@ -183,7 +196,8 @@ class TrainingSample:
         if self.has_gaps:
             x = frame.x_mean + self.points[:, : frame.n_observables] @ frame.x_factor.T
         columns = np.hstack([x, self.z])
-        ties, size = self._tie_covariance(), round(size * self._multiplicity)
+        ties = self._tie_covariance()
+        size = round(size * self._multiplicity)  # near copies would use up the neighbours
         return find_neighbourhoods(
             self.points, self.weights, columns, ties, size, rounds, whitened, runner
         )
@@ -194,6 +208,7 @@ class TrainingSample:
         originals = np.unique(exact_labels(self.x, self.z), return_index=True)[1]
         x, z = self.x[originals], self.z[originals]  # copies do not make a column discrete
         gaps = np.concatenate([_TIED_WIDTH * spacings(x), SMOOTH_WIDTH * spacings(z)])
+        # Carry the origin, and one such step along each column, into the frame.
         steps = np.vstack([np.zeros(len(gaps)), np.diag(gaps)])
         moved = frame.joint(frame.observables(steps[:, :d1]), steps[:, d1:])
         covariance = (moved - moved[0]).T @ (moved - moved[0])
@@ -225,6 +240,7 @@ class TrainingSample:
 
     @cached_property
     def _distinct(self) -> tuple[Index, Index]:
+        """The first row of each distinct event, and the distinct event of each row."""
         return distinct_rows(self.x[:, self.frame.columns], self.z)
 
     @cached_property
@@ -232,7 +248,8 @@ class TrainingSample:
         """Equal events count as one with their summed weight, so that weights act like repeats."""
         check_dimensions(self.shape[1])
         first, labels = self._distinct
-        weights, d1 = np.bincount(labels, self.weights).astype(float), self.frame.n_observables
+        weights = np.bincount(labels, self.weights).astype(float)
+        d1 = self.frame.n_observables
         fitter = Fitter.of(self.cloud[first], weights, d1, self._tie_covariance())
         return replace(fitter, counts=fitter.counts / self._multiplicity)
 
@@ -249,6 +266,7 @@ class TrainingSample:
 
     @property
     def first_size(self) -> int:
+        """The number that is tried first."""
         return int(np.clip(self.sizes[-1] // 4, 1, _FIRST_SIZE))
 
     def best_size(
@@ -264,8 +282,10 @@ class TrainingSample:
             return 1
         first = self._distinct[0]
         groups = held_out_together(self.x[first], self._parameters[first])
-        order = np.argsort(np.random.default_rng(seed).permutation(groups.max() + 1)[groups])
-        test, train = np.split(order, [min(int(_HELD_OUT_SHARE * len(order)), _HELD_OUT)])
+        places = np.random.default_rng(seed).permutation(groups.max() + 1)
+        order = np.argsort(places[groups])  # random, with related events side by side
+        n_held_out = min(int(_HELD_OUT_SHARE * len(order)), _HELD_OUT)
+        test, train = np.split(order, [n_held_out])
         trial = replace(fitter, cloud=fitter.cloud[train], counts=fitter.counts[train])
 
         tried: dict[int, float] = {}
@@ -277,7 +297,8 @@ class TrainingSample:
             if likelihood:
                 scores = self._log_likelihoods(pool, first[test])
             else:
-                scores = np.add(*pool.foreseen(fitter.cloud[test], fitter.d1))
+                scores, gains = pool.extrapolated_scores(fitter.cloud[test], fitter.d1)
+                scores = scores + gains
             tried[size] = float(np.average(scores, weights=fitter.counts[test]))
             return tried[size]
 
@@ -287,7 +308,7 @@ class TrainingSample:
         if luck and held_out < _FEW_HELD_OUT:
             fewer = [size for size in tried if size <= reached]
             best = max(fewer, key=lambda size: tried[size] - luck * np.log2(size) / held_out)
-        return round(best * len(order) / len(train))
+        return round(best * len(order) / len(train))  # all the events support as many more
 
     def _log_likelihoods(self, pool: Pool, events: Index) -> Array:
         """Return log p(x | alpha) of some of the events."""

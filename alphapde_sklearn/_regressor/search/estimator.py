@@ -37,6 +37,9 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     tunes the best kernels, and settles h with ``GridSearchCV``. Where scores tie it takes fitted
     kernels, which answer fastest.
 
+    If a single parameter was simulated flat between its ``bounds``, the search also tries the
+    likelihood of one Gaussian under that flat prior. If it wins, ``best_params_`` has the ``prior``.
+
     Parameters
     ----------
     prior : scipy distribution or list of them, default=None
@@ -67,18 +70,33 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     best_params_ : dict
     best_score_ : float
         Its mean held-out log posterior. Discrete parameters are scored between their values.
-        For fitted kernels it is foreseen from four of the pool's starts.
+        For fitted kernels it is extrapolated from four of the pool's starts.
     best_index_ : int
         Its row in ``cv_results_``.
     cv_results_ : dict of arrays
         Every candidate of every stage, in order: ``stage``, ``params``, ``param_<name>``,
         ``split<i>_test_score``, ``mean_test_score``, ``std_test_score``, ``rank_test_score``.
         The stages are "prior", "kernel", "scaling", "summary", "columns", "kernels" (their number),
-        "shape" and "neighbours" (of local kernels), and "bandwidth".
+        "shape" and "neighbours" (of local kernels), "likelihood" and "bandwidth".
         A candidate that was dropped as beaten has NaN for the splits that it did not run; its
         mean is the leader's, less their gap on the others. The last stage's winner ranks first.
     bandwidth_, training_array_, covariance_, n_features_in_, feature_names_in_
         Those of ``best_estimator_``.
+
+    See Also
+    --------
+    AlphaPDERegressor : The same model with options that you set, and the paper's by default.
+    log_posterior_scorer : The score that is maximised, for a ``GridSearchCV`` of your own.
+    ConfidenceBelt : Regions for one event that cover at every value of the parameters.
+    EnsembleAnalysis : One value of the parameters for many events together.
+
+    References
+    ----------
+    B. Knuteson, H. E. Miettinen and L. Holmström, "alphaPDE: A new multivariate technique for
+    parameter estimation", Computer Physics Communications 145, 351 (2002).
+
+    O. Maron and A. W. Moore, "Hoeffding races: Accelerating model selection search for
+    classification and function approximation", NIPS 6 (1994).
 
     Examples
     --------
@@ -152,6 +170,8 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         routing, ``params`` are whatever else the splitter has requested.
         """
         metadata = self._for_splitter(params if groups is None else {**params, "groups": groups})
+
+        # Check the events and the options, before any time is spent.
         y = resolve_target(y, alpha)
         events = check_events(self, X, y, sample_weight)
         scales, events = resolve_scales(self, events, SEARCHED_SCALES)
@@ -163,19 +183,25 @@ class AlphaPDERegressorCV(PosteriorRegressor):
         check_search_size(events)
         check_codes(events, tamed=True)  # those in y; the search tames those in X
         check_order(events.row_labels, metadata)
-        rng = np.random.default_rng(seed)
-        cv, has_prior = _FOLDS if self.cv is None else self.cv, options.prior is not None
-        options = options._replace(edges=options.edges or (self.bounds is None and not has_prior))
-        options = options._replace(rank=has_codes(events))  # plain kernels would refuse them
         check_ties(events, options._replace(scales=scales))
+
+        has_prior = options.prior is not None
+        options = options._replace(
+            edges=options.edges or (self.bounds is None and not has_prior),
+            rank=has_codes(events),  # plain kernels would refuse them
+        )
+        cv = _FOLDS if self.cv is None else self.cv
+        rng = np.random.default_rng(seed)
         with single_threaded_blas():
             counted, _ = cap_heavy_weights(without_rare_codes(events))
             splits = make_splits(cv, counted, X, y, metadata, rng, has_prior)
             searches = survey_scales(counted, given, splits, options, rng)
             winner = searches[-1]
+            # The last step fits `estimator` on all the events, with the best options.
             steps = winner.steps(estimator, events)
             for step in track(steps, len(steps), "search" if self.verbose else None):
                 step()
+
         results = cv_results(searches)
         best_index = int(results["rank_test_score"].argmin())
         fitted = {
@@ -206,8 +232,8 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     def _for_splitter(self, params: dict[str, Any]) -> dict[str, Any]:
         if get_config()["enable_metadata_routing"] and hasattr(self.cv, "get_metadata_routing"):
             # The groups also serve the search itself, whether or not the splitter asks for them.
-            own = {name: value for name, value in params.items() if name == "groups"}
-            return {**own, **process_routing(self, "fit", **params)["splitter"]["split"]}
+            groups = {name: value for name, value in params.items() if name == "groups"}
+            return {**groups, **process_routing(self, "fit", **params)["splitter"]["split"]}
         if unknown := sorted(set(params) - {"groups"}):
             raise TypeError(
                 f"fit got the unexpected argument(s) {unknown}. Only a splitter that requests "

@@ -55,9 +55,9 @@ def flat_log_posteriors(source: DensitySource, u: Array, y: Array, simulated: Ar
     """Return log p(x | y) - log of its integral over the `simulated` range (2, k), (n,)."""
     low, high = source.inner(simulated)
     rivals = low + (high - low) * qmc.Sobol(len(low), seed=0).random(_RIVALS)
-    own = source.log_likelihood(u, y, len(u))
+    at_truth = source.log_likelihood(u, y, len(u))
     # The true value counts among them, so a peak between the rivals cannot score without limit.
-    table = np.column_stack([own, source.inner_likelihood_grid(u, rivals, len(u))])
+    table = np.column_stack([at_truth, source.inner_likelihood_grid(u, rivals, len(u))])
     log_volume = np.log(np.where(high > low, high - low, 1.0)).sum()
     jacobians = source.boundary.log_jacobian(source.inner(y))
-    return own - logsumexp(table, axis=1, b=1 / table.shape[1]) - log_volume + jacobians
+    return at_truth - logsumexp(table, axis=1, b=1 / table.shape[1]) - log_volume + jacobians

@@ -1,4 +1,21 @@
-"""The stages of one search, in order."""
+"""The stages of one search, in order.
+
+A *view* is one way to turn X into observables: as it is, rank-scaled, or through a summary. A
+*candidate* is a view with a kind of kernel and its options. The search first finds the best view,
+with rough kernels, and then tunes the kernels in it:
+
+======================== ========================================================================
+`survey`                 Score the prior alone, and the views without a summary
+`_try_summary`           Fit the summary, and score its view with more and more columns beside it
+`_size_without_summary`  Choose the number of fitted kernels in the best view without a summary
+`_try_local_kernels`     On a large table, where they were left out so far
+`_tune_local_kernels`    Choose their neighbours and their shift, if they may win
+`_settle`                Take the best kind of kernel, and choose its h on a fine grid
+`_refit`                 Fit the estimator with those options on all events
+======================== ========================================================================
+
+`Trials` does the scoring, and stages.py has the walks through each option's values.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -41,9 +58,10 @@ _SUMMARY = "stack"
 _EARLY_EVENTS = 20_000
 # A kernel on each event makes queries too slow beyond this many, or this share of incomplete ones.
 _MOST_KERNELS, _MOST_INCOMPLETE = 200_000, 0.1
-# In mean log posterior over root k: a summary this far behind is not fitted to more events, local
-# kernels that far behind fitted ones are not tuned; and a tie is within noise and these limits.
-_CONTENDER, _BEHIND_FITTED, _TIE = 0.02, 0.04, (0.003, 0.015)
+# The next three are in mean log posterior, for each root of the number of parameters.
+_CONTENDER = 0.02  # a summary further behind is not fitted to more events
+_BEHIND_FITTED = 0.04  # local kernels further behind fitted ones are not tuned
+_TIE = (0.003, 0.015)  # the least and the most that counts as the noise of a gap
 # Nats over all held-out events, which the best of many local kernels may gain by chance.
 _LUCK = 10.0
 _HOPELESS = 0.4  # a view this far behind is not worth more fitted kernels
@@ -86,7 +104,7 @@ class Search:
         self._options, self._groups = options, splits.groups
         self._events = events = loosened(events, options)
         self._features: dict[View, tuple[Features, Array]] = {}
-        self._starts: dict[View, Candidate] = {}  # the first local kernels of each view
+        self._local_starts: dict[View, Candidate] = {}  # the first local kernels of each view
         self._fitted: dict[View, Candidate] = {}  # the best fitted kernels of each
         self._unit = np.sqrt(events.y.shape[1])  # a score's noise grows as the root of k
 
@@ -95,17 +113,19 @@ class Search:
         missing = np.isnan(events.X[first])
         self._complete = complete_rows(events.X[:, ~missing.all(0)])
         self._n_distinct, self._n_complete = len(first), int(self._complete[first].sum())
-        incomplete, self._large = 1 - self._n_complete / len(first), len(first) >= _FEWEST_TO_FIT
-        self._fits = self._large or (incomplete > 0 and len(first) >= _FEWEST_INCOMPLETE)
-        self._per_event = len(events) <= _MOST_KERNELS and not (
-            self._large and incomplete > _MOST_INCOMPLETE
-        )
+        incomplete = 1 - self._n_complete / len(first)  # the share of events with a gap
+        self._large = len(first) >= _FEWEST_TO_FIT
+        self._tries_fitted = self._large or (incomplete > 0 and len(first) >= _FEWEST_INCOMPLETE)
+        # Global and local kernels stand on every event, which can make queries too slow.
+        has_many_gaps = self._large and incomplete > _MOST_INCOMPLETE
+        self._per_event = len(events) <= _MOST_KERNELS and not has_many_gaps
         if incomplete > 0:  # then even global kernels have a shape each
             self._per_event &= shapes_fit(len(events), events.X.shape[1] + events.y.shape[1])
 
         self._may_be_local = not splits.by_value  # local shapes trace each simulated value
 
-        # On which events they are scored.
+        # On which events they are scored. The early trials train on fewer if there are very many,
+        # and `_growth` is how many times as many the final ones then have.
         targets = events.y if splits.by_value else held_out_parameters(events, options, rng)
         self._final = self._early = Trials(events, targets, splits, options)
         self._growth = max(len(splits.pairs[0][0]) / _EARLY_EVENTS, 1.0)
@@ -127,9 +147,8 @@ class Search:
     @property
     def best_params(self) -> dict[str, Any]:
         params = self.params(self.best)
-        if (
-            self.best.n_kernels and self._options.weighs_draws and not self.best.view.summary
-        ):  # the likelihood sets their number
+        if self.best.n_kernels and self._options.weighs_draws and not self.best.view.summary:
+            # The final fit then chooses the number of kernels by their likelihood.
             params.update(n_kernels="auto", bandwidth=1.0)
         return params
 
@@ -146,8 +165,14 @@ class Search:
 
     def steps(self, estimator: AlphaPDERegressor, events: Events) -> list[Callable[[], None]]:
         """Return the other stages. The last fits the estimator to the user's own events."""
-        steps = [self._summarise, self._size_plain, self._challenge, self._tune, self._settle]
-        return [*steps, lambda: self._refit(estimator, events)]
+        return [
+            self._try_summary,
+            self._size_without_summary,
+            self._try_local_kernels,
+            self._tune_local_kernels,
+            self._settle,
+            lambda: self._refit(estimator, events),
+        ]
 
     def _has_few_columns(self) -> bool:
         """Return whether the training events are enough for kernels on all the observables."""
@@ -155,7 +180,7 @@ class Search:
         n_columns = len(independent_columns(np.nan_to_num(train.X), train.weights))
         return effective_size(train.weights) >= _EVENTS_PER_COLUMN * n_columns
 
-    def _summarise(self) -> None:
+    def _try_summary(self) -> None:
         """Try the summary alone, and then with one column after another, while that gains."""
         splits, complete = self._early.splits, self._complete
         enough = all(complete[train].sum() > 1 and complete[test].any() for train, test in splits)
@@ -163,7 +188,7 @@ class Search:
             return
         stand_in = None
         if not complete.all():  # fitted kernels on the observables answer the other rows
-            self._size_plain()
+            self._size_without_summary()
             if (stand_in := self._best_fitted(None)) is None:
                 return
         summary = summarise(self._events, self._options._replace(summary=_SUMMARY), self._groups)
@@ -184,7 +209,11 @@ class Search:
         stand_in: Candidate | None = None,
         summary: tuple[LocationScale, Array] | None = None,
     ) -> None:
-        """Add a view, and find a fair score for each kind of kernel that may win in it."""
+        """Add a view, and find a fair score for each kind of kernel that may win in it.
+
+        A `summary` comes with its outputs for the events. The `stand_in` answers for the held-out
+        events that lack a value, and so have no summary.
+        """
         columns = None if view.columns is None else np.array(view.columns, np.intp)
         options = self._options._replace(rank=bool(view.scaling), columns=columns)
         if summary is None:
@@ -195,11 +224,13 @@ class Search:
             )
         trials = self._early
         trials.add_view(view, self._features[view][1], stand_in)
-        if (self._fits or summary) and (fitted := stages.survey_fitted(trials, view, stage)):
+        if (self._tries_fitted or summary) and (
+            fitted := stages.survey_fitted(trials, view, stage)
+        ):
             self._fitted[view] = fitted
         tries_local = self._may_be_local and not self._large and view.columns is None
         if tries_local and (start := stages.survey_local(trials, view, stage, bool(summary))):
-            self._starts[view] = start
+            self._local_starts[view] = start
         # Global kernels lose to fitted ones on residuals and on large tables. But under a prior
         # they alone bridge discrete values along the regression.
         may_win = not summary and (not self._large or self._options.prior is not None)
@@ -207,6 +238,7 @@ class Search:
             stages.survey_global(trials, view, stage)
 
     def _best_fitted(self, summary: str | None) -> Candidate | None:
+        """Return the best fitted kernels among the views with this summary, or with none."""
         found = [c for view, c in self._fitted.items() if view.summary == summary]
         return self._early.best(found) if found else None
 
@@ -219,7 +251,7 @@ class Search:
         if not self._is_hopeless(start):
             self._fitted[start.view] = stages.tune_size(self._early, start)
 
-    def _size_plain(self) -> None:
+    def _size_without_summary(self) -> None:
         """Do so for the best view without a summary, and drop a summary that only traces edges."""
         if start := self._best_fitted(None):
             self._size(start)
@@ -228,26 +260,27 @@ class Search:
         if self._options.weighs_draws and max(scores.values()) < plain + _EDGES * self._unit**2:
             self._early.withdraw([c for c in scores if c.view.summary])
             self._fitted = {view: c for view, c in self._fitted.items() if not view.summary}
-            self._starts = {view: c for view, c in self._starts.items() if not view.summary}
+            self._local_starts = {
+                view: c for view, c in self._local_starts.items() if not view.summary
+            }
 
-    def _challenge(self) -> None:
+    def _try_local_kernels(self) -> None:
         """On a large table local kernels are dear, so they get one try, in the best view."""
         view = self._early.best().view
-        if (
-            not (self._large and self._per_event and self._may_be_local)
-            or view.summary
-            or view == PRIOR
-        ):
-            return  # on a summary's residuals, they gain at most a few hundredths over fitted ones
+        if not (self._large and self._per_event and self._may_be_local):
+            return
+        # On a summary's residuals, they gain at most a few hundredths over fitted ones.
+        if view.summary or view == PRIOR:
+            return
         if start := stages.survey_local(self._early, view, "shape", True):
-            self._starts[view] = start
+            self._local_starts[view] = start
 
-    def _tune(self) -> None:
+    def _tune_local_kernels(self) -> None:
         """Tune the local kernels of the best view, if they stand a chance."""
-        if not self._starts:
+        if not self._local_starts:
             return
         trials = self._early
-        start = trials.best(self._starts.values())
+        start = trials.best(self._local_starts.values())
         fitted = max((trials.scores[c] for c in self._fitted.values()), default=-np.inf)
         if trials.exceeds(start, fitted - _BEHIND_FITTED * self._unit):
             if self._large:
@@ -303,6 +336,8 @@ class Search:
     def _ties(self, trials: Trials, fitted: list[Candidate], dear: Candidate) -> bool:
         """Return whether fitted kernels, which are cheaper to ask, do about as well as others."""
         cheap = trials.best(fitted)
+        # A tie is a gap within its own noise, kept between two limits. Most gaps are settled by
+        # the limits alone, and the noise would need both candidates to run all the splits.
         lowest, highest = np.multiply(_TIE, self._unit)
         highest = max(highest, _LUCK * self._unit / trials.held_out_size(cheap.view))
         if not trials.exceeds(cheap, trials.scores[dear] - highest):

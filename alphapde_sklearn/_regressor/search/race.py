@@ -13,13 +13,14 @@ _INDIFFERENCE = 0.005  # a lead in mean log posterior that is not worth more spl
 _OUTLIER = 3.0
 
 
-def margin_of_defeat(own: Array, leader: Array, weights: Array, units: Index) -> float | None:
-    """Return the uncertainty of a candidate's gap, if its first scores make a lead unlikely.
+def margin_of_defeat(scores: Array, leader: Array, weights: Array, units: Index) -> float | None:
+    """Return the uncertainty of a candidate's gap, if its first `scores` make a lead unlikely.
 
     The other arrays are about all events. Weights sum to one; different units are independent.
     """
-    seen = len(own)
-    share, gaps = weights[:seen].sum(), own - leader[:seen]
+    seen = len(scores)
+    share = weights[:seen].sum()
+    gaps = scores - leader[:seen]
     mean = weights[:seen] @ gaps / share
     unit_weights = np.bincount(units[:seen], weights[:seen]).astype(float)
     if not mean < 0 or effective_size(unit_weights) < _FEWEST_UNITS:

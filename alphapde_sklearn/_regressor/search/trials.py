@@ -41,7 +41,7 @@ _SEARCH_PAIR = 100.0  # ns that a whole search spends on a training and a held-o
 
 
 class View(NamedTuple):
-    """How the observables reach the kernels."""
+    """One way to turn X into the observables that kernels see: the options of `Features`."""
 
     scaling: str | None
     summary: str | None
@@ -119,7 +119,10 @@ class Fold:
             self.pools[size] = self.sample.pool(size, seed, runner, trial=True)
 
     def scores(self, candidate: Candidate) -> Array:
-        """Return the log posterior of each held-out event."""
+        """Return the log posterior of each held-out event.
+
+        These are the steps of `follow_recipe`, on shapes and pools that candidates share.
+        """
         sample, found = self.sample, np.empty(len(self.y))
         density = sample.widened(self._density(candidate), candidate.bandwidth)
         whole = self._source(density, candidate)
@@ -130,14 +133,17 @@ class Fold:
                 else:
                     found[rows] = flat_log_posteriors(source, u, self.y[rows], self.simulated)
         if candidate.n_kernels and self.simulated is None:
+            # A trial pool has few starts. Add what the final pool's further starts will gain.
             cloud = Cloud.of(sample.frame, self.x, sample.targets(self.x, self.y))
             pool, d1 = self.pools[candidate.n_kernels], sample.frame.n_observables
-            found += pool.foreseen(cloud, d1, candidate.bandwidth)[1]
+            _, gains = pool.extrapolated_scores(cloud, d1, candidate.bandwidth)
+            found += gains
         result = self.others.copy()
         result[self.answered] = found
         return result
 
     def _source(self, kernels: Density, candidate: Candidate) -> DensitySource:
+        """Return the posteriors that a candidate is judged by."""
         density = self.sample.of_parameters(kernels)
         if candidate.flat_range:
             ends = np.array(candidate.flat_range)[:, None]
@@ -148,6 +154,7 @@ class Fold:
         return self.sample.source(density)
 
     def _density(self, candidate: Candidate) -> Density:
+        """Return a candidate's kernels with h = 1."""
         how = Algorithm.AUTO, TRIAL_RTOL
         if candidate.n_kernels:
             return self.sample.fitted_density(self.pools[candidate.n_kernels], *how)
@@ -226,7 +233,7 @@ class Trials:
         self.folds: dict[View, list[Fold]] = {}
         self.scores: dict[Candidate, float] = {}
         self._withdrawn: dict[Candidate, float] = {}
-        self._each: dict[Candidate, list[Array]] = defaultdict(list)  # of every event, by split
+        self._event_scores: dict[Candidate, list[Array]] = defaultdict(list)  # by split
         self._tried: list[tuple[str, Candidate]] = []  # with the stage
         self._final_log: list[Entry] = []
 
@@ -247,8 +254,16 @@ class Trials:
             weights = events.weights[test] / events.weights[test].sum()
             sample = sample_of(x[train], events.subset(train), self._boundary, options)
             others = self._finished(stand_in)[i] if stand_in else np.zeros(len(test))
-            held_out = x[asked], self._targets[asked], usable[test], others, weights
-            self.folds[view].append(Fold(sample, *held_out, self._simulated))
+            fold = Fold(
+                sample=sample,
+                x=x[asked],
+                y=self._targets[asked],
+                answered=usable[test],
+                others=others,
+                weights=weights,
+                simulated=self._simulated,
+            )
+            self.folds[view].append(fold)
 
     def noise(self, first: Candidate, second: Candidate) -> float:
         """Return the standard error of the difference between two scores."""
@@ -333,13 +348,13 @@ class Trials:
 
     def _race(self, candidate: Candidate) -> None:
         """Score a candidate on more and more splits, until it is beaten or has run them all."""
-        own, count = self._each[candidate], len(self.splits)
+        so_far = self._event_scores[candidate]  # which `_extend` appends to
         if self._units is not None and self.scores:
             leader = self.best()
-            theirs = np.concatenate(self._finished(leader))
+            leaders = np.concatenate(self._finished(leader))
             weights = self._weights(leader.view)
-            while (stop := len(own)) < count:
-                margin = margin_of_defeat(np.concatenate(own), theirs, weights, self._units)
+            while (stop := len(so_far)) < len(self.splits):
+                margin = margin_of_defeat(np.concatenate(so_far), leaders, weights, self._units)
                 if margin is not None:
                     self._margins[candidate] = margin
                     gap = np.mean((self._means(candidate) - self._means(leader))[:stop])
@@ -351,16 +366,16 @@ class Trials:
     def _finished(self, candidate: Candidate) -> list[Array]:
         """Return a candidate's scores on all splits, even if it had been dropped."""
         self._extend(candidate, len(self.splits))
-        return self._each[candidate]
+        return self._event_scores[candidate]
 
     def _extend(self, candidate: Candidate, stop: int) -> None:
         """Run a candidate up to a split. Once it has run them all, it gets its score."""
-        folds, own = self.folds[candidate.view][:stop], self._each[candidate]
-        for fold in folds[len(own) :]:
+        folds, so_far = self.folds[candidate.view][:stop], self._event_scores[candidate]
+        for fold in folds[len(so_far) :]:
             fold.fit(candidate, self._seed, self._runner)
-        tasks = [(i, candidate) for i in range(len(own), len(folds))]
-        own += self._runner.map(partial(_scores, folds), tasks, "held-out scores")
-        if len(own) == len(self.splits):
+        tasks = [(i, candidate) for i in range(len(so_far), len(folds))]
+        so_far += self._runner.map(partial(_scores, folds), tasks, "held-out scores")
+        if len(so_far) == len(self.splits):
             self._margins.pop(candidate, None)
             self.scores[candidate] = float(self._means(candidate).mean())
 
@@ -369,8 +384,9 @@ class Trials:
         return np.concatenate([fold.weights for fold in self.folds[view]]) / len(self.splits)
 
     def _means(self, candidate: Candidate) -> Array:
-        pairs = itertools.zip_longest(self.folds[candidate.view], self._each[candidate])
-        return np.array([np.nan if own is None else fold.weights @ own for fold, own in pairs])
+        """Return a candidate's mean score on each split, and NaN on those that it has not run."""
+        pairs = itertools.zip_longest(self.folds[candidate.view], self._event_scores[candidate])
+        return np.array([np.nan if each is None else fold.weights @ each for fold, each in pairs])
 
 
 def _with_bandwidth(candidate: Candidate, bandwidth: float) -> Candidate:

@@ -64,14 +64,14 @@ class Censoring(Boundary, stored_as="Censoring"):
     def _near_values(self, j: int, means: Array, stds: Array) -> tuple[Mask, Array]:
         """Return the kernels that reach an atom, and the parameter at the nodes of each."""
         means, stds = np.broadcast_arrays(means, stds)
-        own, near = self.marginal(j), np.zeros(means.shape, bool)
+        axis, near = self.marginal(j), np.zeros(means.shape, bool)
         for side, bound, is_atom in zip(
-            (1, -1), (own.low, own.high), self.atoms[:, j], strict=True
+            (1, -1), (axis.low, axis.high), self.atoms[:, j], strict=True
         ):
             if is_atom:
-                near |= side * (means - own.inner(bound)[0]) < _NODES[-1] * stds
+                near |= side * (means - axis.inner(bound)[0]) < _NODES[-1] * stds
         z = means[near, None] + stds[near, None] * _NODES
-        return near, own.outer(z[..., None])[..., 0]
+        return near, axis.outer(z[..., None])[..., 0]
 
     # The kernels know only the latent parameter.
 
