@@ -26,26 +26,30 @@ def toy(n=400, k=1, seed=0, noise=1.0):
 
 
 def log_kernel_density(training, points, h, weights=None):
-    """Return log p(v) = log sum_i K(v - v_i) / N, with the Gaussian K of Appendix A."""
-    training = np.reshape(training, (len(training), -1))
+    """Return the log of the paper's p(v) at each of the points."""
+    T = np.reshape(training, (len(training), -1))  # Eq. 2: one row v_i for each event
     points = np.reshape(points, (len(points), -1))
-    weights = np.ones(len(training)) if weights is None else weights
-    sigma = np.atleast_2d(np.cov(training.T, aweights=weights, bias=True))
-    inverse = np.linalg.inv(sigma)
-    log_norm = len(sigma) * np.log(np.sqrt(2 * np.pi) * h) + np.linalg.slogdet(sigma)[1] / 2
+    N, d = T.shape
+    shares = np.full(N, 1 / N) if weights is None else weights / weights.sum()
+    mean = shares @ T  # Eq. 3
+    Sigma = (T - mean).T * shares @ (T - mean)  # Eq. 4
+    inverse = np.linalg.inv(Sigma)
+    log_norm = d * np.log(np.sqrt(2 * np.pi) * h) + np.linalg.slogdet(Sigma)[1] / 2
+
     result = []
-    for some in np.array_split(points, -(-len(points) // max(100_000 // len(training), 1))):
-        v = some[:, None] - training
-        exponents = -np.einsum("pni,pni->pn", v @ inverse, v) / (2 * h**2)
-        result.append(logsumexp(exponents, b=weights / weights.sum(), axis=1) - log_norm)
+    n_parts = min(N * len(points) // 100_000 + 1, len(points))  # to save memory
+    for some in np.array_split(points, n_parts):
+        v = some[:, None] - T
+        log_K = -np.einsum("pni,pni->pn", v @ inverse, v) / (2 * h**2) - log_norm  # Eq. 5
+        result.append(logsumexp(log_K, b=shares, axis=1))  # Eq. 6
     return np.concatenate(result)
 
 
 def log_posterior(X, y, X_query, y_query, h, weights=None):
-    joint = log_kernel_density(
-        np.column_stack([X, y]), np.column_stack([X_query, y_query]), h, weights
-    )
-    return joint - log_kernel_density(X, X_query, h, weights)
+    """Return the log of the paper's p(alpha | x), at one alpha for each query."""
+    T, v = np.column_stack([X, y]), np.column_stack([X_query, y_query])  # Eq. 1
+    log_evidence = log_kernel_density(X, X_query, h, weights)  # Eq. 8, in closed form
+    return log_kernel_density(T, v, h, weights) - log_evidence  # Eq. 9
 
 
 def log_likelihood(X, y, X_query, grid, h):

@@ -57,7 +57,9 @@ def public_objects():
 
 def documented_attributes(cls):
     """Return the names under "Attributes" in a docstring."""
-    section = re.search(r"^Attributes\n-+\n(.*?)(\n\n\w+\n--|\Z)", inspect.getdoc(cls), re.S | re.M)
+    section = re.search(
+        r"^Attributes\n-+\n(.*?)(\n\n[\w ]+\n--|\Z)", inspect.getdoc(cls), re.S | re.M
+    )
     heads = re.findall(r"^(\w[\w, ]*?)(?: :.*)?$", section[1], re.M) if section else []
     return [name for head in heads for name in head.split(", ")]
 

@@ -83,7 +83,6 @@ class Density(Record, ABC, stored_as="Density"):
     @cached_property
     def _parameter_sum(self) -> tuple[KernelSum, Array]:
         """The kernels integrated over x, and the factor that whitens alpha for them."""
-        # Eq. 19: the integral of K over x is normal, with the block of Sigma that belongs to alpha.
         matrix = self.frame.to_parameters
         factor = lower_root(matrix.T)
         rows = solve_triangular(factor, matrix, lower=True)
@@ -188,6 +187,7 @@ class Density(Record, ABC, stored_as="Density"):
 
     def log_training_prior(self, y: Array, load: int) -> Array:
         """Return log p(alpha), the joint density integrated over x, (n,)."""
+        # Eq. 19: the integral of K over x is normal, with the block of Sigma that belongs to alpha.
         total, factor = (self.unweighted or self)._parameter_sum
         z = solve_triangular(factor, (y - self.frame.y_mean).T, lower=True).T
         return total.log_sum(np.ascontiguousarray(z), load) - np.log(np.diag(factor)).sum()

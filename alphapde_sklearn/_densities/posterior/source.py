@@ -93,6 +93,7 @@ class Source(Record, ABC, stored_as="Source"):
         return self.collect(u, load, lambda _, tile: tile.cov(), tail)
 
     def mode(self, u: Array, load: int) -> Array:
+        # Eq. 10: the best estimate is the alpha at which p(alpha | x) is highest.
         return self.collect(u, load, lambda _, tile: tile.mode())
 
     def cdf(self, u: Array, y: Array, load: int, tail: float = 1.0) -> Array:

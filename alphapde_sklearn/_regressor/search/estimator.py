@@ -38,7 +38,7 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     kernels, which answer fastest.
 
     If a single parameter was simulated flat between its ``bounds``, the search also tries the
-    likelihood of one Gaussian under that flat prior. If it wins, ``best_params_`` has the ``prior``.
+    likelihood of one Gaussian under that flat prior. If it wins, it is in ``best_params_``.
 
     Parameters
     ----------

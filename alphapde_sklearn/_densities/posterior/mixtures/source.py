@@ -100,6 +100,7 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
 
     def logpdf(self, u: Array, y: Array, load: int) -> Array:
         z = self.inner(y)
+        # Eq. 9: p(alpha | x) = p(x, alpha) / p(x).
         result = self._log_conditional(u, z, self._pull(u, load), load)
         return result + self.boundary.log_jacobian(z) + self._log_inside(y)
 

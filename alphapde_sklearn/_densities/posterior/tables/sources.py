@@ -83,6 +83,7 @@ class PriorSource(DensitySource, stored_as="PriorSource"):
         return self.collect(u, load, lambda _, table: table.log_norms) - self.prior.log_mass
 
     def log_joint(self, u: Array, y: Array, load: int) -> Array:
+        # Eq. 18: p(x, alpha) = p(alpha) xi(x, alpha) / the integral of the kernels' xi over x.
         joint = self.log_likelihood(u, y, load) + self._log_prior(y)
         return np.where(self.boundary.contains(y), joint, -np.inf)
 
