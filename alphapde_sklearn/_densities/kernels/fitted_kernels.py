@@ -5,8 +5,8 @@ from dataclasses import field
 
 from ..._shared.typing import Array
 from ..sums.tiles import MEMORY_TILE, blocks
+from .fitted.pools import Pool
 from .local_kernels import LocalDensity
-from .pools import Pool
 
 
 class FittedDensity(LocalDensity, stored_as="FittedDensity"):

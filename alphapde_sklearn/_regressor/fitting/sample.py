@@ -8,13 +8,14 @@ import numpy as np
 
 from ..._densities.kernels.adjusted import AdjustedDensity
 from ..._densities.kernels.density import Density
-from ..._densities.kernels.expectations import Members
+from ..._densities.kernels.fitted.expectations import Members
+from ..._densities.kernels.fitted.fitter import Fitter
+from ..._densities.kernels.fitted.pools import Pool, n_starts, sizes
 from ..._densities.kernels.fitted_kernels import FittedDensity
 from ..._densities.kernels.gaps import Cloud
 from ..._densities.kernels.global_kernels import GlobalDensity
 from ..._densities.kernels.local_kernels import LocalDensity
 from ..._densities.kernels.neighbourhoods import Neighbourhoods, find_neighbourhoods
-from ..._densities.kernels.pools import Fitter, Pool, n_starts, sizes
 from ..._densities.kernels.whitening import Frame
 from ..._densities.posterior.bounds.boundary import Boundary
 from ..._densities.posterior.bounds.chain import Chain

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._densities.kernels.pools import n_starts
+from ..._densities.kernels.fitted.pools import n_starts
 from ..._shared.inputs.events import Events
 from ..._shared.inputs.limits import MOST_FITTED, MOST_VALUES, check_size
 from ..._shared.statistics import standardize

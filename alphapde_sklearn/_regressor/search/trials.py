@@ -14,9 +14,9 @@ from sklearn.model_selection import GridSearchCV
 
 from ..._densities.kernels.adjusted import AdjustedDensity
 from ..._densities.kernels.density import Density
+from ..._densities.kernels.fitted.pools import Pool
 from ..._densities.kernels.gaps import Cloud, complete_rows
 from ..._densities.kernels.neighbourhoods import Neighbourhoods
-from ..._densities.kernels.pools import Pool
 from ..._densities.posterior.source import DensitySource
 from ..._densities.posterior.tables.sources import PriorSource
 from ..._densities.sums.choice import Algorithm

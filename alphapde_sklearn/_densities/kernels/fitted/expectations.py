@@ -15,10 +15,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._shared.typing import Array, Index
-from ..sums.gaussians import LOG_2PI, Ellipsoids, transposed
-from ..sums.tiles import exp_below_peak
-from .gaps import Cloud
+from ...._shared.typing import Array, Index
+from ...sums.gaussians import LOG_2PI, Ellipsoids, transposed
+from ...sums.tiles import exp_below_peak
+from ..gaps import Cloud
 
 # A rough answer may be in float32, while its rounding of an exponent stays below this.
 _ROUNDING = 0.01

@@ -1,0 +1,1 @@
+"""How fitted kernels are placed: by EM and a climb, from several starts."""
