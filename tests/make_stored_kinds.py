@@ -338,6 +338,48 @@ def scales(X_query):
         yield "random variable as a prior", R(prior=variable).fit(X, y), [variable], X_query
 
 
+def awkward(X_query):
+    """Yield the same for stacks, atoms, edges, informative gaps, rates and fixed parameters."""
+    R, rng, (X, y) = ap.AlphaPDERegressor, np.random.default_rng(8), toy(300)
+    stack = {"summary": "stack", "covariance": "fitted", "n_kernels": 2, "random_state": 0}
+    X_steps = np.c_[np.floor(X[:, 0]), np.sin(y) + 0.3 * X[:, 1]]
+    zeros = y * (rng.random(300) > 0.3)
+    X_zeros, X_low = X + np.outer(zeros - y, [1, 0]), X_query - np.array([5, 0])
+    X_faint, X_unseen = (
+        np.where(each < [edge, -9], np.nan, each) for each, edge in [(X, 3), (X_query, 5)]
+    )
+    flat = ap.AlphaPDERegressorCV(bounds=(0, 10), random_state=0).fit(X, y)
+    assert "prior" in flat.best_params_
+    circular = stats.vonmises(2, loc=1)
+    angles = R(prior=circular, bounds=(-np.pi, np.pi)).fit(X, (y - 5) * np.pi / 5)
+
+    background = {"b": rng.normal(3, 3, (1500, 2))}
+    X_new = np.vstack([rng.normal([5, 0], 1, (15, 2)), rng.normal(3, 3, (60, 2))])
+    sources = {
+        "luminosity": ap.Variation(rate={"signal": 1.03, "b": 1.06}),
+        "efficiency": ap.Variation(sample_weight=np.exp(0.02 * y)),
+        "shift": ap.Variation(X_background={"b": background["b"] + 0.3}),
+    }
+    search = ap.EnsembleAnalysis(yields={"signal": 15, "b": 60}, random_state=0)
+    search.fit(X, y, X_background=background, systematics=sources)
+    yield from [
+        ("stack with a column", R(columns=[1], **stack).fit(X_steps, y), [], X_query),
+        ("stack with non-detections", R(**stack).fit(X_faint, y), [], X_unseen),
+        ("non-detections", R().fit(X_faint, y), [], X_unseen),
+        ("exact zeros", R(bounds=(0, 10)).fit(X_zeros, zeros), [], X_low),
+        ("sharp edges", R(bounds="auto").fit(X, y), [], X_low),
+        ("search with a flat prior", flat, [], X_low),
+        ("circular prior on a line", angles, [circular], X_query),
+        ("search with rates", search, [], X_new),
+        (
+            "likelihood with a fixed source",
+            search.likelihood(X_new).fix({"shift": 0.5}),
+            [],
+            X_query,
+        ),
+    ]
+
+
 def entry(thing, supplied, X, as_frame=False):
     """Return what is stored of one object."""
     events, points = queries(X, as_frame), probes(thing)
@@ -363,7 +405,7 @@ def queries(X, as_frame):
 if __name__ == "__main__":
     X = np.random.default_rng(2).normal([5, 1], 0.5, (20, 2))
     objects = {name: entry(thing, held, X, as_frame) for name, thing, held, as_frame in kinds(X)}
-    for more in (ensembles, searches, summaries, scales):
+    for more in (ensembles, searches, summaries, scales, awkward):
         objects |= {name: entry(*rest) for name, *rest in more(X)}
     with (FOLDER / f"format{FORMAT_VERSION}_kinds.joblib").open("xb") as file:
         joblib.dump({"X": X, "objects": objects}, file, compress=3)
