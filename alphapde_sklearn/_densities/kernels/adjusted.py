@@ -119,6 +119,11 @@ class AdjustedDensity(Record, stored_as="AdjustedDensity"):
         floor = None if floor is None else floor + log_volume
         return self.residuals.log_joint(u, (y - m) / s, load, floor) - log_volume
 
+    def log_joint_and_evidence(self, queries: Array, y: Array, load: int) -> tuple[Array, Array]:
+        u, m, s = self._parts(queries)
+        joint, evidence = self.residuals.log_joint_and_evidence(u, (y - m) / s, load)
+        return joint - np.log(s).sum(1), evidence
+
     def log_joint_grid(self, queries: Array, grid: Array, load: int) -> Array:
         # Every row meets the grid at other residuals, so rows share no work.
         result = np.empty(len(queries) * len(grid))

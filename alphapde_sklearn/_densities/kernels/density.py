@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 from ..._shared.runtime.storage import Record
 from ..._shared.typing import Array, Index, Mask
 from ..sums.brute import Neighbours
-from ..sums.choice import KernelSum
+from ..sums.choice import KernelSum, leftover_load
 from ..sums.gaussians import EVERY, LOG_2PI, Gaussians, transposed
 from ..sums.tiles import MEMORY_TILE, blocks, exp_below_peak
 from ..sums.windows import Terms
@@ -184,6 +184,20 @@ class Density(Record, ABC, stored_as="Density"):
         """Return log p(x), (n,)."""
         # Eq. 8: p(x) is the integral of p(x, alpha) over alpha, which has a closed form.
         return self.observable_sum.log_sum(u, load) - self.frame.log_x_volume
+
+    def log_joint_and_evidence(self, u: Array, y: Array, load: int) -> tuple[Array, Array]:
+        """Return log p(x, alpha) and log p(x), in one pass over the kernels where that pays."""
+        nested = self.joint_sum.nested(load)
+        if nested is None:
+            return self.log_joint(u, y, load), self.log_evidence(u, load)
+        evidence, joint = nested.log_sums(self.frame.joint(u, y)) - self.frame.log_x_volume
+        joint -= self.frame.log_y_volume
+        far = np.flatnonzero(np.isnan(joint))
+        if len(far):
+            far_load = leftover_load(len(far), len(u), load)
+            joint[far] = self.log_joint(u[far], y[far], far_load)
+            evidence[far] = self.log_evidence(u[far], far_load)
+        return joint, evidence
 
     def log_training_prior(self, y: Array, load: int) -> Array:
         """Return log p(alpha), the joint density integrated over x, (n,)."""

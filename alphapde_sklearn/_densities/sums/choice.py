@@ -15,6 +15,7 @@ from .brute import BruteSum
 from .cells import MAX_DIMENSIONS, Layout
 from .gaussians import Gaussians, Spheres
 from .lattice import LatticeSum
+from .nested import NestedSum, nested_sums
 from .products import ProductSum, leaf_sums
 from .tiles import FLOAT32_RTOL
 
@@ -52,6 +53,15 @@ def lattice_applies(gaussians: Gaussians) -> bool:
     return isinstance(gaussians, Spheres) and gaussians.ndim <= MAX_DIMENSIONS
 
 
+def leftover_load(n_left: int, n_points: int, load: int) -> int:
+    """Guess how many points an engine leaves in a whole job, from those that it left in one part.
+
+    The other parts may leave as large a share, or none, since the tails lie in a few of them. The
+    geometric mean of both is never far off.
+    """
+    return int(n_left * max(load / n_points, 1) ** 0.5)
+
+
 class KernelSum:
     """One set of Gaussians, with the engines that can sum it.
 
@@ -69,10 +79,20 @@ class KernelSum:
         """Return the log of the sum at each point, within rtol of the sum or of exp(floor)."""
         result = self.engine(load).log_sum(points, floor)
         rest = np.flatnonzero(np.isnan(result))
-        if len(rest):  # the other parts of the job are taken to leave as large a share
-            engine = self.direct(len(rest) * max(load // len(points), 1))
+        if len(rest):
+            engine = self.direct(leftover_load(len(rest), len(points), load))
             result[rest] = engine.log_sum(points[rest], None if floor is None else floor[rest])
         return result
+
+    def nested(self, load: int) -> NestedSum | None:
+        """Return the engine that also sums the marginal without the free axes, if it pays."""
+        spheres = self.gaussians
+        if self.algorithm != Algorithm.AUTO or not isinstance(spheres, Spheres):
+            return None
+        if self._is_small(load) or self._wants_lattice(load) or not nested_sums.compiled:
+            return None
+        n_leading = spheres.ndim - self._n_free
+        return self._once("nested", lambda: NestedSum(spheres, n_leading, self.rtol))
 
     def engine(self, load: int) -> BruteSum | ProductSum | LatticeSum:
         """Return the best engine for sums at `load` points."""

@@ -17,7 +17,14 @@ import numpy as np
 from ..._shared.typing import Array, Index
 from . import cells
 from .gaussians import Spheres
-from .tiles import MEMORY_TILE, blocks
+from .tiles import FLOAT32_RTOL, MEMORY_TILE, blocks, raise_to
+
+# From this many dimensions the products are most of the work, and each adds so few points that
+# float32 rounds it by under 2e-6.
+_FLOAT32_DIMENSIONS = 3
+# Subnormal floats are slow. So a product of windows is scaled up, and in float32 the exponent of a
+# window and the value of a node have floors, which lie far below the lattice's own error.
+_LIFT, _LEAST_WINDOW, _LEAST_NODE = 2.0**96, -36.0, 1e-22
 
 
 class Slices(NamedTuple):
@@ -40,6 +47,8 @@ class LatticeSum:
         reach = side * layout.spacing
         self.error = float(2 * np.sqrt(2) * ndim * np.exp(-(reach**2)) * heights.sum())
         self.smallest_sum = self.error / (rtol / 2)
+        rough = rtol >= 2 * FLOAT32_RTOL and ndim >= _FLOAT32_DIMENSIONS
+        self._dtype: type[np.floating] = np.float32 if rough else np.float64
         self._halo = cells.halo(ndim)
         self._nodes = np.zeros((len(layout.blocks) + 1, side**ndim))
         self._spread(spheres.centres, heights * (np.sqrt(2 / np.pi) * layout.spacing) ** ndim)
@@ -53,9 +62,11 @@ class LatticeSum:
         for code, members in cells.groups(codes, served):
             patch = self._patch(layout.slots(code + self._halo), layout.ndim)
             patch = patch.reshape((3 * layout.side) ** split, -1)
+            if self._dtype is np.float32:
+                patch = np.maximum(patch, _LEAST_NODE).astype(np.float32)
             for rows in self._parts(members, len(patch)):
-                left, right = self._window(inside[rows, :split]), self._window(inside[rows, split:])
-                sums[rows] = np.einsum("iq,iq->q", patch.T @ left, right)
+                left, right = self._halves(inside[rows])
+                sums[rows] = np.einsum("iq,iq->q", patch.T @ left, right).astype(float) / _LIFT
         with np.errstate(divide="ignore"):
             result = np.log(sums) + self.log_scale
         known = result if floor is None else np.maximum(result, floor)
@@ -78,19 +89,21 @@ class LatticeSum:
             nodes = steps * layout.spacing + layout.origin[n_fixed:]
             patch = self._patch(layout.slots(starts[:, None] + free), n_fixed)
             for rows in self._parts(members, max(patch.shape)):
-                yield Slices(rows, nodes, self._window(inside[rows]).T @ patch)
+                yield Slices(rows, nodes, _outer(self._windows(inside[rows], np.float64)).T @ patch)
 
     def _spread(self, centres: Array, heights: Array) -> None:
         layout = self._layout
         ndim, side = layout.ndim, layout.side
         split = (ndim + 1) // 2
+        inside = layout.locate(centres / self._width)[1]
         events = np.flatnonzero(np.isin(layout.codes, layout.sources))
         for code, members in cells.groups(layout.codes, events):
             patch = np.zeros(((3 * side) ** split, (3 * side) ** (ndim - split)))
             for rows in self._parts(members, len(patch)):
-                inside = layout.locate(centres[rows] / self._width)[1]
-                right = self._window(inside[:, split:]) * heights[rows]
-                patch += self._window(inside[:, :split]) @ right.T
+                left, right = self._halves(inside[rows])
+                right *= heights[rows]
+                patch += left @ right.T
+            patch /= _LIFT
             by_block = patch.reshape((3, side) * ndim).transpose(
                 *range(0, 2 * ndim, 2), *range(1, 2 * ndim, 2)
             )
@@ -113,19 +126,36 @@ class LatticeSum:
         paired = [axis for i in range(ndim) for axis in (i, ndim + 1 + i)]
         return values.transpose(*paired, ndim, -1).reshape((3 * side) ** ndim, -1)
 
-    def _window(self, inside: Array) -> Array:
-        """Return exp(-|point - node|^2) for the nodes of the surrounding blocks, (nodes, q)."""
+    def _windows(self, inside: Array, dtype: type[np.floating]) -> Array:
+        """Return exp(-(point - node)^2) on each axis, for the three blocks there, (d, nodes, q)."""
         side, spacing = self._layout.side, self._layout.spacing
-        axes = (
-            np.ascontiguousarray(inside.T * spacing)[:, None]
-            - np.arange(-side, 2 * side)[:, None] * spacing
-        )
-        np.exp(np.negative(np.square(axes, out=axes), out=axes), out=axes)
-        window = axes[0] if len(axes) else np.ones((1, len(inside)))
-        for axis in axes[1:]:
-            window = (window[:, None] * axis).reshape(-1, len(inside))
-        return window
+        nodes, x = np.arange(-side, 2 * side) * spacing, inside.T * spacing
+        # -(x - t)^2 = (-t^2, 2 t, -1) . (1, x, x^2), and both are too small for that to cancel.
+        coefficients = np.column_stack([-(nodes**2), 2 * nodes, -np.ones(len(nodes))])
+        powers = np.stack([np.ones(x.shape), x, x * x], axis=1)
+        exponents: Array = (coefficients @ powers).astype(dtype, copy=False)
+        if dtype is np.float32:
+            raise_to(exponents, _LEAST_WINDOW)
+        return np.exp(exponents, out=exponents)
+
+    def _halves(self, inside: Array) -> tuple[Array, Array]:
+        """Return the windows over the first and the last half of the axes, (nodes, q) each.
+
+        Their product is too large by the factor `_LIFT`.
+        """
+        windows, ndim = self._windows(inside, self._dtype), inside.shape[1]
+        windows *= _LIFT ** (1 / ndim)
+        split = (ndim + 1) // 2
+        return _outer(windows[:split]), _outer(windows[split:])
 
     @staticmethod
     def _parts(rows: Index, width: int) -> Iterator[Index]:
         return (rows[part] for part in blocks(len(rows), max(MEMORY_TILE / 8 / width, 64)))
+
+
+def _outer(windows: Array) -> Array:
+    """Return the products of windows (d, nodes, q) at every combination of nodes, (nodes^d, q)."""
+    result = windows[0] if len(windows) else np.ones((1, windows.shape[2]))
+    for window in windows[1:]:
+        result = (result[:, None] * window).reshape(-1, windows.shape[2])
+    return result

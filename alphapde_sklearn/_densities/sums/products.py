@@ -11,7 +11,7 @@ from .twins import Twin
 TILE_ROWS = 256
 # Only this many terms are added in float32, whose rounding grows with their number if they tie.
 _RUN = 16
-_EMPTY_SLOT = -1e30
+_EMPTY_SLOT, _LOWEST = -1e30, -80.0
 _LEAF = 128  # terms in a leaf, where no tree has chosen them: a few pages of the fastest cache
 # Pairs in one product. Two threads hand the GIL over less often with large ones, which outweighs
 # the smaller tiles' better use of the cache.
@@ -90,9 +90,13 @@ def leaf_sums(
     features = np.ascontiguousarray(features.T)
     ones: Array = np.ones(_RUN, kind)
     total = np.zeros(n_rows)
+    # An exp that underflows takes three times as long. Terms this low never count.
+    lowest: Array = np.full(size * n_rows, _LOWEST, kind)
     for part in blocks(len(chosen), _TILE / max(n_rows, 8) / size):
         exponents = coefficients[chosen[part]].reshape(-1, n_features) @ features
-        terms = np.exp(exponents, dtype=kind, casting="same_kind")
+        terms: Array = exponents.astype(kind, copy=False)
+        by_leaf = terms.reshape(-1, len(lowest))
+        np.exp(np.maximum(by_leaf, lowest, out=by_leaf), out=by_leaf)
         in_runs = len(terms) - len(terms) % _RUN
         runs = ones @ terms[:in_runs].reshape(_RUN, -1)
         total += runs.reshape(-1, n_rows).sum(0, dtype=float) + terms[in_runs:].sum(0, dtype=float)

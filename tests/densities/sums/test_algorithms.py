@@ -7,11 +7,13 @@ from scipy import optimize, special, stats
 from sklearn.base import clone
 
 from alphapde_sklearn import AlphaPDERegressor, AlphaPDEWarning
+from alphapde_sklearn._densities.sums import twins
 from alphapde_sklearn._densities.sums.ball_tree import TreeSum
 from alphapde_sklearn._densities.sums.brute import BruteSum
 from alphapde_sklearn._densities.sums.choice import Algorithm, KernelSum
 from alphapde_sklearn._densities.sums.gaussians import Spheres
 from alphapde_sklearn._densities.sums.lattice import LatticeSum
+from alphapde_sklearn._densities.sums.nested import NestedSum
 from alphapde_sklearn._densities.sums.products import ProductSum
 
 from ... import oracles
@@ -203,3 +205,47 @@ def test_many_tied_terms_keep_to_rtol(n_queries, algorithm):
     kernels = np.exp(-(((queries[:, None] - [0, 1]) / width) ** 2) / 2) / np.sqrt(2 * np.pi) / width
     expected = np.log(kernels @ [1 - x.mean(), x.mean()])
     assert_allclose(model.score_samples(queries[:, None]), expected, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("ndim", [3, 4])
+def test_a_lattice_in_float32_keeps_to_rtol_where_terms_tie(ndim):
+    rng = np.random.default_rng(0)
+    places = rng.normal(size=(3, ndim))
+    spheres = Spheres(np.repeat(places, 1000, axis=0), np.full(3000, -np.log(3000)), 1.0)
+    queries = places[0] + rng.normal(0, 0.5, (100, ndim))
+    found = KernelSum(spheres, Algorithm.LATTICE, 1e-5).lattice(100).log_sum(queries)
+    expected = special.logsumexp(stats.norm.logpdf(queries[:, None], places).sum(2), 1, b=1 / 3)
+    known = ~np.isnan(found)
+    assert known.sum() >= 10
+    assert_allclose(found[known], expected[known], atol=5e-6, rtol=0)
+
+
+@pytest.mark.usefixtures("loops")
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-10])
+@pytest.mark.parametrize(("n_leading", "ndim", "shift"), [(1, 2, 0), (4, 6, 0), (3, 4, 300)])
+def test_nested_sums_keep_to_rtol_or_hand_far_tails_on(rtol, n_leading, ndim, shift):
+    rng = np.random.default_rng(0)
+    points, weights = rng.standard_t(3, (2500, ndim)), rng.dirichlet(np.full(2500, 0.3))
+    points[:800] = points[0]
+    queries = rng.normal(size=(100, ndim)) * np.geomspace(0.1, 100, 100)[:, None]
+    with twins.job(0.0):
+        total = NestedSum(Spheres(points + shift, np.log(weights), 0.3), n_leading, rtol)
+        found = total.log_sums(queries + shift)
+    exponents = stats.norm.logpdf(queries[:, None], points, 0.3).cumsum(2)
+    expected = special.logsumexp(exponents[..., [n_leading - 1, -1]].T, 1, b=weights[:, None])
+    known = ~np.isnan(found[0])
+    assert known[expected[1] > -500].all()
+    assert not known.all()
+    assert_allclose(found[:, known], expected[:, known], atol=rtol, rtol=0)
+
+
+@pytest.mark.usefixtures("loops")
+@pytest.mark.filterwarnings("ignore::alphapde_sklearn.OutlierWarning")
+def test_one_pass_gives_the_papers_posterior_near_and_far():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=2500)
+    X = y[:, None] + rng.normal(size=(2500, 5))
+    queries, truth = X[:200] * np.geomspace(1, 30, 200)[:, None], y[:200]
+    model = AlphaPDERegressor(0.4).fit(X, y)
+    expected = oracles.log_posterior(X, y, queries, truth, 0.4)
+    assert_allclose(model.predict_posterior(queries).logpdf(truth), expected, atol=2e-5, rtol=0)

@@ -116,7 +116,8 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
                 tables = (self.density.log_joint_grid(queries[rows], at, load) for at in images)
                 return np.logaddexp.reduce(list(tables))
 
-            result[plain] = self._add_images(joint, z, len(queries)) - evidence[plain, None]
+            first = self.density.log_joint_grid(queries, z, load)
+            result[plain] = self._add_images(first, joint, z) - evidence[plain, None]
         for i in np.flatnonzero(~plain):
             repeated = np.full(len(grid), i)
             result[i] = self._log_conditional(u[repeated], z, pull[repeated], len(grid))
@@ -176,29 +177,37 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
         return self.boundary.pull(self.density.mean(u, load))
 
     def _log_conditional(self, u: Array, z: Array, pull: Array, load: int) -> Array:
-        evidence = self.density.log_evidence(u, load)
+        """Return log p(z | x) of row i at z[i], with its mirror images, for pulls (n, k)."""
+        first, evidence = self.density.log_joint_and_evidence(u, z - pull, load)
         far = np.abs(evidence) >= _CANCELLING
-        evidence[far] = 0.0
+        evidence[far], first[far] = 0.0, self._from_mixtures(u[far], (z - pull)[far])
 
         def joint(rows: Index, images: list[Array], floor: Array) -> Array:
             repeated = np.tile(rows, len(images))
             points = np.concatenate([image[rows] for image in images]) - pull[repeated]
             floors = np.tile(floor, len(images)) - np.log(len(images))
             values = self.density.log_joint(u[repeated], points, load, floors)
-            distant = np.flatnonzero(far[repeated])
-            if len(distant):  # normalise the weights first, and only then look at alpha
-                for i, mixtures in self.density.mixtures(u[repeated[distant]], 1e-290, 1):
-                    values[distant[i]] = mixtures.logpdf(points[distant[i], None])[:, 0]
+            distant = far[repeated]
+            values[distant] = self._from_mixtures(u[repeated[distant]], points[distant])
             return np.logaddexp.reduce(values.reshape(len(images), -1))
 
-        return self._add_images(joint, z, len(u)) - evidence
+        return self._add_images(first, joint, z) - evidence
+
+    def _from_mixtures(self, u: Array, z: Array) -> Array:
+        """Return log p(z | x) without images. Normalising the weights first cancels nothing."""
+        result = np.empty(len(u))
+        for rows, mixtures in self.density.mixtures(u, 1e-290, 1) if len(u) else ():
+            result[rows] = mixtures.logpdf(z[rows, None])[:, 0]
+        return result
 
     def _add_images(
-        self, joint: Callable[[Index, list[Array], Array], Array], z: Array, n_rows: int
+        self, total: Array, joint: Callable[[Index, list[Array], Array], Array], z: Array
     ) -> Array:
-        """Sum `joint(rows, images, sum so far)` over rings of mirror images while they matter."""
-        rows = np.arange(n_rows)
-        total = joint(rows, [z], np.full(n_rows, -np.inf))
+        """Add rings of mirror images to the log densities at z, for as long as they matter.
+
+        `joint(rows, images, total[rows])` gives the log of the sum over one ring.
+        """
+        rows: Index = np.arange(len(total))
         for images in self.boundary.rings(z):
             extra = joint(rows, images, total[rows])
             total[rows] = np.logaddexp(total[rows], extra)

@@ -78,20 +78,26 @@ _define(operator.lt, lambda code, a, b: code.uitofp(code.fcmp_ordered("<", a, b)
 _define(larger, lambda code, a, b: code.select(code.fcmp_ordered(">", a, b), a, b))
 
 
+def _lanes_of(array: Any) -> Lanes:
+    return _SINGLE if array.dtype == types.float32 else _DOUBLE
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    return builder.bitcast(builder.gep(array.data, [values[1]]), _DOUBLE.vector.as_pointer())
+    vector = _lanes_of(signature.args[0]).vector
+    return builder.bitcast(builder.gep(array.data, [values[1]]), vector.as_pointer())
 
 
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
-    """Return `array.ravel()[start : start + WIDTH]` of contiguous float64, which must all exist."""
-    return _DOUBLE(array, types.intp), lambda *call: call[1].load(_address(*call), align=8)
+    """Return `array.ravel()[start : start + WIDTH]` of contiguous floats, which must all exist."""
+    signature = _lanes_of(array)(array, types.intp)
+    return signature, lambda *call: call[1].load(_address(*call), align=4)
 
 
 @intrinsic
 def load_until(_: Any, array: Any, start: Any, stop: Any, beyond: Any) -> Any:
-    """The same as `load`, with a number in place of the entries from `stop` on."""
+    """The same for float64, with a number in place of the entries from `stop` on."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = _address(context, builder, signature, values)
@@ -115,17 +121,18 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     """Write lanes where `load` would read them."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=8)
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
 
-    return types.none(array, types.intp, _DOUBLE), lower
+    return types.none(array, types.intp, _lanes_of(array)), lower
 
 
 @intrinsic
 def double(_: Any, value: Any) -> Any:
-    """Return lanes of float64, from those of float32 or from a number."""
+    """Return lanes of float64, from other lanes or from a number."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fpext(_spread(context, builder, values[0], value, _DOUBLE), _DOUBLE.vector)
+        lanes = _spread(context, builder, values[0], value, _DOUBLE)
+        return builder.fpext(lanes, _DOUBLE.vector) if value == _SINGLE else lanes
 
     return _DOUBLE(value), lower
 

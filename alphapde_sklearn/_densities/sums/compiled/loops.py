@@ -1,7 +1,7 @@
 """The compiled twins. Each has the name, the arguments and the meaning of a numpy function.
 
-Those are in `sums/products.py` and `windows.py`, and in `posterior/curves.py` and `mixtures/`.
-Grids are sorted, and a NaN asks the caller to work that value out in another way.
+Those are in `sums/products.py`, `nested.py` and `windows.py`, and in `posterior/curves.py` and
+`mixtures/`. Grids are sorted, and a NaN asks the caller to work that value out otherwise.
 
 Nothing checks an index here, so `load` and `store` are only for arrays that were padded for them.
 Unsigned indices spare numba its test for negative ones.
@@ -24,6 +24,9 @@ from .lanes import WIDTH, double, exp, larger, largest, load, load_until, single
 Vector = Annotated[Array, numba.types.Array(numba.float64, 1, "C", readonly=True)]
 Matrix = Annotated[Array, numba.types.Array(numba.float64, 2, "C", readonly=True)]
 Stack = Annotated[Array, numba.types.Array(numba.float64, 3, "C", readonly=True)]
+Stacks = Annotated[Array, numba.types.Array(numba.float64, 4, "C", readonly=True)]
+RoughStack = Annotated[Array, numba.types.Array(numba.float32, 3, "C", readonly=True)]
+RoughStacks = Annotated[Array, numba.types.Array(numba.float32, 4, "C", readonly=True)]
 Rows = Annotated[Index, numba.types.Array(numba.intp, 1, "C", readonly=True)]
 
 # The normal tail is exp(-z^2 / 2) t P(2 t - 1) for t = _KNEE / (_KNEE + z), where P is smooth from
@@ -101,6 +104,90 @@ def leaf_sums(features: Matrix, coefficients: Stack, chosen: Rows) -> Array:
                 found += double(exp(single(first)) + exp(single(second)))
             store(sums, group * WIDTH, load(sums, group * WIDTH) + found)
     return sums[:n_rows]
+
+
+def nested_sums(
+    points: Matrix,
+    terms: Stacks,
+    boxes: Stack,
+    rough_terms: RoughStacks,
+    rough_boxes: RoughStack,
+    order: Rows,
+    n_leading: int,
+    tolerance: float,
+    rough: bool,
+) -> Array:
+    """Lanes run over the groups of a chunk to bound them, and then over the terms of a group."""
+    if rough:
+        rounded = points.astype(np.float32)
+        return _nested_sums(rounded, rough_terms, rough_boxes, order, n_leading, tolerance)
+    return _nested_sums(points, terms, boxes, order, n_leading, tolerance)
+
+
+@_helper
+def _nested_sums(
+    points: Array, terms: Array, boxes: Array, order: Index, n_leading: int, tolerance: float
+) -> Array:
+    n_chunks, n_groups = terms.shape[:2]
+    sums, near = np.zeros((len(points), 2)), np.empty(n_groups, np.uintp)
+    margins = np.empty(n_groups, points.dtype)
+    # A group is skipped if each of its terms is below this share of the sums so far. Those only
+    # grow, so all that is skipped stays below the tolerance.
+    log_share = np.log(tolerance / (n_chunks * n_groups * WIDTH))
+    for chunk in order:
+        table, box = terms[chunk], boxes[chunk]
+        for row in range(len(points)):
+            z = points[row]
+            leading_cut = np.log(sums[row, 0] + TRUSTED) + log_share
+            whole_cut = np.log(sums[row, 1] + TRUSTED) + log_share
+            _box_margins(box, z, n_leading, leading_cut, whole_cut, margins)
+            count = 0
+            for group in range(np.uintp(n_groups)):
+                near[np.uintp(count)] = group
+                count += margins[group] > 0
+            leading_sum = whole_sum = double(0.0)
+            for first in range(0, count, _RUN):
+                leading_run, whole_run = _group_terms(table, near[first], z, n_leading)
+                for i in range(np.uintp(first + 1), np.uintp(min(first + _RUN, count))):
+                    leading, whole = _group_terms(table, near[i], z, n_leading)
+                    leading_run, whole_run = leading_run + leading, whole_run + whole
+                leading_sum += double(leading_run)
+                whole_sum += double(whole_run)
+            sums[row, 0] += total(leading_sum)
+            sums[row, 1] += total(whole_sum)
+    return sums
+
+
+@_helper
+def _group_terms(table: Array, group: int, z: Array, n_leading: int) -> tuple[Any, Any]:
+    """Return the terms of a group at z, over the leading and over all axes."""
+    start = np.intp(group) * (len(z) + 1) * WIDTH
+    exponents = load(table, start + len(z) * WIDTH)
+    for axis in range(np.uintp(n_leading)):
+        gap = load(table, start + np.intp(axis) * WIDTH) - z[axis]
+        exponents = exponents - gap * gap
+    leading = exp(exponents)
+    for axis in range(np.uintp(n_leading), np.uintp(len(z))):
+        gap = load(table, start + np.intp(axis) * WIDTH) - z[axis]
+        exponents = exponents - gap * gap
+    return leading, exp(exponents)
+
+
+@_helper
+def _box_margins(
+    box: Array, z: Array, n_leading: int, leading_cut: float, whole_cut: float, margins: Array
+) -> None:
+    """Write how far each group's highest possible exponent lies above either of its cuts."""
+    d, n_groups = len(z), len(margins)
+    for first in range(0, n_groups, WIDTH):
+        bound = leading_bound = load(box, 2 * d * n_groups + first)
+        for j in range(d):
+            low, high = load(box, j * n_groups + first), load(box, (d + j) * n_groups + first)
+            gap = larger(larger(low - z[np.uintp(j)], z[np.uintp(j)] - high), 0.0)
+            bound = bound - gap * gap
+            if j + 1 == n_leading:
+                leading_bound = bound
+        store(margins, first, larger(leading_bound - leading_cut, bound - whole_cut))
 
 
 @_helper
