@@ -5,15 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
+from .._regressor.fitting.model import Model
 from .._shared.inputs.events import Events
 from .._shared.runtime.storage import Record
 from .._shared.statistics import effective_size
-from .._shared.typing import Array, Mask
+from .._shared.typing import Array, Index, Mask
 from .coverage import closed_thresholds
 from .ordering import Ordering
 from .thresholds import held_out_thresholds, kernel_thresholds
 
 _FEWEST_HELD_OUT = 10
+# Where a likelihood costs a sum over every kernel, only so many held-out events are judged for each
+# parameter, or the fit would grow as N^2. They leave a contour's coverage a noise of about 0.01.
+_ENOUGH_EVENTS, _ENOUGH_OUTSIDE = 8000, 100  # the second: those beyond the contours
+_AFFORDABLE = 2e4  # ns of `Source.cost` for each held-out event; cheaper sums judge them all
 
 
 class Contours(Record, stored_as="Contours"):
@@ -49,7 +54,8 @@ class Contours(Record, stored_as="Contours"):
             rng = np.random.default_rng(self.seed)
             return kernel_thresholds(ordering, grid, self.level, rng), ()
         X, y, weights = self.held_out
-        rows = np.flatnonzero(~np.isnan(X[:, observed & np.isfinite(model.territory.std)]).any(1))
+        needed = observed & np.isfinite(model.territory.std)
+        rows: Index = np.flatnonzero(~np.isnan(X[:, needed]).any(1))
         if len(rows) < len(X) and (
             not len(rows) or effective_size(weights[rows]) < _FEWEST_HELD_OUT
         ):
@@ -58,7 +64,17 @@ class Contours(Record, stored_as="Contours"):
                 f"{np.flatnonzero(observed).tolist()}, which is too few to set their contours. "
                 "Simulate more such events, or pass calibrate=False."
             )
+        rows = self._affordable(model, rows, weights[rows])
         X, weights = np.where(observed, X[rows], np.nan), weights[rows] / weights[rows].sum()
         events = Events(X, y[rows], weights, rows, model.flat, self.names, (), {})
         thresholds = held_out_thresholds(ordering, events, grid, self.level)
         return closed_thresholds(ordering, events, grid, thresholds, self.level)
+
+    def _affordable(self, model: Model, rows: Index, weights: Array) -> Index:
+        """Return a random share of the held-out rows, whose cost grows only as their number."""
+        enough = max(_ENOUGH_EVENTS * len(self.names), _ENOUGH_OUTSIDE / (1 - self.level))
+        needed = enough / effective_size(weights)
+        if needed >= 1:
+            return rows
+        share = max(needed, _AFFORDABLE / model.source.cost(len(rows)))
+        return rows[np.random.default_rng(self.seed).random(len(rows)) < share]

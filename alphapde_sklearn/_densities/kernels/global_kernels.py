@@ -9,7 +9,7 @@ from ..._shared.typing import Array, Index
 from ..sums.choice import Algorithm
 from ..sums.gaussians import Spheres
 from ..sums.grid import shifted_grid_sum
-from ..sums.lattice import LatticeSum
+from ..sums.lattices.lattice import LatticeSum
 from ..sums.tiles import CACHE_TILE, MEMORY_TILE, blocks, nearby_groups
 from .density import Density
 from .mixtures import Mixtures, MixtureTiles, heaviest

@@ -18,6 +18,9 @@ from .source import Source
 # A task this long (in ns) hides its dispatch, yet lets Ctrl-C and the progress bar through.
 _TASK_TIME, _SHORTEST_TASK_TIME = 4e8, 2e7
 _MOST_ROWS, _MOST_VALUES = 16_384, 2e6
+# A task passes through a few copies of its answer. So it gets a small share of a large result, and
+# the whole job needs little more memory than that result.
+_SHARE_OF_RESULT, _FEWEST_VALUES = 1 / 20, 1e5
 _PART_VALUES = 8e6  # of an intermediate result: enough tasks for several workers, in 64 MB
 # Spelling a distribution out costs about this many evaluations of its density.
 TILE_EFFORT = 10.0
@@ -99,7 +102,9 @@ def _task_rows(cost: float, n_rows: int, width: int) -> int:
     """Return how many rows make a task, if each takes `cost` ns and gives `width` values."""
     time = np.clip(cost * n_rows / 16, _SHORTEST_TASK_TIME, _TASK_TIME)
     fewest = TILE_ROWS if cost * TILE_ROWS < 10 * _TASK_TIME else 16
-    return int(max(min(max(time / cost, fewest), _MOST_ROWS, _MOST_VALUES / width), 1))
+    values = np.clip(_SHARE_OF_RESULT * n_rows * width, _FEWEST_VALUES, _MOST_VALUES)
+    most = min(_MOST_ROWS, values / width)
+    return max(int(min(max(time / cost, fewest), most)), 1)
 
 
 def _answer(question: Callable[..., Array], shared: tuple, cost: float, rows: tuple) -> Array:

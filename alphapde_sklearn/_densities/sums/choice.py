@@ -12,9 +12,9 @@ from scipy.spatial.distance import cdist
 from ..._shared.typing import Array
 from .ball_tree import TreeSum
 from .brute import BruteSum
-from .cells import MAX_DIMENSIONS, Layout
 from .gaussians import Gaussians, Spheres
-from .lattice import LatticeSum
+from .lattices.cells import MAX_DIMENSIONS, Layout
+from .lattices.lattice import LatticeSum
 from .nested import NestedSum, nested_sums
 from .products import ProductSum, leaf_sums
 from .tiles import FLOAT32_RTOL

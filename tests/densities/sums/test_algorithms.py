@@ -12,7 +12,7 @@ from alphapde_sklearn._densities.sums.ball_tree import TreeSum
 from alphapde_sklearn._densities.sums.brute import BruteSum
 from alphapde_sklearn._densities.sums.choice import Algorithm, KernelSum
 from alphapde_sklearn._densities.sums.gaussians import Spheres
-from alphapde_sklearn._densities.sums.lattice import LatticeSum
+from alphapde_sklearn._densities.sums.lattices.lattice import LatticeSum
 from alphapde_sklearn._densities.sums.nested import NestedSum
 from alphapde_sklearn._densities.sums.products import ProductSum
 

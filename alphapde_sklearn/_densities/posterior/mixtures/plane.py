@@ -1,6 +1,6 @@
 """Mixtures of two parameters whose rows differ only in their weights, spread onto a grid of nodes.
 
-That is the case for the paper's kernels. In units of their width, as in `sums/lattice.py`,
+That is the case for the paper's kernels. In units of their width, as in `sums/lattices/lattice.py`,
 
     sum_i w_i exp(-|t - c_i|^2 / 2)  ~  sum_ab A_ab exp(-(t_1 - a)^2) exp(-(t_2 - b)^2)
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._shared.typing import Array, Index
+from ...._shared.typing import Array, Index
+from ..gaussians import Spheres
+from ..tiles import FLOAT32_RTOL, MEMORY_TILE, blocks, raise_to
 from . import cells
-from .gaussians import Spheres
-from .tiles import FLOAT32_RTOL, MEMORY_TILE, blocks, raise_to
 
 # From this many dimensions the products are most of the work, and each adds so few points that
 # float32 rounds it by under 2e-6.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._shared.typing import Array, Index, Mask
+from ...._shared.typing import Array, Index, Mask
 
 MAX_DIMENSIONS = 4
 _BITS = 15  # per axis, so that four fit in an int64
