@@ -17,6 +17,9 @@ _SENTINEL_DISTANCE, _SENTINEL_GAP = 50.0, 10.0
 # Up to this many values of a column may be codes that are frequent enough to pass for its bulk.
 _MOST_CODES, _FREQUENT = 10, 0.02
 _ENOUGH = 20_000  # events to find the bulk of a column by
+_FEW_CODES = 3  # so few may hold most of a column's weight; more of them must hold under half
+_NORMAL_RANGE = 3.29  # a standard normal's 95% quantile less its 5% quantile
+_ATOM_RATIO = 30  # a row that repeats this many times as often as the typical one is no copy
 _FEWEST_GROUPS = 30  # that related events must leave, to be held out together
 
 
@@ -26,8 +29,8 @@ def distinct_rows(*tables: Array) -> tuple[Index, Index]:
     Labels follow the sorted rows, so they do not depend on the order of the events.
     """
     table = np.hstack(tables)
-    table = np.where(np.isnan(table), np.inf, table)  # a gap equals a gap
-    order = np.argsort(table[:, 0], kind="stable")
+    table = np.where(np.isnan(table), np.inf, table)  # so that missing values equal each other
+    order = np.argsort(table[:, 0], kind="stable")  # which is enough if that column has no ties
     if (table[order[1:], 0] == table[order[:-1], 0]).any():
         order = np.lexsort(table.T[::-1])
     table, new = table[order], np.ones(len(table), bool)
@@ -38,7 +41,12 @@ def distinct_rows(*tables: Array) -> tuple[Index, Index]:
 
 
 def related_rows(X: Array, y: Array, given: Index | None = None) -> Index:
-    """Give one label to repeats, shared parameters and `given` groups, unless those are large."""
+    """Return a label for each event, (N,), which is the same for those to be held out together.
+
+    Events are related if they are equal, have equal parameters, or share a `given` label; where
+    these disagree, the later rule wins. A group of more than a thirtieth of the events is not kept
+    together, since too few groups would be left to fill the folds.
+    """
     labels = np.arange(len(y))
     for group in (distinct_rows(X, y)[1], distinct_rows(y)[1], given):
         if group is not None:
@@ -60,7 +68,9 @@ def spacings(values: Array) -> Array:
 
 def mean_and_std(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return weighted means and standard deviations; the latter is 0 for a constant column."""
-    if (missing := np.isnan(values)).any():  # each column by the events that have it
+    # The weights sum to one. Means are taken from a value of the column, to keep their digits.
+    missing = np.isnan(values)
+    if missing.any():  # each column by the events that have it
         seen = np.maximum(weights @ ~missing, 1e-300)
         first = np.nan_to_num(np.fmin.reduce(values))
         mean = first + weights @ np.where(missing, 0.0, values - first) / seen
@@ -78,6 +88,15 @@ def standardize(values: Array, weights: Array) -> Array:
     return (values - mean) / np.where(std > 0, std, np.inf)
 
 
+def soft_clip(z: Array, limit: float) -> Array:
+    """Return z up to a size of `limit`, and beyond it values that grow only as log log z.
+
+    The map is increasing with a continuous slope, so unlike a clip it keeps the order of values.
+    """
+    inside = np.clip(z, -limit, limit)
+    return inside + np.arcsinh(np.arcsinh(z - inside))
+
+
 def effective_size(weights: Array) -> float:
     """Return Kish's effective number of events, (sum w)^2 / sum w^2."""
     # Equal weights become ones, and give exactly their number, which callers compare and round.
@@ -88,6 +107,7 @@ def effective_size(weights: Array) -> float:
 def independent_columns(values: Array, weights: Array) -> Index:
     """Return the columns that are neither constant nor a linear function of earlier ones."""
     z = standardize(values, weights)
+    # Cholesky's elimination: `left` is the covariance given the columns that were kept so far.
     left = z.T @ (z * weights[:, None])
     kept: list[int] = []
     for j in range(len(left)):
@@ -123,21 +143,30 @@ def sentinels_in(column: Array, weights: Array) -> Mask:
 
 
 def _bulk(column: Array, weights: Array) -> tuple[float, float]:
-    """Return the location and scale of a column without its frequent codes."""
+    """Return the location and scale of a column without its frequent codes.
+
+    A rare code does not move the quantiles, but a frequent one does, and then no longer seems far
+    out. So the outermost few values are set aside on trial, the largest such set first. They are
+    codes if they all stand far apart in the location and scale of the others.
+    """
     values, inverse, counts = np.unique(column, return_inverse=True, return_counts=True)
     masses = np.bincount(inverse, weights) / weights.sum()
-    if masses.max() > _FREQUENT / _MOST_CODES and len(values) < len(column):
-        farthest = np.argsort(-np.abs(values - np.median(values)))
-        for count in range(min(_MOST_CODES, len(values) - 2), 0, -1):
-            codes, rest = farthest[:count], np.sort(farthest[count:])
-            if _FREQUENT < masses[codes].sum() < (1 if count <= 3 else 0.5) and masses[rest].any():
-                location, scale = _location_scale(values[rest], masses[rest])
-                repeated = np.append(values, values[counts > 1])
-                # A few values say little about their spread, so codes must lie farther out.
-                nearest = np.abs(values[codes] - location).min() / scale
-                clear = len(rest) > _MOST_CODES or nearest > _SENTINEL_DISTANCE
-                if clear and _far_apart((repeated - location) / scale)[codes].all():
-                    return location, scale
+    if masses.max() <= _FREQUENT / _MOST_CODES or len(values) == len(column):
+        return _location_scale(values, masses)
+    farthest = np.argsort(-np.abs(values - np.median(values)))
+    # `_far_apart` asks whether values repeat, so those that do stand here twice.
+    repeated = np.append(values, values[counts > 1])
+    for count in range(min(_MOST_CODES, len(values) - 2), 0, -1):
+        codes, rest = farthest[:count], np.sort(farthest[count:])
+        largest_share = 1 if count <= _FEW_CODES else 0.5
+        if not (_FREQUENT < masses[codes].sum() < largest_share and masses[rest].any()):
+            continue
+        location, scale = _location_scale(values[rest], masses[rest])
+        # A few values say little about their spread, so codes must lie farther out.
+        nearest = np.abs(values[codes] - location).min() / scale
+        clear = len(rest) > _MOST_CODES or nearest > _SENTINEL_DISTANCE
+        if clear and _far_apart((repeated - location) / scale)[codes].all():
+            return location, scale
     return _location_scale(values, masses)
 
 
@@ -145,20 +174,20 @@ def _location_scale(values: Array, masses: Array) -> tuple[float, float]:
     """Return the median and the spread of increasing, distinct values."""
     low, median, high = values[_reaching(masses / masses.sum(), np.array([0.05, 0.5, 0.95]))]
     if high > low or len(values) == 1:
-        return median, float((high - low) / 3.29 or 1.0)
+        return median, float((high - low) / _NORMAL_RANGE or 1.0)
     # Nearly all events share one value. The nearer of the others are no codes.
-    return median, float(
-        np.quantile(np.abs(values[values != median] - median), 0.25, method="lower")
-    )
+    distances = np.abs(values[values != median] - median)
+    return median, float(np.quantile(distances, 0.25, method="lower"))
 
 
 def _reaching(masses: Array, levels: Array) -> Index:
+    """Return the first position at which the cumulative mass exceeds each level."""
     # The offset keeps rounding from deciding a level that falls exactly between two values.
     return np.minimum(np.searchsorted(np.cumsum(masses), levels + 1e-10), len(masses) - 1)
 
 
 def _far_apart(z: Array) -> Mask:
-    """Return which of some robust deviations are those of sentinels."""
+    """Return which values are sentinels, given their robust z-scores (n,)."""
     distances = np.abs(z)
     if distances.max() <= _SENTINEL_DISTANCE:
         return np.zeros(len(z), bool)
@@ -179,7 +208,10 @@ def _first_beyond_gap(distances: Array) -> float:
 
 
 def systematic_draws(weights: Array, size: int, rng: np.random.Generator) -> Index:
-    """Return rows in order, each as often as its share of the weight asks, to within one."""
+    """Return `size` rows by systematic resampling: evenly spaced levels with one random offset.
+
+    The rows come in order, each as often as its share of the weight asks, to within one.
+    """
     levels = (rng.random() + np.arange(size)) * weights.sum() / max(size, 1)
     return np.searchsorted(np.cumsum(weights), levels).clip(max=len(weights) - 1)
 
@@ -190,7 +222,7 @@ def pick_components(weights: Array, levels: Array) -> Index:
     targets = levels * cumulative[:, -1:]
     if targets.shape[1] == 1:
         return np.asarray((cumulative[:, :-1] < targets).sum(1, keepdims=True))
-    found = [row.searchsorted(own) for row, own in zip(cumulative, targets, strict=True)]
+    found = [row.searchsorted(sought) for row, sought in zip(cumulative, targets, strict=True)]
     return np.minimum(found, weights.shape[1] - 1)
 
 
@@ -205,24 +237,31 @@ def repeats_are_copies(table: Array) -> bool:
     distinct = table[distinct_rows(table)[0]]
     for column in distinct.T:
         gaps = np.diff(np.unique(column))
-        if len(gaps) >= max(0.5 * len(distinct), 10) and np.median(gaps) > 3 * np.quantile(
-            gaps, 0.1
-        ):
+        if len(gaps) < max(0.5 * len(distinct), 10):  # many rows share their value in this column
+            continue
+        # The gaps between continuous draws are exponential, with a median 6.6 times their 10%
+        # quantile. Between rounded values, most gaps are one step, and the ratio is near 1.
+        if np.median(gaps) > 3 * np.quantile(gaps, 0.1):
             return True
     return False
 
 
 def copy_labels(table: Array) -> Index:
-    """Label the rows alike where one must be a copy of another, and not equal by nature."""
+    """Return a label for each row, (N,), which it shares only with its copies.
+
+    Equal rows are copies if the table is continuous, as after resampling. Rows of counts or
+    categories are equal by chance, and each gets a label of its own.
+    """
     labels = distinct_rows(table)[1]
     counts = np.bincount(labels)
     if counts.max() == 1:
         return labels
     # A value that far more events take than any other, such as zero, is an atom.
-    natural = (counts[labels] > 30 * np.median(counts)) | (not repeats_are_copies(table))
-    return np.unique(
-        np.where(natural, len(counts) + np.arange(len(table)), labels), return_inverse=True
-    )[1]
+    atoms = counts[labels] > _ATOM_RATIO * np.median(counts)
+    by_chance = atoms | (not repeats_are_copies(table))
+    unused_labels = len(counts) + np.arange(len(table))
+    labels = np.where(by_chance, unused_labels, labels)
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def without_copies(weights: Array, *tables: Array) -> tuple[Index, Array]:
@@ -230,8 +269,9 @@ def without_copies(weights: Array, *tables: Array) -> tuple[Index, Array]:
     first, labels = distinct_rows(*tables)
     if len(first) == len(weights):
         return np.arange(len(weights)), weights
-    own = [copy_labels(table) for table in tables]
-    copied = np.any([np.bincount(each)[each] > 1 for each in own], axis=0)
+    # Rows that are equal in all the tables are merged if any one table shows them to be copies.
+    by_table = [copy_labels(table) for table in tables]
+    copied = np.any([np.bincount(each)[each] > 1 for each in by_table], axis=0)
     keys = np.where(copied, first[labels], np.arange(len(weights)))
     rows, labels = np.unique(keys, return_inverse=True)
     return rows, totals(labels, weights)

@@ -49,11 +49,16 @@ def check_choice(value: Any, name: str, choices: Collection[Any]) -> Any:
 
 
 def check_values(array: Array, name: str, *, infinite: bool = False, gaps: bool = False) -> Array:
-    """Return the array, unless values are too large, or missing where there may be no `gaps`."""
-    if not array.size or max(array.max(), -array.min()) <= LARGEST_VALUE:
+    """Return the array as it is, or refuse values that arithmetic cannot use.
+
+    NaN is refused unless `gaps` allows missing values. Infinity, and values whose squares would
+    overflow, are refused unless `infinite` allows them.
+    """
+    if not array.size or max(array.max(), -array.min()) <= LARGEST_VALUE:  # false with any NaN
         return array
     if gaps:
-        check_values(np.fmax(np.abs(array), 0.0), name, infinite=infinite)
+        sizes = np.fmax(np.abs(array), 0.0)  # in which NaN has become zero
+        check_values(sizes, name, infinite=infinite)
         return array
     if len(rows := np.nonzero(np.atleast_1d(np.isnan(array)))[0]):
         raise ValueError(
@@ -86,6 +91,7 @@ def read_numbers(data: Any, name: str, limit: Extent | None = None) -> Labelled:
 
 
 def _as_floats(values: np.ndarray, name: str) -> Array:
+    """Return an array of any type as float64, or refuse it with the types that it holds."""
     kinds = set(map(type, values.flat)) if values.dtype == object else {values.dtype.type}
     try:
         # NumPy would make floats of these too.
@@ -119,7 +125,8 @@ def check_labels(values: Any, n_rows: int, name: str) -> np.ndarray:
         raise ValueError(
             f"{name} has shape {labels.shape}. Pass one label for each of {n_rows} rows."
         )
-    check_values(np.where(labels != labels, np.nan, 0.0), name)
+    missing = labels != labels  # true of NaN alone; unlike `isnan`, it also accepts text
+    check_values(np.where(missing, np.nan, 0.0), name)
     labels = labels.ravel()
     if labels.dtype == object and any(isinstance(label, str) for label in labels):
         return labels.astype(str)  # numbers among text could not be sorted

@@ -1,6 +1,18 @@
-"""Take any container apart into values, names and units, as its own library reads them."""
+"""Take any container apart into values, names and units, as its own library reads them.
+
+`unpack` is the entry. It sees three kinds of container, and calls itself on their contents:
+
+- A table or a record has labelled columns (`columns_of`), which `_joined` puts side by side. A
+  record is a single row with labels, such as a dictionary of numbers.
+- A list, or a column of objects, has items, which `_stacked` makes into rows.
+- Anything else is a plain array or a number.
+
+Containers are recognised by their attributes and by the names of their modules, so that none of
+their libraries has to be installed or imported.
+"""
 
 import itertools
+import math
 import re
 import sys
 from collections.abc import Iterable, Mapping, MutableSequence
@@ -14,11 +26,11 @@ from scipy import sparse
 from ..typing import Index
 from .units import NO_UNIT, unit_of
 
-# Elsewhere the `name` of an array is no label, but a path or a key.
+# The libraries in which the `name` of an array is its label. In others it is a path or a key.
 _NAMING = ("pandas", "polars", "astropy", "xarray", "netCDF4")
 _LIBRARIES = ("dask", "awkward", "pyarrow", *_NAMING)
 _STORED_INDEX = re.compile(r"__index_level_\d+__")  # an unnamed one, in Arrow and Parquet
-_ROWS = {list, tuple, np.ndarray}
+_ROWS = {list, tuple, np.ndarray}  # the types of row that carry no names, units or mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,24 +49,33 @@ class Labelled:
         """Return the first unit in each column, or () if there are none."""
         if not self.has_units:
             return ()
-        rows = np.resize(self.units, (max(np.size(self.units) // n_columns, 1), n_columns))
-        return tuple(rows[(rows != NO_UNIT).argmax(0), np.arange(n_columns)].tolist())
+        n_rows = max(np.size(self.units) // n_columns, 1)
+        units = np.resize(self.units, (n_rows, n_columns))
+        first_rows = (units != NO_UNIT).argmax(0)
+        return tuple(units[first_rows, np.arange(n_columns)].tolist())
 
 
 def unpack(data: Any, name: str) -> Labelled:
-    """Return the contents of a table, a record, a column, an array, a list or a number."""
+    """Return the contents of a table, a record, a column, an array, a list or a number.
+
+    `name` is what errors call the argument. The values are not yet required to be numbers.
+    """
     if isinstance(data, Labelled):
         return data
     if sparse.issparse(data):
         return Labelled(data)
-    if (columns := columns_of(data := _computed(data))) is not None:
+    data = _computed(data)
+    columns = columns_of(data)
+    if columns is not None:
         return _joined(columns, name)
-    if isinstance(values := _contents(data), np.ndarray):
+    values = _contents(data)
+    if isinstance(values, np.ndarray):
         values = _blanked(values)
     nested = isinstance(values, list) or (values.dtype == object and values.ndim == 1)
     found = _stacked(values, name) if nested else Labelled(values)
     if found.values.ndim == 1 and (label := _name_of(data)):
         found = replace(found, names=(label,))
+    # In these libraries, `data.unit` would be an entry that happens to be called "unit".
     has_entries_as_attributes = is_pandas(data) or library_of(data) == "awkward"
     unit = NO_UNIT if has_entries_as_attributes else unit_of(data)
     return replace(found, units=unit) if unit else found
@@ -62,7 +83,8 @@ def unpack(data: Any, name: str) -> Labelled:
 
 def cells_of(data: Any, name: str) -> np.ndarray:
     """Return the entries of a column, or of a table's columns, without making floats of them."""
-    if columns := columns_of(data := _computed(data)):
+    data = _computed(data)
+    if columns := columns_of(data):
         return np.column_stack([cells_of(column, name) for _, column in columns])
     values = data.values if isinstance(data, Labelled) else _contents(data)
     if isinstance(values, list):
@@ -83,21 +105,25 @@ def is_pandas(data: Any) -> bool:
 
 def columns_of(data: Any) -> list[tuple[Any, Any]] | None:
     """Return the label and the values of each column of a table or record, or else None."""
-    library = library_of(data := _computed(data))
+    data = _computed(data)
+    library = library_of(data)
     if is_pandas(data):
         return [(_label(key), c) for key, c in data.items()] if data.ndim == 2 else None
     if library == "awkward":
         return [(field, data[field]) for field in _without_index(data, data.fields)] or None
-    if library == "polars" and hasattr(getattr(data, "dtype", None), "to_schema"):
+    if library == "polars" and hasattr(getattr(data, "dtype", None), "to_schema"):  # of structs
         return columns_of(data.struct.unnest())
     if library == "pyarrow" and hasattr(data, "null_count") and hasattr(data.type, "names"):
-        return list(zip(data.type.names, data.flatten(), strict=True))
+        return list(zip(data.type.names, data.flatten(), strict=True))  # an array of structs
     if isinstance(data, Mapping) and not hasattr(data, "shape"):  # some sparse matrices are dicts
         return list(data.items())
-    if hasattr(data, "_asdict"):
+    if hasattr(data, "_asdict"):  # a named tuple
         return list(data._asdict().items())
-    described: Any = getattr(getattr(data, "array", data), "columns", None)
-    labels = getattr(data, "colnames", None) or getattr(getattr(data, "dtype", None), "names", None)
+    # A FITS table describes its columns in `columns`, and a row of one in `array.columns`.
+    table = getattr(data, "array", data)
+    described: Any = getattr(table, "columns", None)
+    fields = getattr(getattr(data, "dtype", None), "names", None)  # of a structured array
+    labels = getattr(data, "colnames", None) or fields  # astropy's tables have `colnames`
     if labels is None and hasattr(described, "names"):  # one row of a FITS table
         labels = described.names
     if labels is not None:
@@ -114,8 +140,14 @@ def _without_index(table: Any, labels: Iterable[Any]) -> list[Any]:
 
 
 def as_record(data: Any, names: tuple[str, ...] = ()) -> Any:
-    """Return a row of a pandas frame as a record, so that its index counts as its names."""
-    if not (is_pandas(data) and data.ndim == 1 and (len(names) != 1 or names[0] in data.index)):
+    """Return a row of a pandas frame as a dictionary, and anything else as it is.
+
+    A series may be a row or a column. It is taken for a row if its index is all text, unless the
+    expected `names` are a single one that the index lacks.
+    """
+    if not is_pandas(data) or data.ndim != 1:
+        return data
+    if len(names) == 1 and names[0] not in data.index:
         return data
     row = {_label(key): value for key, value in data.items()}
     return row if all(isinstance(key, str) for key in row) else data
@@ -148,7 +180,8 @@ def same_names(one: tuple[str, ...], other: tuple[str, ...]) -> bool:
 
 def take_rows(data: Any, rows: Index) -> Any:
     """Return some rows of any container, with its names, units and masks."""
-    if isinstance(data := _computed(data), MutableSequence | tuple):
+    data = _computed(data)
+    if isinstance(data, MutableSequence | tuple):
         return [data[i] for i in rows]
     if is_pandas(data):  # pandas cannot index the byte order of FITS files
         types = data.dtypes.items() if data.ndim == 2 else [(data.name, data.dtype)]
@@ -224,15 +257,20 @@ def _blanked(array: np.ndarray) -> np.ndarray:
 
 
 def _field(table: Any, described: Any, label: str) -> Any:
-    """Return a field with the unit and the null code that only its table knows, as in FITS."""
+    """Return one column of a table, with the unit and the nulls that only the table knows.
+
+    FITS keeps both in `described`, its descriptions of the columns, which may be None. A null
+    there is a text or an integer that stands for a missing value.
+    """
     values = table[label]
     if described is None or unit_of(values):
         return values
     column = described[label]
     if isinstance(null := getattr(column, "null", None), str):  # of a text table, read as zero
         whole = isinstance(table, np.ndarray)
-        stored = np.asarray(table if whole else table.array)[label][... if whole else table.row]
-        values = np.ma.masked_array(values, np.char.strip(stored.astype(str)) == null.strip())
+        stored = np.asarray(table)[label] if whole else np.asarray(table.array)[label][table.row]
+        texts = np.char.strip(stored.astype(str))
+        values = np.ma.masked_array(values, texts == null.strip())
     elif isinstance(null, int | np.integer):
         # The standard gives the code as it is stored, and astropy an unsigned one as it is read.
         code = null * (column.bscale or 1) + (column.bzero or 0)
@@ -259,34 +297,50 @@ def _aligned(column: Any, index: Any, name: str) -> Any:
 
 
 def _joined(columns: list[tuple[Any, Any]], name: str) -> Labelled:
-    """Join columns, or the fields of one record. A column of vectors or records becomes several."""
+    """Join (label, column) pairs into a table (n, d), or the fields of one record into a row (d,).
+
+    A column of vectors becomes the columns `label[0]`, `label[1]` and so on, and a column of
+    records becomes `label.field`. pandas series are matched by their index.
+    """
     labelled = [isinstance(label, str) for label, _ in columns]
     if any(labelled) and not all(labelled):
         raise TypeError(f"Only some columns of {name} have strings as names. Name all, or none.")
     columns = [(label, _computed(column)) for label, column in columns]
-    index, parts = first_index(column for _, column in columns), []
+    index = first_index(column for _, column in columns)
+    parts = []
     for label, column in columns:
         place = f"Column {label!r} of {name}"
         parts.append(unpack(_aligned(column, index, place), place))
     if not parts:
         return Labelled(np.empty((0, 0)))
+
+    # The shape of the rows is (n,) for a table, and () for a record, which has some single value.
     rows = min((part.values.shape[:1] for part in parts), key=len)
     names, units, blocks = [], [], []
     for (label, _), part in zip(columns, parts, strict=True):
         if part.values.shape[: len(rows)] != rows:
             raise ValueError(f"The columns of {name} differ in length. Pass a table.")
-        if part.names and part.values.ndim == len(rows) + 2:
+        if part.names and part.values.ndim == len(rows) + 2:  # each cell is a list of records
             part = _field_by_field(part)
-        width = int(np.prod(part.values.shape[len(rows) :]))
-        entries = [str(label)] if width == 1 else [f"{label}[{i}]" for i in range(width)]
-        names += [f"{label}.{key}" for key in part.names] if part.names and width > 1 else entries
         if len(set(np.ravel(part.units))) > 1:
             raise ValueError(f"Column {label!r} of {name} mixes units. Convert it to one.")
+        width = math.prod(part.values.shape[len(rows) :])
+        names += _expanded_names(label, part.names, width)
         units += [np.ravel(part.units)[0]] * width
         blocks.append(part.values.reshape(*rows, width))
-    numeric = all(block.dtype.kind in "biuf" for block in blocks)
-    values = np.concatenate(blocks if numeric else [_as_objects(b) for b in blocks], axis=-1)
+    if any(block.dtype.kind not in "biuf" for block in blocks):
+        blocks = [_as_objects(block) for block in blocks]  # else numbers would be turned into text
+    values = np.concatenate(blocks, axis=-1)
     return Labelled(values, tuple(names) if all(labelled) else None, np.array(units))
+
+
+def _expanded_names(label: Any, fields: tuple[str, ...] | None, width: int) -> list[str]:
+    """Return the names of the columns that come from one whose cells each hold `width` values."""
+    if width == 1:
+        return [str(label)]
+    if fields and width:
+        return [f"{label}.{field}" for field in fields]
+    return [f"{label}[{i}]" for i in range(width)]
 
 
 def _field_by_field(records: Labelled) -> Labelled:
@@ -299,17 +353,23 @@ def _field_by_field(records: Labelled) -> Labelled:
 
 
 def _is_null(part: Labelled) -> bool:
+    """Return whether all values are NaN, which alone differs from itself."""
     return bool(np.all(part.values != part.values))
 
 
 def _with_nulls_filled(items: Any, parts: list[Labelled], name: str) -> list[Labelled]:
-    """Let a null stand for all that the other rows hold in its place, at any depth of records."""
+    """Return the rows in one shape, where they differ only because some hold a null.
+
+    `parts` are the `items`, each unpacked by itself. A null in place of a vector or a record has
+    then become one NaN, and needs to be as many as the other rows have values there.
+    """
     whole = max(parts, key=lambda part: part.values.size)
     blank = replace(whole, values=np.full(whole.values.shape, np.nan))
     present = [item for item, part in zip(items, parts, strict=True) if not _is_null(part)]
     keys = {tuple(item) if isinstance(item, Mapping) else () for item in present}
-    if len(keys) != 1 or keys == {()}:
+    if len(keys) != 1 or keys == {()}:  # no dictionaries with the same keys: fill only whole rows
         return [blank if _is_null(part) else part for part in parts]
+    # A null may lie deeper inside the dictionaries. Reading them key by key reaches it.
     records = [item if isinstance(item, Mapping) else {} for item in items]
     table = _joined([(key, [record.get(key) for record in records]) for key in keys.pop()], name)
     return [replace(table, values=row) for row in table.values]
@@ -327,7 +387,11 @@ def _is_bare(items: Any) -> bool:
 
 
 def _stacked(items: Any, name: str) -> Labelled:
-    """Stack values, vectors, records, quantities or masked arrays."""
+    """Stack values, vectors, records, quantities or masked arrays along a new first axis.
+
+    Plain numbers and lists go to NumPy in one call. Any other item is unpacked by itself first,
+    which is slower but keeps its names, its unit and its mask.
+    """
     lengths = {length_hint(item) for item in items if type(item) in _ROWS}
     ragged = (
         f"{name} is ragged: its rows differ in length. Pad them with NaN, or reduce each to a "
@@ -341,7 +405,7 @@ def _stacked(items: Any, name: str) -> Labelled:
     parts = [] if _is_bare(items) else [unpack(as_record(item), name) for item in items]
     if len({(part.values.shape, part.names) for part in parts}) > 1:
         parts = _with_nulls_filled(items, parts, name)
-    rows = [part.values[()] for part in parts] or list(items)
+    rows = [part.values[()] for part in parts] or list(items)  # [()] opens a 0-d array
     try:
         values = np.array(rows)
     except ValueError as error:

@@ -15,6 +15,9 @@ from .pairing import check_order, index_of
 from .parameters import Parameters, default_names, read_parameters
 from .tables import learn_columns, learn_observables
 
+_WIDTH = Extent(1, MOST_PARAMETERS, "parameters", "Fit them in groups")
+_CANCELLED = 1e-9  # a sum of signed weights under this share of their sizes counts as zero
+
 
 @dataclass(frozen=True, eq=False)
 class Events:
@@ -22,12 +25,12 @@ class Events:
 
     X: Array  # (N, d1)
     y: Array  # (N, k)
-    weights: Array
-    rows: Index  # where each event stood in the user's arrays
+    weights: Array  # (N,)
+    rows: Index  # (N,): where each event stood in the user's arrays
     flat: bool  # whether y was one-dimensional
     names: tuple[str, ...]  # of the parameters
     units: tuple[str, ...]  # likewise; empty if they had none
-    attributes: dict[str, Any]  # the record of X's columns
+    attributes: dict[str, Any]  # the number, names and units of X's columns, as fitted attributes
     row_labels: Any = None  # the index of the user's X, if it had one
 
     def __len__(self) -> int:
@@ -39,6 +42,7 @@ class Events:
         return np.array([self.y.min(0), self.y.max(0)])
 
     def subset(self, index: Index) -> "Events":
+        """Return some of the events, with weights that sum to one again."""
         weights = self.weights[index] / self.weights[index].sum()
         return replace(
             self, X=self.X[index], y=self.y[index], weights=weights, rows=self.rows[index]
@@ -54,15 +58,20 @@ def check_events(
     piped: bool = False,
     signed: bool = False,
 ) -> Events:
-    """Return checked copies of the training data. If X is `piped`, its pipeline will check it."""
+    """Return checked copies of the training data, or raise an error that names their fault.
+
+    The estimator is only named in messages. `piped` says that X will pass through a pipeline, which
+    checks it and may accept text; `Events.X` then holds the stand-ins of `learn_columns`. `signed`
+    allows negative weights.
+    """
     if y is None:
         raise ValueError(
             f"{type(estimator).__name__} requires y to be passed, but the target y is None. "
             "Pass the simulated parameters."
         )
-    found = read_numbers(y, "y", Extent(1, MOST_PARAMETERS, "parameters", "Fit them in groups"))
+    labelled_y = read_numbers(y, "y", _WIDTH)
     array, attributes = learn_columns(X) if piped else learn_observables(estimator, X)
-    values, about = _learn_parameters(found)
+    values, about = _learn_parameters(labelled_y)
     if len(values) != len(array):
         raise ValueError(
             f"Found inconsistent numbers of samples: X has {len(array)} rows and y has "
@@ -112,14 +121,15 @@ def check_weights(sample_weight: Any, n_rows: int, name: str, signed: bool = Fal
         )
     if not weights.any():
         raise ValueError(f"All weights in {name} are zero. Give some events a positive weight.")
-    weights = weights / np.abs(weights).max()
-    if weights.sum() <= 1e-9 * np.abs(weights).sum():
+    weights = weights / np.abs(weights).max()  # so that the sum cannot overflow
+    if weights.sum() <= _CANCELLED * np.abs(weights).sum():
         raise ValueError(f"The weights in {name} add up to zero or less. Check their signs.")
     return weights / weights.sum()
 
 
 def replace_fit(estimator: BaseEstimator, attributes: dict[str, Any]) -> None:
     """Swap in a finished fit at once, so that a refused or interrupted one changes nothing."""
+    # Column names of an earlier fit must not outlive a fit on a table without any.
     state = {key: value for key, value in estimator.__dict__.items() if key != "feature_names_in_"}
     estimator.__dict__ = {**state, **attributes}
 
@@ -135,7 +145,8 @@ def _learn_parameters(found: Labelled) -> tuple[Array, Parameters]:
     """Return the training parameters, (N,) or (N, k), with their names and units."""
     values = check_array(found.values, input_name="y", ensure_2d=False, ensure_all_finite=False)
     k = values[0].size
-    names = found.names if found.names and len(found.names) == k and all(found.names) else None
-    about = Parameters(names or default_names(k), found.column_units(k))
+    names = found.names or ()
+    all_named = len(names) == k and all(names)
+    about = Parameters(names if all_named else default_names(k), found.column_units(k))
     checked = read_parameters(replace(found, names=None), about, "y")
     return checked.reshape(values.shape), about

@@ -1,4 +1,9 @@
-"""Whether two samples hold the same events."""
+"""Check that the rows of two arguments belong together.
+
+Rows are always paired by position. A pandas index can show that this is a mistake. For a varied
+sample, which is a simulation repeated with one setting changed, the values themselves show whether
+its rows are the events of the nominal sample.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,8 +31,8 @@ def index_of(data: Any) -> Any:
 def check_order(index: Any, others: Mapping[str, Any]) -> None:
     """Warn about arguments that have the rows of X in another order."""
     for name, other in others.items():
-        own = None if index is None else index_of(other)
-        if own is not None and is_reordered(own, index):
+        other_index = None if index is None else index_of(other)
+        if other_index is not None and is_reordered(other_index, index):
             warn(
                 f"{name} has the index of X in another order, but rows are paired by position. "
                 "Align them with .loc[X.index], or pass an array if the positions are right."
@@ -51,11 +56,14 @@ def judge_rows(varied: Array, nominal: Array, y: Array) -> tuple[bool, bool]:
     """
     # Neighbours must share nothing but y: neither be copies, nor be sorted by X at equal y.
     rows = np.random.default_rng(0).permutation(_without_copies(nominal, y))[:_JUDGED]
-    rows = rows[np.lexsort(y[rows].T)]
+    rows = rows[np.lexsort(y[rows].T)]  # adjacent rows are now neighbours in y
     varied, nominal = varied[rows], nominal[rows]
-    found, anew = _correlations(varied, nominal), _correlations(nominal[1:], nominal[:-1])
-    same = found >= (1 + anew) / 2
-    return bool(same.any()), bool((_loses_trend(varied, nominal) & ~same).any())
+    row_by_row = _correlations(varied, nominal)
+    of_neighbours = _correlations(nominal[1:], nominal[:-1])
+    # The threshold is half way between what new events would give and the 1 of identical ones.
+    same = row_by_row >= (1 + of_neighbours) / 2
+    shuffled = _loses_trend(varied, nominal) & ~same
+    return bool(same.any()), bool(shuffled.any())
 
 
 def lacks_weights(varied: Array, nominal: Array, weights: Array) -> bool:
@@ -73,6 +81,7 @@ def count_shared(one: Array, other: Array) -> int:
     if one.shape[1] != other.shape[1] or min(n, m) < 2:
         return 0
     first, labels = distinct_rows(np.vstack([one, other]))
+    # a and b count each distinct row in the two tables, so a @ b is the number of equal pairs.
     a, b = (np.bincount(part, minlength=len(first)) for part in np.split(labels, [n]))
     # Rows of independent samples are equal no more often than two rows of one sample.
     chance = (a @ (a - 1) / (n * (n - 1)) + b @ (b - 1) / (m * (m - 1))) / 2
@@ -84,31 +93,46 @@ def count_shared(one: Array, other: Array) -> int:
 
 def _without_copies(X: Array, y: Array) -> Index:
     """Return one row of each repeated event. Values that recur at other y are only discrete."""
-    (first, event), value = distinct_rows(X, y), distinct_rows(X)[1]
+    first, event = distinct_rows(X, y)
+    _, value = distinct_rows(X)
     discrete = np.bincount(value)[value] > np.bincount(event)[event]
     return np.union1d(first, np.flatnonzero(discrete))
 
 
 def _loses_trend(varied: Array, nominal: Array) -> Mask:
-    """Return which columns have lost over half of their nominal trend along the rows."""
+    """Return which columns have lost over half of their nominal trend along the rows, (d,).
+
+    The rows of both tables (n, d) are sorted by y. A trend is a correlation from `_trends`, either
+    of the ranks or of their distances from the middle rank, which follow the spread.
+    """
     both = ~np.isnan(varied + nominal)
     ranks = np.array([_centred_ranks(X, both) for X in (nominal, varied)])
-    values, spreads = (_trends(*np.where(both, each, np.nan)) for each in (ranks, np.abs(ranks)))
+    ranks = np.where(both, ranks, np.nan)
+    of_values = _trends(*ranks)
+    of_spreads = _trends(*np.abs(ranks))
     # The spread of a column of few values is erratic, so it counts only where it tells far more.
-    had, has = np.where(spreads[0] > 2 * np.abs(values[0]), spreads, values)
-    fall = np.arctanh(0.99 * had) - np.arctanh(0.99 * has)  # its error is about sqrt(2 / n)
-    return (has < had / 2) & (fall * np.sqrt(both.sum(0) / 2) > _BEYOND_CHANCE)
+    before, after = np.where(of_spreads[0] > 2 * np.abs(of_values[0]), of_spreads, of_values)
+    # Fisher's z = arctanh(r) has a variance of about 1 / n. The 0.99 keeps it finite at r = 1.
+    fall = np.arctanh(0.99 * before) - np.arctanh(0.99 * after)
+    standard_errors = fall * np.sqrt(both.sum(0) / 2)
+    return (after < before / 2) & (standard_errors > _BEYOND_CHANCE)
 
 
 def _trends(nominal: Array, varied: Array) -> Array:
-    """Return how the columns of each table follow the nominal rows around their own, (2, d)."""
+    """Return each column's rank correlation with the nearby nominal rows, for both tables, (2, d).
+
+    Row i is compared with the sum of the nominal rows on either side of it, without row i itself.
+    """
     window = np.r_[np.ones(_NEIGHBOURS), 0, np.ones(_NEIGHBOURS)]
     around = convolve1d(np.nan_to_num(nominal), window, axis=0, mode="constant")
     return np.array([_correlations(X, around) for X in (nominal, varied)])
 
 
 def _centred_ranks(X: Array, counted: Mask) -> Array:
-    return counted * (rankdata(np.where(counted, X, np.inf), axis=0) - (counted.sum(0) + 1) / 2)
+    """Return the ranks of each column's counted values less their mean, and 0 for the others."""
+    ranks = rankdata(np.where(counted, X, np.inf), axis=0)
+    middle = (counted.sum(0) + 1) / 2
+    return counted * (ranks - middle)
 
 
 def _correlations(one: Array, other: Array) -> Array:

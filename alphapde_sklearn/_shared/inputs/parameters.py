@@ -16,6 +16,7 @@ from .units import NO_UNIT, in_units
 
 SCALES = ("linear", "log", "periodic")
 SEARCHED_SCALES = ("auto", *SCALES)
+_GRID_SLACK = 0.02  # of the simulated range; a grid with round ends may overhang it by this much
 # Among random values on a circle, the widest gap is seldom over this many times the next widest.
 LIKE_GAPS = 3.0
 ARC_GAP = 0.2  # of a period: a wider gap is more than a grid of values leaves
@@ -38,7 +39,12 @@ class Parameters(NamedTuple):
 
 
 class Scales(Record, stored_as="Scales"):
-    """Which parameters are logarithmic, and which periodic. Arrays are (k,), or (1,) for all."""
+    """Which parameters are logarithmic, and which periodic. Arrays are (k,), or (1,) for all.
+
+    `straight` takes the user's values to the coordinates in which kernels work, and `natural` takes
+    them back. A periodic parameter lies on a circle, and its seam is the point where its two bounds
+    meet.
+    """
 
     log: Mask
     start: Array  # the bounds of a periodic parameter; for any other, both are 0
@@ -46,19 +52,21 @@ class Scales(Record, stored_as="Scales"):
 
     @property
     def period(self) -> Array:
+        """The period of each parameter, or 0 if it has none."""
         return self.end - self.start
 
     @property
     def circles(self) -> list[int]:
-        """The periodic parameters."""
+        """The positions of the periodic parameters."""
         return np.flatnonzero(self.period).tolist()
 
     def keep(self, kept: Sequence[int]) -> "Scales":
         """Return the scales of some of the parameters."""
-        own = np.minimum(kept, len(self.log) - 1)
-        return Scales(self.log[own], self.start[own], self.end[own])
+        at = np.minimum(kept, len(self.log) - 1)  # a single entry stands for every parameter
+        return Scales(self.log[at], self.start[at], self.end[at])
 
     def marginal(self, j: int) -> "Scales":
+        """Return the scale of parameter j alone."""
         return self.keep([j])
 
     def turned(self, share: float) -> "Scales":
@@ -67,7 +75,9 @@ class Scales(Record, stored_as="Scales"):
 
     def near(self, y: Array, centre: Array) -> Array:
         """Return values (..., k), moved by whole periods to within half a period of a centre."""
-        turns = np.where(self.period > 0, y - centre, 0.0) / np.where(self.period, self.period, 1)
+        periodic = self.period > 0
+        offsets = np.where(periodic, y - centre, 0.0)
+        turns = offsets / np.where(periodic, self.period, 1)
         # Both ends of a period stay where they are, whatever the rounding, and so does infinity.
         beyond = np.isfinite(turns) & (np.abs(turns) > 0.5 + 1e-9)
         return y - self.period * np.where(beyond, np.round(turns), 0.0)
@@ -76,7 +86,8 @@ class Scales(Record, stored_as="Scales"):
         """Return values (..., k), with the periodic ones inside their bounds."""
         if not self.circles:
             return y
-        moved = np.clip(self.near(y, (self.start + self.end) / 2), self.start, self.end)
+        middle = (self.start + self.end) / 2
+        moved = np.clip(self.near(y, middle), self.start, self.end)
         return np.where((self.period > 0) & np.isfinite(y), moved, y)
 
     def wrap_sample(self, y: Array) -> Array:
@@ -92,7 +103,11 @@ class Scales(Record, stored_as="Scales"):
         return wrapped
 
     def covered(self, y: Array) -> Array:
-        """Return the range (2, k) of events; a whole turn if the gap at the seam is like others."""
+        """Return the lowest and the highest value of each parameter among events (N, k), (2, k).
+
+        Events on a circle always leave some gap at the seam. If that is not much wider than the
+        gaps between other events, they cover the whole circle, and its bounds are returned.
+        """
         y = self.wrap(y)
         widest_gap = np.diff(np.sort(y, axis=0), axis=0).max(0)
         gap_at_seam = self.period - np.ptp(y, axis=0)
@@ -105,7 +120,7 @@ class Scales(Record, stored_as="Scales"):
         return np.where(self.log, np.log(np.maximum(y, np.finfo(float).tiny)), y)
 
     def straight_bounds(self, bounds: Array) -> Array:
-        """Return the same for bounds (2, k), where a logarithm's may lie at or below zero."""
+        """Return `straight` of bounds (2, k). One that has no logarithm becomes minus infinity."""
         return np.where(self.log & (bounds <= 0), -np.inf, self.straight(bounds))
 
     def natural(self, z: Array) -> Array:
@@ -117,7 +132,11 @@ class Scales(Record, stored_as="Scales"):
         return self.natural(np.linspace(self.straight(low), self.straight(high), count))
 
     def targets(self, y: Array) -> Array:
-        """Return what a summary predicts of events (N, k); of an angle, its cosine and sine."""
+        """Return what a summary is trained to predict of events (N, k), (N, k + n_periodic).
+
+        First come the parameters that are not periodic, after `straight`. The cosines of the
+        periodic ones follow, and then their sines, since an angle itself jumps at the seam.
+        """
         angles = 2 * np.pi * y[:, self.circles] / self.period[self.circles]
         lines = np.delete(self.straight(y), self.circles, axis=1)
         return np.hstack([lines, np.cos(angles), np.sin(angles)])
@@ -155,21 +174,28 @@ def default_names(k: int) -> tuple[str, ...]:
 def read_parameters(
     data: Any, about: HasParameters, name: str, infinite: bool = False, gaps: bool = False
 ) -> Array:
-    """Return a copy of parameter values as rows, (n, k). The caller refuses any other shape."""
+    """Return a copy of parameter values as rows (n, k), in the order and the units of `about`.
+
+    Values that do not fit that shape keep the one that they had, so that the caller can refuse it
+    in its own words. `name`, `infinite` and `gaps` are as in `check_values`.
+    """
     k = len(about.names)
     found = read_numbers(as_record(data, about.names), name)
     values = found.values.copy()
     units = np.broadcast_to(found.units, values.shape) if found.has_units else None
     if found.names and (values.ndim == 2 or len(found.names) > 1):
         order = _order(found.names, about.names, name)
-        values, units = values[..., order], None if units is None else units[..., order]
+        values = values[..., order]
+        units = None if units is None else units[..., order]
     elif found.names and k == 1:
-        _order(found.names, about.names, name)
-    shape = (-1, k) if values.ndim < 2 and k in (1, values.size) else values.shape
+        _order(found.names, about.names, name)  # only to warn if the column has another name
+    # A flat list holds n values of a single parameter, or one value of each of the k.
+    is_flat_list = values.ndim < 2 and k in (1, values.size)
+    shape = (-1, k) if is_flat_list else values.shape
     values = values.reshape(shape)
     if units is not None and values.shape[-1:] == (k,):
         units = units.reshape(shape)
-        shared = units[:1] if (units == units[:1]).all() else units
+        shared = units[:1] if (units == units[:1]).all() else units  # one row is quicker
         values = in_units(values, shared, about.units or NO_UNIT, name)
     return check_values(values, name, infinite=infinite, gaps=gaps)
 
@@ -200,13 +226,13 @@ def read_bounds(bounds: Any, about: HasParameters) -> Array:
     """Return a pair for each parameter, (k, 2), from one pair, k of them, or a table by name."""
     k = len(about.names)
     if is_pandas(bounds) and bounds.ndim == 2 and set(bounds.index) & set(about.names):
-        bounds = bounds.T
+        bounds = bounds.T  # the parameters name its rows, and only columns keep their names
     found = read_numbers(bounds, "bounds")
     values, names = found.values, found.names or ()
-    by_name = set(names) & set(about.names) or (
-        values.shape == (2, k) and names and not _are_ends(names)
-    )
-    if values.ndim == 2 and by_name:
+    # The columns are the parameters if they bear their names, or any names but those of two ends.
+    has_known_names = bool(set(names) & set(about.names))
+    has_other_names = values.shape == (2, k) and bool(names) and not _are_ends(names)
+    if values.ndim == 2 and (has_known_names or has_other_names):
         pairs = read_parameters(found, about, "bounds", infinite=True).T
     elif values.shape in ((2,), (k, 2)):
         units = np.array(about.units or [NO_UNIT] * k)[:, None]
@@ -226,8 +252,10 @@ def check_grid(grid: Any, about: HasParameters, n_rows: int, most: int = MOST_GR
     limit = Extent(0, most, "points", "Use a coarser one")
     found = read_numbers(as_record(grid, about.names), "grid", limit)
     shape = found.values.shape
-    check_size(n_rows * (shape or [1])[0], "The table", "Use fewer rows or grid points at a time")
-    points, n_parameters = read_parameters(found, about, "grid"), len(about.names)
+    n_points = shape[0] if shape else 1
+    check_size(n_rows * n_points, "The table", "Use fewer rows or grid points at a time")
+    points = read_parameters(found, about, "grid")
+    n_parameters = len(about.names)
     if n_parameters > 1 and len(shape) < 2 and not found.names:
         points = points.ravel()  # k values along one axis are a likelier mistake than one point
     if points.ndim != 2 or points.shape[1] != n_parameters or not len(points):
@@ -241,7 +269,7 @@ def check_grid(grid: Any, about: HasParameters, n_rows: int, most: int = MOST_GR
 def check_grid_overlap(grid: Array, simulated: Array, names: tuple[str, ...]) -> None:
     """Refuse a grid (G, k) that misses the simulated range (2, k); warn if part of it does."""
     first, last = simulated
-    slack = 0.02 * (last - first)
+    slack = _GRID_SLACK * (last - first)
     outside = (grid < first - slack) | (grid > last + slack)
     for j in np.flatnonzero(outside.any(0)):
         text = f"the simulated range of {names[j]}, {quote_range(first[j], last[j])}"
@@ -258,15 +286,19 @@ def check_grid_overlap(grid: Array, simulated: Array, names: tuple[str, ...]) ->
 
 def _are_ends(labels: tuple[str, ...]) -> bool:
     """Return whether two columns are called something like low and high."""
-    words = (
-        ("lo", "min", "left", "start", "from"),
-        ("hi", "up", "max", "right", "end", "stop", "to"),
-    )
-    return len(labels) == 2 and all(map(str.startswith, map(str.lower, labels), words))
+    lows = "lo", "min", "left", "start", "from"
+    highs = "hi", "up", "max", "right", "end", "stop", "to"
+    if len(labels) != 2:
+        return False
+    return labels[0].lower().startswith(lows) and labels[1].lower().startswith(highs)
 
 
 def _order(given: tuple[str, ...], names: tuple[str, ...], name: str) -> list[int]:
-    """Return where each parameter stands among the given columns."""
+    """Return where each of the parameters, `names`, stands among the `given` columns.
+
+    Columns are matched by name if all the names are there, and else by position. Other names than
+    those of training are an error, or with a single parameter a warning about the argument `name`.
+    """
     if given != names and all(given.count(wanted) == 1 for wanted in names):
         return [given.index(wanted) for wanted in names]
     unnamed = names == default_names(len(names))

@@ -1,6 +1,7 @@
 """Users' distributions: the priors of the parameters and of the background fraction."""
 
 import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -26,12 +27,17 @@ _NO_OVERLAP, _FULL_OVERLAP = 1e-6, 0.95
 _NARROW = 0.002  # of the simulated range: a prior that may be in units a thousand times too large
 _MOST_TURNS = 100  # of a wrapped prior, either side; what lies beyond is spread evenly anyway
 BACKGROUND = "background"  # the name of one that was given none
+# The methods of scipy's frozen distributions, and what its newer random variables call them.
 _NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
 _NEWER_NAMES |= {name: name for name in ("cdf", "logpdf", "support", "mean")}
 
 
 class Prior(Record, stored_as="Prior"):
-    """Independent parameters. The distributions are the user's, and are stored as they are."""
+    """A product of one distribution for each parameter, cut to the bounds `low` and `high` (k,).
+
+    The distributions are the user's, and are stored as they are. Densities are not normalised
+    after the cut; `log_mass` is the constant that would do so.
+    """
 
     distributions: tuple[Any, ...]
     low: Array
@@ -39,11 +45,12 @@ class Prior(Record, stored_as="Prior"):
 
     @classmethod
     def within(cls, distributions: tuple[Any, ...], low: Array, high: Array) -> "Prior":
+        """Return the prior whose bounds are the tighter of the given ones and of the supports."""
         ends = np.array([distribution.support() for distribution in distributions], float)
         return cls(distributions, np.maximum(low, ends[:, 0]), np.minimum(high, ends[:, 1]))
 
     def wound(self, scales: Scales) -> "Prior":
-        """Return the prior with those of periodic parameters wound onto the turn of `scales`."""
+        """Return the prior with each periodic parameter's distribution wrapped into its bounds."""
         distributions = list(self.distributions)
         for j in scales.circles:
             line = distributions[j]
@@ -56,9 +63,9 @@ class Prior(Record, stored_as="Prior"):
 
     def masses(self, low: Array, high: Array) -> Array:
         """Return each distribution's probability of a range, (k,)."""
-        ranges = zip(
-            self.distributions, np.maximum(low, self.low), np.minimum(high, self.high), strict=True
-        )
+        low, high = np.maximum(low, self.low), np.minimum(high, self.high)
+        ranges = zip(self.distributions, low, high, strict=True)
+        # Far in the upper tail the difference of the CDFs rounds to zero, and that of sf does not.
         return np.array([max(d.cdf(b) - d.cdf(a), d.sf(a) - d.sf(b), 0.0) for d, a, b in ranges])
 
     @cached_property
@@ -101,7 +108,29 @@ class RandomVariable(Record, stored_as="RandomVariable"):
         super().__setstate__(mended(state))
 
 
-class Wrapped(Record, stored_as="Wrapped"):
+class _InterpolatedQuantiles(ABC):
+    """Gives `sf`, `ppf` and `isf` to a distribution that has a CDF, but no inverse of it."""
+
+    @abstractmethod
+    def cdf(self, x: Array) -> Array: ...
+
+    @property
+    @abstractmethod
+    def _knots(self) -> Array:
+        """Increasing points across the support, between which the CDF is nearly straight."""
+
+    def sf(self, x: Array) -> Array:
+        return 1 - self.cdf(x)
+
+    def ppf(self, q: Array) -> Array:
+        """Return rough quantiles, which serve to place knots and draws."""
+        return np.interp(q, self.cdf(self._knots), self._knots)
+
+    def isf(self, q: Array) -> Array:
+        return self.ppf(1 - q)
+
+
+class Wrapped(_InterpolatedQuantiles, Record, stored_as="Wrapped"):
     """A distribution wound onto a circle: p(alpha) = sum over n of p(alpha + n period)."""
 
     distribution: Any
@@ -109,7 +138,9 @@ class Wrapped(Record, stored_as="Wrapped"):
     high: float
 
     def support(self) -> tuple[float, float]:
-        (start, end), period = self.distribution.support(), self.high - self.low
+        """Return the arc that the distribution occupies, or the bounds if it crosses the seam."""
+        start, end = self.distribution.support()
+        period = self.high - self.low
         if end - start < period:
             shift = period * np.floor((start - self.low) / period)
             if end - shift <= self.high:
@@ -125,19 +156,9 @@ class Wrapped(Record, stored_as="Wrapped"):
     def cdf(self, x: Array) -> Array:
         return self._below(np.clip(x, self.low, self.high)) / self._below(self.high)
 
-    def sf(self, x: Array) -> Array:
-        return 1 - self.cdf(x)
-
-    def ppf(self, q: Array) -> Array:
-        """Return rough quantiles, which serve to place knots and draws."""
-        return np.interp(q, self.cdf(self._knots), self._knots)
-
-    def isf(self, q: Array) -> Array:
-        return self.ppf(1 - q)
-
     @cached_property
     def _marks(self) -> Array:
-        """Some quantiles of the distribution, in periods from `low`."""
+        """Quantiles of the distribution from -6 to 6 sigma, in periods from `low`."""
         quantiles = self.distribution.ppf(stats.norm.cdf(np.linspace(-6, 6, 49)))
         return (quantiles - self.low) / (self.high - self.low)
 
@@ -148,18 +169,20 @@ class Wrapped(Record, stored_as="Wrapped"):
 
     @cached_property
     def _shifts(self) -> Array:
+        """The multiples of the period that the sum over n needs to take in all of the mass."""
         middle = np.median(self._marks)
-        first, last = np.floor(
-            self._marks[[0, -1]].clip(middle - _MOST_TURNS, middle + _MOST_TURNS)
-        )
+        ends = self._marks[[0, -1]].clip(middle - _MOST_TURNS, middle + _MOST_TURNS)
+        first, last = np.floor(ends)
         return np.arange(first - 1, last + 2) * (self.high - self.low)
 
     def _below(self, x: Array | float) -> Array:
+        """Return the mass between `low` and x, added up over the turns."""
         starts = self.distribution.cdf(self.low + self._shifts)
-        return (self.distribution.cdf(np.add.outer(x, self._shifts)) - starts).sum(-1)
+        ends = self.distribution.cdf(np.add.outer(x, self._shifts))
+        return (ends - starts).sum(-1)
 
 
-class Repeating(Record, stored_as="Repeating"):
+class Repeating(_InterpolatedQuantiles, Record, stored_as="Repeating"):
     """scipy's von Mises distribution, whose density repeats along the line, cut to a range.
 
     Its CDF gains one with every turn, and its quantiles are those of a single turn.
@@ -175,9 +198,11 @@ class Repeating(Record, stored_as="Repeating"):
         circular = isinstance(getattr(distribution, "dist", None), type(stats.vonmises))
         if not circular or np.isfinite(distribution.support()).all():
             return distribution
-        # Without a bound, it ends a whole turn about the simulated range's middle, or with that.
-        half = max(cls(distribution, 0, 0)._period, float(np.ptp(simulated))) / 2
-        ends = np.where(np.isfinite(bounds), bounds, simulated.mean() + np.array([-half, half]))
+        # Without a bound it spans one turn about the simulated range, or that range if it is wider.
+        period = cls(distribution, 0, 0)._period
+        half = max(period, float(np.ptp(simulated))) / 2
+        default_ends = simulated.mean() + np.array([-half, half])
+        ends = np.where(np.isfinite(bounds), bounds, default_ends)
         return cls(distribution, *ends.tolist())
 
     def support(self) -> tuple[float, float]:
@@ -190,18 +215,9 @@ class Repeating(Record, stored_as="Repeating"):
         first, last = self._turns
         return (self.distribution.cdf(np.clip(x, self.low, self.high)) - first) / (last - first)
 
-    def sf(self, x: Array) -> Array:
-        return 1 - self.cdf(x)
-
-    def ppf(self, q: Array) -> Array:
-        """Return rough quantiles, which serve to place knots and draws."""
-        return np.interp(q, self.cdf(self._knots), self._knots)
-
-    def isf(self, q: Array) -> Array:
-        return self.ppf(1 - q)
-
     @cached_property
     def _turns(self) -> Array:
+        """scipy's CDF at both ends. Their difference is the mass in the range."""
         return self.distribution.cdf([self.low, self.high])
 
     @cached_property
@@ -212,7 +228,8 @@ class Repeating(Record, stored_as="Repeating"):
     @cached_property
     def _knots(self) -> Array:
         marks = self.distribution.ppf(stats.norm.cdf(np.linspace(-5, 5, 41)))
-        first, last = (np.array([self.low, self.high]) - marks[20]) / self._period
+        median = marks[len(marks) // 2]
+        first, last = (np.array([self.low, self.high]) - median) / self._period
         turns = np.arange(np.floor(first), np.ceil(last) + 1)[: 2 * _MOST_TURNS]
         knots = np.add.outer(turns * self._period, marks).clip(self.low, self.high)
         return np.union1d(knots, np.linspace(self.low, self.high, 257))
@@ -289,12 +306,13 @@ def resolve_prior(
             "for each."
         )
     first, last = scales.covered(events.y)
-    for each in zip(distributions, events.names, events.units, last - first, strict=False):
-        _check_unit(*each)
+    for j, unit in enumerate(events.units):
+        _check_unit(distributions[j], events.names[j], unit, span=last[j] - first[j])
     for j in set(range(k)) - set(scales.circles):
-        ranges = np.array([low[j], high[j]]), np.array([first[j], last[j]])
-        distributions[j] = Repeating.on_line(distributions[j], *ranges)
+        bounds, covered = np.array([low[j], high[j]]), np.array([first[j], last[j]])
+        distributions[j] = Repeating.on_line(distributions[j], bounds, covered)
     result = Prior(tuple(distributions), low, high).wound(scales)
+    # The share of each distribution's mass within the bounds that lies in the simulated range.
     inside = result.masses(first, last) / np.maximum(result.masses(low, high), 1e-300)
     for j in np.flatnonzero(inside < _FULL_OVERLAP).tolist():
         simulated = f"the simulated range of {events.names[j]}, {quote_range(first[j], last[j])}"
@@ -307,7 +325,8 @@ def resolve_prior(
             "likelihood is extrapolated. Simulate a wider range, or pass bounds.",
             ExtrapolationWarning,
         )
-    return Prior.within(result.distributions, np.where(scales.log, low.clip(0), low), high)
+    low = np.where(scales.log, low.clip(0), low)  # a logarithmic parameter is positive
+    return Prior.within(result.distributions, low, high)
 
 
 def resolve_fractions(given: Any) -> dict[str, float | Prior]:
@@ -329,7 +348,11 @@ def resolve_fractions(given: Any) -> dict[str, float | Prior]:
 
 
 def _claimed(fraction: float | Prior) -> float:
-    """Return the median of a share, or zero if its prior leaves open whether there is any."""
+    """Return the share of all events that a background surely takes, to check their sum.
+
+    That is its median, or zero if the prior gives 2% to shares under a tenth of the median. Several
+    such vague priors, uniform ones for instance, may have medians that add up to more than one.
+    """
     median = fraction_at(fraction, 0.5)
     return median if fraction_at(fraction, 0.02) > median / 10 else 0.0
 

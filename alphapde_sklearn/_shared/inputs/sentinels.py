@@ -1,4 +1,11 @@
-"""Recognise training values that kernels cannot describe: codes such as -9999, and atoms."""
+"""Recognise training values that kernels cannot describe.
+
+- A *sentinel* is any value that stands far apart from the rest of its column.
+- A *code* is a sentinel that cannot come from a heavy tail either, such as -9999 for "missing".
+- An *atom* is one value of an otherwise continuous parameter that many events share.
+
+Observables are `tamed` if a rank scaling or a summary makes their extreme values harmless.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +24,7 @@ _FEWEST_TOGETHER = 30  # events from which the covariance of two columns can be 
 _ATOM_SHARE, _ATOM_CONTRAST, _NEARBY = 0.1, 10, 3
 _RARE_CODES = 3  # events; from more, a scaling or a summary learns what a code means
 _TAIL_VALUES, _FEWEST_TAIL_VALUES = 40, 4  # that show how heavy a tail is
-_NINES = 10.0 ** np.arange(2, 16) - 1
+_NINES = 10.0 ** np.arange(2, 16) - 1  # 99, 999 and so on
 _CODE_CHANCE = 1e-5  # below which a value is no draw from that tail
 _LEAST_RANGE = np.sqrt(np.finfo(float).tiny)  # the square of anything smaller underflows
 
@@ -48,10 +55,13 @@ def _warn_about_extremes(name: str, values: Array, weights: Array, rows: Index, 
 
 
 def warn_about_atoms(events: Events) -> None:
+    """Warn about a value of a parameter that is far more frequent than the values next to it."""
     for name, column in zip(events.names, events.y.T, strict=True):
         values, inverse, counts = np.unique(column, return_inverse=True, return_counts=True)
+        if len(values) <= _FEWEST_EVENTS:  # on a coarse grid, every value is frequent
+            continue
         shares = np.bincount(inverse, events.weights)
-        for i in np.flatnonzero(shares > _ATOM_SHARE) if len(values) > _FEWEST_EVENTS else ():
+        for i in np.flatnonzero(shares > _ATOM_SHARE):
             nearby = np.append(counts[max(i - _NEARBY, 0) : i], counts[i + 1 : i + 1 + _NEARBY])
             if counts[i] > _ATOM_CONTRAST * nearby.max():
                 warn(
@@ -75,25 +85,36 @@ def _codes_in(column: Array, weights: Array) -> Index:
     """Return the rows whose values stand far apart, and cannot be the tail of the others."""
     apart = sentinels_in(column, weights)
     rest = column[~apart & ~np.isnan(column)]
+    if not apart.any() or not len(rest):
+        return np.zeros(0, np.intp)
     found = np.zeros(len(column), bool)
-    for sign in (1, -1) if apart.any() and len(rest) else ():
+    for sign in (1, -1):  # the upper tail, and then the lower one turned round
         beyond = apart & (sign * column > np.median(sign * rest))
-        values, counts = np.unique(sign * column[beyond], return_counts=True)
-        if len(values):
-            # Codes are runs of nines, or whole numbers that recur, as those of a tail never do.
-            nines = np.isin(np.abs(values), _NINES)
-            marked = (nines | ((counts > 1) & (values % 1 == 0))).any()
-            is_round = any(value == float(f"{value:.8g}") for value in values)
-            bar = _CODE_CHANCE if is_round else _CODE_CHANCE**3  # a draw has many more digits
-            found |= beyond & (marked or _tail_chance(values, sign * rest) < bar)
+        if beyond.any() and _are_codes(sign * column[beyond], sign * rest):
+            found |= beyond
     return np.flatnonzero(found)
+
+
+def _are_codes(outliers: Array, rest: Array) -> bool:
+    """Return whether some values far above the rest of their column are codes, and not its tail."""
+    values, counts = np.unique(outliers, return_counts=True)
+    # Codes are runs of nines, or whole numbers that recur, as those of a tail never do.
+    nines = np.isin(np.abs(values), _NINES)
+    recurring = (counts > 1) & (values % 1 == 0)
+    if (nines | recurring).any():
+        return True
+    # A code is typed, and has few digits. A value with all the digits of a draw needs more proof.
+    is_round = any(value == float(f"{value:.8g}") for value in values)
+    threshold = _CODE_CHANCE if is_round else _CODE_CHANCE**3
+    return _tail_chance(values, rest) < threshold
 
 
 def _tail_chance(values: Array, rest: Array) -> float:
     """Return the chance that the rest's upper tail leaves such a gap below m increasing values.
 
-    In a power law, i log(x_i / x_(i+1)) of the i-th largest values are alike and exponential
-    (Renyi). So the gap's is g times the sum of the next k with a chance of (1 + g)^-k.
+    Let x_i be the i-th largest value. Under a power law, the spacings i log(x_i / x_(i+1)) are
+    independent and exponential with one mean (Renyi's representation). The gap is spacing m, so it
+    exceeds g times the sum of the next k spacings with a chance of (1 + g)^-k.
     """
     low, high = np.quantile(rest, [0.25, 0.75])
     origin = 2 * low - high  # from where a bounded tail is a very light one
@@ -108,7 +129,7 @@ def _tail_chance(values: Array, rest: Array) -> float:
 
 def has_codes(events: Events) -> bool:
     """Return whether `check_codes` would refuse some observable that is not tamed."""
-    found = (len(_codes_in(column, events.weights)) for column in events.X.T)
+    found = (len(_codes_in(column, events.weights)) > 0 for column in events.X.T)
     return len(events) >= _FEWEST_EVENTS and any(found)
 
 
@@ -116,7 +137,8 @@ def without_rare_codes(events: Events) -> Events:
     """Return the events less those with a code in X, if they are too few to learn from."""
     if len(events) < _FEWEST_EVENTS:
         return events
-    coded = np.unique(np.concatenate([_codes_in(column, events.weights) for column in events.X.T]))
+    by_column = [_codes_in(column, events.weights) for column in events.X.T]
+    coded = np.unique(np.concatenate(by_column))
     if not 0 < len(coded) <= _RARE_CODES:
         return events
     return events.subset(np.setdiff1d(np.arange(len(events)), coded))
@@ -132,13 +154,15 @@ def check_codes(events: Events, tamed: bool, used: Index | None = None) -> None:
         return
     columns = events.attributes.get("feature_names_in_")
     _check_underflow(events.X, columns)
+    if len(events) < _FEWEST_EVENTS:
+        return
     tables: list[tuple[str, Array, Any, str]]
     tables = [("y", events.y, events.names, "Drop or correct those events")]
     if not tamed:
         X = events.X  # of which the kernels may see only the `used` columns
         X = X if used is None else np.where(np.isin(np.arange(X.shape[1]), used), X, 0.0)
         tables.append(("X", X, columns, "Replace codes by NaN, or pass scaling='rank'"))
-    for name, values, names, remedy in tables if len(events) >= _FEWEST_EVENTS else ():
+    for name, values, names, remedy in tables:
         for j, column in enumerate(values.T):
             if len(found := _codes_in(column, events.weights)):
                 raise ValueError(
@@ -174,6 +198,7 @@ def warn_about_unobserved(events: Events) -> None:
         )
     columns, together, too_few = seen_together(observed)
     if too_few.any():
+        # Name the rarest column if it is too rare by itself, and else the rarest pair.
         alone = too_few.diagonal().any()
         pair = [-1] if alone else sorted(divmod(together.argmin(), len(columns)))
         labels = [f"column {_label(columns[i], names)}" for i in pair]
@@ -185,9 +210,11 @@ def warn_about_unobserved(events: Events) -> None:
 
 
 def seen_together(observed: Mask) -> tuple[Index, Array, Mask]:
-    """Return the columns with gaps, the commonest first, and how many events have each pair.
+    """Count how often the columns that have missing values are observed in the same event.
 
-    The last result says which of those counts are too small to learn a covariance from.
+    `observed` (N, d) marks the values that exist. The results are the c columns that some events
+    have and others lack, the most often observed first; the number of events that have each pair
+    of them, (c, c); and which of those numbers are too small to learn a covariance from.
     """
     counts = observed.sum(0)
     columns = np.flatnonzero((counts > 0) & (counts < len(observed)))[:MOST_FITTED]

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..typing import Array
 
-NO_UNIT, DIMENSIONLESS = "", "1"
+NO_UNIT = ""  # of plain numbers, which are taken to be in whatever unit is wanted
+DIMENSIONLESS = "1"  # of a quantity that is known to be a pure number
 # The named units that quantities have come in. astropy parses only those of its default set.
 _SEEN: dict[str, Any] = {}
 
@@ -22,7 +23,8 @@ def unit_of(values: Any) -> str:
             continue
         if hasattr(unit, "bases"):
             _SEEN.update({base.name: base for base in unit.bases})
-        if float(f"{(scale := getattr(unit, 'scale', 1)):g}") != scale:  # astropy prints six digits
+        scale = getattr(unit, "scale", 1)
+        if float(f"{scale:g}") != scale:  # astropy would print only six digits of it
             factors = map("{}**({})".format, unit.bases, unit.powers)
             return " ".join([repr(float(scale)), *factors])
         return unit.strip() if isinstance(unit, str) else str(unit) or DIMENSIONLESS

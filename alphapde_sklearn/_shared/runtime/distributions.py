@@ -37,6 +37,7 @@ def mended(value: T) -> T:
 
 
 def _has_parameters(standard: Any) -> bool:
+    """Return whether a standard normal holds a mean of its own, as only a faulty copy does."""
     general = object.__new__(stats.Normal)
     vars(general).update(vars(standard))
     try:

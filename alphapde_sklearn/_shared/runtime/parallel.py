@@ -125,6 +125,7 @@ def _broadcast(function: Callable[[Any], Any]) -> Any:
 
 
 def _run_one(function: Callable[[Any], Any], task: Any) -> Any:
+    """Run a task on one thread, so that workers start no workers and results never vary."""
     with single_threaded_blas(), parallel_config(backend="sequential"):
         return function(task)
 
@@ -169,7 +170,8 @@ class Runner(Record, stored_as="Runner"):
         prefer: str = "threads",
     ) -> None:
         """Call `receive(i, function(tasks[i]))` in order, as the results come, and keep none."""
-        n_jobs, done = self.n_workers if len(tasks) > 1 else 1, 0
+        n_jobs = self.n_workers if len(tasks) > 1 else 1
+        done = 0
 
         def finish() -> None:
             nonlocal done

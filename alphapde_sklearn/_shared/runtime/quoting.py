@@ -9,9 +9,11 @@ def quote(value: float, error: float) -> str:
     """Return 'value +/- error', rounded to two digits of the error."""
     if not 0 < error < np.inf:
         return f"{value:g} +/- {error:g}"
-    last = int(np.floor(np.log10(float(f"{error:.1e}")))) - 1
-    if -8 <= last <= 6:
-        return " +/- ".join(f"{round(x, -last):.{max(-last, 0)}f}" for x in (value, error))
+    rounded_error = float(f"{error:.1e}")  # first, since 0.0996 rounds up to another power of ten
+    last = int(np.floor(np.log10(rounded_error))) - 1  # the power of ten of the last digit shown
+    if -8 <= last <= 6:  # beyond these, fixed notation is mostly zeros
+        decimals = max(-last, 0)
+        return " +/- ".join(f"{round(x, -last):.{decimals}f}" for x in (value, error))
     digits = int(np.clip(np.log10(max(abs(value), error)) - last, 1, 16))
     return f"{value:.{digits}e} +/- {error:.1e}"
 
@@ -19,6 +21,7 @@ def quote(value: float, error: float) -> str:
 def quote_range(low: float, high: float) -> str:
     """Return 'low to high', with enough digits to tell them apart."""
     size, width = max(abs(low), abs(high)), abs(high - low)
+    # About four digits of the width, at least the six of `:g`, and at most all that a float has.
     digits = int(np.clip(np.log10(size / width) + 4, 6, 17)) if 0 < width < np.inf else 6
     return f"{low:.{digits}g} to {high:.{digits}g}"
 

@@ -52,6 +52,7 @@ class Record:
 
 
 def _to_plain(value: Any) -> Any:
+    """Return the value with each `Record` in it turned into a dictionary that names its kind."""
     if isinstance(value, Record):
         return {_KIND_KEY: value.stored_as, **_to_plain(value.__getstate__())}
     if type(value) is dict:
@@ -62,6 +63,7 @@ def _to_plain(value: Any) -> Any:
 
 
 def _from_plain(value: Any) -> Any:
+    """Undo `_to_plain`. A memory-mapped array becomes a plain view of the same memory."""
     if type(value) is dict:
         items = {key: _from_plain(item) for key, item in value.items()}
         return _KINDS[items.pop(_KIND_KEY)](**items) if _KIND_KEY in items else items
@@ -71,7 +73,11 @@ def _from_plain(value: Any) -> Any:
 
 
 def publish(module: str, names: list[str]) -> None:
-    """Let a public module's classes give it as their home, which is what pickle writes."""
+    """Set `__module__` of a public module's classes to that module, which is what pickle writes.
+
+    The price is that `inspect.getsource` looks for such a class in the wrong file. It still finds
+    the methods, and `inspect.getsourcefile` of any of them gives the right one.
+    """
     for name in names:
         if isinstance(value := getattr(sys.modules[module], name), type):
             value.__module__ = module
