@@ -11,7 +11,7 @@ import alphapde_sklearn
 ROOT = Path(alphapde_sklearn.__file__).parent
 # From the bottom up: each room, and the folders or modules in it. Belts are one layer.
 ROOMS = {
-    "_shared": ["typing", "warnings", "runtime", "statistics", "independence", "inputs"],
+    "_shared": ["typing", "warnings", "runtime", "statistics", "adam", "independence", "inputs"],
     "_densities": ["sums", "kernels", "posterior"],
     "_regressor": [
         *(

@@ -7,6 +7,7 @@ from ..._shared.typing import Array
 
 _EVEN_ANGLE = np.pi / np.sqrt(3)  # the deviation of an angle that is spread evenly, in radians
 _LEAST_RESULTANT = 0.3  # the mean cosine of its errors, below which a location is of no use
+_TINY = 1e-300  # keeps the error positive and finite where C = S = 0
 
 
 def is_vague(errors: Array, weights: Array) -> bool:
@@ -17,34 +18,50 @@ def is_vague(errors: Array, weights: Array) -> bool:
 def vague_angles(
     locations: Array, targets: Array, weights: Array, scales: Scales
 ) -> tuple[bool, ...]:
-    """Return which periodic parameters the predictions of `Scales.targets` fail to locate."""
-    both = _split(locations, scales), _split(targets, scales)
-    predicted, true = (np.arctan2(sines, cosines) for _, cosines, sines in both)
-    return tuple(is_vague(errors, weights) for errors in (predicted - true).T)
+    """Return for each periodic parameter whether its predictions are too poor to locate it.
+
+    `locations` are the predictions of the `targets`; both are (N, t), as from `Scales.targets`.
+    """
+    errors = _radians(locations, scales) - _radians(targets, scales)
+    return tuple(is_vague(column, weights) for column in errors.T)
 
 
 def with_angles(
     locations: Array, log_scales: Array, scales: Scales, vague: tuple[bool, ...]
 ) -> tuple[Array, Array]:
-    """Return m and log s of the parameters, from those of `Scales.targets`.
+    """Return m and log s of the parameters, (n, k) each, from those of the targets, (n, t) each.
 
-    The angle is atan2(S, C), and its error is hypot(S dC, C dS) / (C^2 + S^2). Where the events
-    cannot tell opposite directions apart, C and S are both zero, and their errors say what can be
-    known. A `vague` angle gets the logarithms of those in place of m and log s, as observables.
+    The angle is atan2(S, C). By the delta method, errors dC and dS give it an error of
+    hypot(S dC, C dS) / (C^2 + S^2).
+
+    If the events cannot tell opposite directions apart, C and S are both near zero, and the angle
+    is `vague`. What the observables say of it then lies in dC and dS. Their logarithms take the
+    places of m and log s, and the kernels use them as they would any other observables.
     """
-    lines, cosines, sines = _split(locations, scales)
-    log_lines, log_cosines, log_sines = _split(log_scales, scales)
-    across = np.hypot(sines * np.exp(log_cosines), cosines * np.exp(log_sines))
-    errors = ((across + 1e-300) / (cosines**2 + sines**2 + 1e-300)).clip(max=_EVEN_ANGLE)
+    others, cosines, sines = _split(locations, scales)
+    log_others, log_cosine_errors, log_sine_errors = _split(log_scales, scales)
+    across = np.hypot(sines * np.exp(log_cosine_errors), cosines * np.exp(log_sine_errors))
+    errors = (across + _TINY) / (cosines**2 + sines**2 + _TINY)
+    errors = errors.clip(max=_EVEN_ANGLE)
+
     circle = scales.keep(scales.circles)
-    radian = circle.period / (2 * np.pi)
-    angles = np.where(vague, log_cosines, circle.wrap(np.arctan2(sines, cosines) * radian))
-    log_errors = np.where(vague, log_sines, np.log(errors * radian))
-    order = np.argsort([*np.flatnonzero(scales.period == 0), *scales.circles])
-    return np.hstack([lines, angles])[:, order], np.hstack([log_lines, log_errors])[:, order]
+    radian = circle.period / (2 * np.pi)  # in the user's units
+    angles = circle.wrap(np.arctan2(sines, cosines) * radian)
+    angles = np.where(vague, log_cosine_errors, angles)
+    log_errors = np.where(vague, log_sine_errors, np.log(errors * radian))
+
+    order = np.argsort([*np.flatnonzero(scales.period == 0), *scales.circles])  # that of y
+    return np.hstack([others, angles])[:, order], np.hstack([log_others, log_errors])[:, order]
+
+
+def _radians(targets: Array, scales: Scales) -> Array:
+    """Return the angles that the cosines and sines among the targets give, (n, n_periodic)."""
+    _, cosines, sines = _split(targets, scales)
+    return np.arctan2(sines, cosines)
 
 
 def _split(targets: Array, scales: Scales) -> list[Array]:
     """Return the columns of the other parameters, of the cosines and of the sines."""
     count = len(scales.circles)
-    return np.split(targets, targets.shape[1] - count * np.array([2, 1]), axis=1)
+    first_cosine = targets.shape[1] - 2 * count
+    return np.split(targets, [first_cosine, first_cosine + count], axis=1)

@@ -15,18 +15,18 @@ from ..._shared.runtime.storage import Record
 from ..._shared.typing import Array, Index
 from .inputs import Columns
 
-# On the sum of the inverse length scales, in nats. It switches off the useless columns.
+# An L1 penalty on the inverse length scales, in nats. It sets those of useless columns to zero.
 _PENALTY = 3.0
 _EVALUATIONS = 30  # of the likelihood; later ones move the predictions by far less than their error
 _LARGEST_INVERSE = 100.0  # inverse length scale, in units of a column's deviation
 _SAME_PLACE = 1e-6  # in length scales; the rough term has a cusp there
-# The least noise keeps the covariance matrix positive in float64.
-_LOG_LIMITS = [
-    (-6.0, 6.0),
-    (-14.0, 4.0),
-    (-10.0, 3.0),
-    (-14.0, 1.0),
-]  # of the four variances, in their order
+_LEAST_LOG_NOISE = -14.0  # keeps the covariance matrix positive in float64
+# The range and the start of the log of each variance: smooth, rough, linear and noise.
+_LOG_LIMITS = [(-6.0, 6.0), (-14.0, 4.0), (-10.0, 3.0), (_LEAST_LOG_NOISE, 1.0)]
+_LOG_STARTS = (-0.5, -1.0, -2.0, -2.0)
+# The inverse length scales start from the better of these norms. The smooth start alone would
+# explain a curve of many turns as noise, and stay there.
+_STARTING_NORMS = (0.5, 8.0)
 
 
 class Covariance(NamedTuple):
@@ -62,21 +62,26 @@ class GaussianProcess(Record, stored_as="GaussianProcess"):
 
 
 def condition(covariance: Covariance, x: Array, y: Array, noise_factors: Array) -> GaussianProcess:
-    """Return the process given some events, each with its own multiple of the noise."""
+    """Return the process given events x (n, d) and y (n,).
+
+    The variance of each event's noise is that of the covariance, times its `noise_factors` (n,).
+    """
     used = np.flatnonzero(covariance.inverse_lengths)
     inverse_lengths = covariance.inverse_lengths[used]
-    centres, linear = x[:, used] * inverse_lengths, covariance.linear / x.shape[1]
+    centres = x[:, used] * inverse_lengths
+    linear = covariance.linear / x.shape[1]
     matrix = linear * x @ x.T
     for rows in blocks(len(x), CACHE_TILE / len(x)):
         smooth, rough, _ = _matern(centres[rows], centres)
         matrix[rows] += covariance.smooth * smooth + covariance.rough * rough
-    noise = np.maximum(covariance.noise * noise_factors, np.exp(_LOG_LIMITS[-1][0]))
+    noise = np.maximum(covariance.noise * noise_factors, np.exp(_LEAST_LOG_NOISE))
     matrix[np.diag_indices(len(x))] += noise
     # mean(x) = k(x, events) (K + noise)^-1 y, which is eq. 2.25.
     factor = cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     dual = cho_solve((factor, True), y, check_finite=False)
     heights = np.outer([covariance.smooth, covariance.rough], dual)
-    return GaussianProcess(used, inverse_lengths, centres, heights, linear * x.T @ dual)
+    slopes = linear * x.T @ dual
+    return GaussianProcess(used, inverse_lengths, centres, heights, slopes)
 
 
 def most_likely_covariance(x: Array, y: Array) -> Covariance:
@@ -85,30 +90,36 @@ def most_likely_covariance(x: Array, y: Array) -> Covariance:
     products = x @ x.T / d
 
     def cost(point: Array) -> tuple[float, Array]:
+        """Return the penalised -log p(y) and its gradient, at (inverse lengths, log variances)."""
         inverse_lengths, variances = point[:d], np.exp(point[d:])
+        smooth_variance, rough_variance, linear_variance, noise = variances
         scaled = x * inverse_lengths
         smooth, rough, r = _matern(scaled, scaled)
-        matrix = variances[0] * smooth + variances[1] * rough + variances[2] * products
-        matrix[np.diag_indices(len(x))] += variances[3]
+        matrix = smooth_variance * smooth + rough_variance * rough + linear_variance * products
+        matrix[np.diag_indices(len(x))] += noise
         precision, log_determinant = _inverse(matrix)
         dual = precision @ y
-        # -log p(y) = (y' K^-1 y + log det K) / 2, which is eq. 5.8.
+        # -log p(y) = (y' K^-1 y + log det K) / 2 + constant, which is eq. 5.8.
         value = (y @ dual + log_determinant) / 2 + _PENALTY * inverse_lengths.sum()
 
-        # Its derivative in the entries of K is eq. 5.9. The rest is the chain rule.
+        # Each `by_...` is a derivative of that value. The one in the entries of K is eq. 5.9, and
+        # the rest follow by the chain rule.
         by_entry = (precision - np.outer(dual, dual)) / 2
         by_variance = [np.vdot(by_entry, term) for term in (smooth, rough, products)]
         by_variance.append(np.trace(by_entry))
+        # With r^2 = 5 D for a pair's squared distance D, dk/dD is -5/6 (1 + r) exp(-r) for the
+        # smooth term, and -5/2 exp(-r) / r for the rough one.
         inverse_r = np.divide(1, r, out=np.zeros(r.shape), where=r > _SAME_PLACE)
-        slopes = -2.5 * rough * (variances[0] / 3 * (1 + r) + variances[1] * inverse_r)
-        by_square = by_entry * slopes  # in the squared distance of each pair
-        # sum_ik S_ik (x_ij - x_kj)^2, without an array of all the differences.
-        by_column = 2 * by_square.sum(1) @ x**2 - 2 * (x * (by_square @ x)).sum(0)
-        by_length = 2 * inverse_lengths * by_column + _PENALTY
-        return value, np.r_[by_length, variances * by_variance]
+        dk_dD = -2.5 * rough * (smooth_variance / 3 * (1 + r) + rough_variance * inverse_r)
+        by_distance = by_entry * dk_dD
+        # D_ik = sum_j l_j^2 (x_ij - x_kj)^2 for inverse lengths l. Expanding the square gives the
+        # derivative in l_j^2 without an array of all the differences.
+        by_square = 2 * by_distance.sum(1) @ x**2 - 2 * (x * (by_distance @ x)).sum(0)
+        by_inverse_length = 2 * inverse_lengths * by_square + _PENALTY
+        by_log_variance = variances * by_variance
+        return value, np.r_[by_inverse_length, by_log_variance]
 
-    # A start that is too smooth would explain a curve of many turns as noise, and stay there.
-    starts = [np.r_[np.full(d, size / np.sqrt(d)), -0.5, -1, -2, -2] for size in (0.5, 8.0)]
+    starts = [np.r_[np.full(d, norm / np.sqrt(d)), _LOG_STARTS] for norm in _STARTING_NORMS]
     start = min(starts, key=lambda point: cost(point)[0])
     bounds = [(0.0, _LARGEST_INVERSE)] * d + _LOG_LIMITS
     options = {"maxfun": _EVALUATIONS}
@@ -117,7 +128,11 @@ def most_likely_covariance(x: Array, y: Array) -> Covariance:
 
 
 def _matern(first: Array, second: Array) -> tuple[Array, Array, Array]:
-    """Return the Matern 5/2 and 1/2 correlations (eq. 4.17), and r = root 5 times the distance."""
+    """Return two correlations between points (n, d) and (m, d), and r, all (n, m).
+
+    With r = sqrt(5) times the distance, the smooth one is the Matern 5/2 of eq. 4.17. The rough one
+    is exp(-r), the Matern 1/2 with a length scale that lets the two share their exponential.
+    """
     r = np.sqrt(5) * cdist(first, second)
     rough = np.exp(-r)
     return (1 + r + r * r / 3) * rough, rough, r
@@ -128,6 +143,6 @@ def _inverse(matrix: Array) -> tuple[Array, float]:
     factor = cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     log_determinant = 2 * np.log(np.diag(factor)).sum()
     lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    inverse = lower + lower.T
+    inverse = lower + lower.T  # LAPACK fills one triangle; this counts the diagonal twice
     inverse[np.diag_indices(len(inverse))] /= 2
     return inverse, float(log_determinant)

@@ -6,13 +6,14 @@ import numpy as np
 from scipy import stats
 
 from ..._shared.runtime.storage import Record
-from ..._shared.statistics import robust_location_scale, sentinels_in, systematic_draws
+from ..._shared.statistics import robust_location_scale, sentinels_in, soft_clip, systematic_draws
 from ..._shared.typing import Array, Index
 
 # Beyond this many deviations a column hardly grows any more, so a code such as -9999 or a wild
 # query cannot dominate a regression.
 _SOFT_LIMIT = 6.0
-_JUDGES = 1000  # events that choose a column's transform; two numbers need no more
+_SUBSAMPLE = 1000  # events that choose a column's transform; two numbers need no more
+# The centres and the widths that are tried.
 _CENTRES = np.array([0, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 1])  # quantiles of the column
 _WIDTHS = np.geomspace(1e-12, 1, 25)  # in units of its spread
 # This share of the events must lie within a width of the centre. A narrower one would blow up the
@@ -39,10 +40,11 @@ class Columns(NamedTuple):
 
 
 class Standardizer(Record, stored_as="Standardizer"):
-    """Makes `Columns`. A normal one is Johnson's (1949) arcsinh((x - centre) / width), z-scored.
+    """Turns X into `Columns`.
 
-    That is smooth, which a regression needs to be precise, and it spans a straight line, a
-    logarithm and two heavy tails.
+    A normal column is the z-score of arcsinh((x - centre) / width), the S_U transform of Johnson
+    (1949). It is smooth, which a regression needs to be precise. A large width makes it a straight
+    line, a small one at an edge a logarithm, and one in the middle draws in two heavy tails.
     """
 
     varying: Index  # the columns that carry information
@@ -58,19 +60,26 @@ class Standardizer(Record, stored_as="Standardizer"):
         """Return the standardizer of some columns, from complete events."""
         varying = varying if len(varying) else np.zeros(1, np.intp)
         linear = np.array(robust_location_scale(X[:, varying], weights))
-        judges = systematic_draws(weights, _JUDGES, rng)
-        alike = _alike(X[judges][:, varying])
+        drawn = systematic_draws(weights, _SUBSAMPLE, rng)
+        alike = _alike(X[drawn][:, varying])
         x = _with_differences(X[:, varying], alike)
-        medians, spreads = robust_location_scale(x[judges], np.ones(_JUDGES))
-        johnson = np.transpose(list(map(_most_normal, x[judges].T, medians, spreads)))
-        normal = robust_location_scale(np.arcsinh((x - johnson[0]) / johnson[1]), weights)
+        medians, spreads = robust_location_scale(x[drawn], np.ones(_SUBSAMPLE))
+        by_column = list(map(_most_normal, x[drawn].T, medians, spreads))
+        centres, widths = johnson = np.transpose(by_column)
+        normal = robust_location_scale(np.arcsinh((x - centres) / widths), weights)
         return cls(varying, alike, linear, johnson, np.array(normal))
 
     def transform(self, X: Array) -> Columns:
+        """Return the three forms of complete rows (n, d)."""
         x = X[:, self.varying]
-        offsets = _with_differences(x, self.alike) - self.johnson[0]
-        normal = _tamed(np.arcsinh(offsets / self.johnson[1]), *self.normal)
-        return Columns(X, _tamed(x, *self.linear), normal)
+        location, scale = self.linear
+        linear = soft_clip((x - location) / scale, _SOFT_LIMIT)
+
+        centres, widths = self.johnson
+        transformed = np.arcsinh((_with_differences(x, self.alike) - centres) / widths)
+        location, scale = self.normal
+        normal = soft_clip((transformed - location) / scale, _SOFT_LIMIT)
+        return Columns(X, linear, normal)
 
 
 def _alike(x: Array) -> Index:
@@ -92,22 +101,17 @@ def _most_normal(column: Array, median: float, spread: float) -> tuple[float, fl
     """Return the centre and the width under which a column is most likely to be normal."""
     best = median, _LINEAR_WIDTH * spread
     column = column[~sentinels_in(column, np.ones(len(column)))]
-    if len(np.unique(column)) <= len(_CENTRES):  # a few values have no shape to mend
+    if len(np.unique(column)) <= len(_CENTRES):  # no transform makes a few values normal
         return best
-    highest = -np.log(column.std()) + _LEAST_GAIN
+    highest = -np.log(column.std()) + _LEAST_GAIN  # the log likelihood that a transform must beat
     for centre in np.quantile(column, _CENTRES):
         offsets = column - centre
         narrowest = np.quantile(np.abs(offsets[offsets != 0]), _CENTRAL_SHARE)
         for width in spread * _WIDTHS[spread * _WIDTHS >= narrowest]:
             # The mean log likelihood of a normal in t(x) is -log std(t) + mean log t'(x).
-            log_slopes = -np.log(np.hypot(offsets, width))
-            likelihood = log_slopes.mean() - np.log(np.arcsinh(offsets / width).std())
+            transformed = np.arcsinh(offsets / width)
+            log_derivatives = -np.log(np.hypot(offsets, width))
+            likelihood = log_derivatives.mean() - np.log(transformed.std())
             if likelihood > highest:
                 best, highest = (centre, width), likelihood
     return best
-
-
-def _tamed(x: Array, location: Array, scale: Array) -> Array:
-    z = (x - location) / scale
-    inside = np.clip(z, -_SOFT_LIMIT, _SOFT_LIMIT)
-    return inside + np.arcsinh(np.arcsinh(z - inside))

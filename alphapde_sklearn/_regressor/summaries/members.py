@@ -1,4 +1,9 @@
-"""Cross-fit the regressions of which a summary is a blend."""
+"""Fit the regressions that a summary blends, once for each fold.
+
+Every built-in summary has a network and a ridge regression. A stack adds boosted trees and a
+Gaussian process for each target. Those are slow on many events, so each has a budget of rows that
+keeps its time bounded, and is left out when the budget would cover too few of the events.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,22 +23,24 @@ from .ridge import Plane, fit_ridge
 from .supplied import SuppliedRegression, fit_clone
 from .trees import Trees, boost
 
-# The costly members step back as the rows grow. Each has a budget of rows that keeps its time
-# level, and takes part while that holds this share of a fold's. On less, the network does as well.
+# A slow regression takes part if its budget holds this share of a fold's training events. With a
+# smaller share, the network does as well.
 _LEAST_SHARE = 0.5
 # The rows of a Gaussian process of one target: those that choose its length scales, and those that
-# it interpolates. Its time goes as their power 2.5, so more targets get fewer.
+# it interpolates.
 _TUNING_ROWS, _PROCESS_ROWS = 750, 3000
+_TIME_EXPONENT = 2.5  # its time grows as this power of the rows, so more targets each get fewer
 _CHEAP_COLUMNS = 150  # beyond this many, the distances between events take most of that time
-# Rows times columns, for one target. Several come from a simulator, which is seldom made of steps,
-# so the budget falls as their square.
+# The budget of boosted trees for one target, in rows times columns. Several targets usually come
+# from a smooth simulator, where trees help little, so it falls as the square of their number.
 _BOOSTED_VALUES = 150_000
 _BOOSTED_ROWS = 3000  # at most, since more rows also make the trees deeper
 _MOST_PAIRED = 7500  # events for each target, up to which a second perceptron repays its time
-_RIDGE_VALUES = 4_000_000  # events times columns
+_RIDGE_VALUES = 4_000_000  # the budget of the ridge regression, in rows times columns
 _FEWEST_ROWS = 200  # to which any of these budgets may cut a subset
-# The network sees a column in full from this share of the shortest length scale on. It always sees
-# a little, since a column that says nothing of the location may still give the scale.
+# The network's inputs are scaled by their relevance to the Gaussian processes. A column keeps its
+# full size if its inverse length scale is this share of the largest. None is removed entirely,
+# since a column that says nothing of the location may still give the scale.
 _RELEVANT, _LEAST_RELEVANCE = 0.2, 0.05
 _EVENTS_PER_COLUMN = 400  # with this many, the network finds the relevant columns best by itself
 
@@ -45,7 +52,7 @@ class CrossFit:
     columns: Columns
     targets: Array  # (N, t), centred and of unit spread
     weights: Array  # they sum to one
-    folds: Index
+    folds: Index  # (N,): each event's fold
     seed: int
     runner: Runner
 
@@ -54,19 +61,21 @@ class CrossFit:
         return int(self.folds.max()) + 1
 
     def training_rows(self, fold: int, most: float = np.inf) -> tuple[Index, Array]:
-        """Return events outside a fold, and their weights, which average one.
+        """Return up to `most` of the events outside a fold, and their weights, which average one.
 
         If there are too many, the subset is a priority sample (Duffield, Lund and Thorup 2007):
         heavy events are all kept, and light ones stand for those that were dropped.
         """
         rows = np.flatnonzero(self.folds != fold)
         weights = self.weights[rows]
-        if len(rows) > (most := max(most, _FEWEST_ROWS)):
-            chance = 1 - np.random.default_rng([self.seed, fold]).random(len(rows))
-            priorities = weights / chance
+        most = max(most, _FEWEST_ROWS)
+        if len(rows) > most:
+            uniform = 1 - np.random.default_rng([self.seed, fold]).random(len(rows))  # never 0
+            priorities = weights / uniform
             order = np.argsort(-priorities)
-            kept, threshold = order[: int(most)], priorities[order[int(most)]]
-            rows, weights = rows[kept], np.maximum(weights[kept], threshold)
+            kept, first_dropped = order[: int(most)], order[int(most)]
+            rows = rows[kept]
+            weights = np.maximum(weights[kept], priorities[first_dropped])
         return rows, weights / weights.mean()
 
     def in_each_fold(self, fit: Callable[["CrossFit", int], Any], label: str) -> list[Any]:
@@ -75,9 +84,9 @@ class CrossFit:
 
     def out_of_fold(self, predict: Callable[[int, Index], Array]) -> Array:
         """Return what `predict(fold, its rows)` gives, in the order of the events."""
-        rows = [np.flatnonzero(self.folds == fold) for fold in range(self.n_folds)]
-        parts = np.concatenate([predict(fold, own) for fold, own in enumerate(rows)])
-        return parts[np.argsort(np.concatenate(rows))]
+        by_fold = [np.flatnonzero(self.folds == fold) for fold in range(self.n_folds)]
+        predictions = np.concatenate([predict(fold, rows) for fold, rows in enumerate(by_fold)])
+        return predictions[np.argsort(np.concatenate(by_fold))]
 
 
 class Member(NamedTuple):
@@ -90,33 +99,48 @@ class Member(NamedTuple):
 def built_in_members(
     data: CrossFit, stacked: bool
 ) -> tuple[list[LocationScaleNetwork], list[Member]]:
-    """Return each fold's network, and the other members: a plane, and more if `stacked`."""
-    d, targets = data.columns.normal.shape[1], list(range(data.targets.shape[1]))
+    """Return each fold's network, and the other members: a ridge, and more if `stacked`."""
+    n_events, n_columns = data.columns.normal.shape
+    targets = list(range(data.targets.shape[1]))
     members = [Member(data.in_each_fold(_ridge, "ridge regression"), targets)]
-    fewest_rows = _LEAST_SHARE * len(data.folds) * (1 - 1 / data.n_folds)
+    fewest_rows = _LEAST_SHARE * n_events * (1 - 1 / data.n_folds)
+
     if stacked and _boosted_rows(data) >= fewest_rows:
-        members += [Member(data.in_each_fold(partial(_boosted, j), "trees"), [j]) for j in targets]
-    relevance: Array = np.ones((data.n_folds, d))
+        for j in targets:
+            trees = data.in_each_fold(partial(_boosted, j), "trees")
+            members.append(Member(trees, [j]))
+
+    relevance: Array = np.ones((data.n_folds, n_columns))
     if stacked and _process_budget(data) * _PROCESS_ROWS >= fewest_rows:
         inverse_lengths = []
         for j in targets:
             found = data.in_each_fold(partial(_gaussian_process, j), "Gaussian process")
             inverse_lengths.append([covariance.inverse_lengths for covariance, _ in found])
             members.append(Member([process for _, process in found], [j]))
-        relevance = _relevance(np.array(inverse_lengths), effective_size(data.weights) / d)
-    # Differences help some problems and are noise to others. So one perceptron sees them and one
-    # does not, until there are so many events that noise does no harm.
-    without_differences = relevance * (np.arange(d) < data.columns.linear.shape[1])
-    paired = len(data.folds) <= _MOST_PAIRED * len(targets)
-    views = [relevance, without_differences] if paired else [relevance]
-    how = data.weights, data.folds, np.stack(views, axis=1), data.seed
-    return train_networks(data.columns.normal, data.targets, *how), members
+        events_per_column = effective_size(data.weights) / n_columns
+        relevance = _relevance(np.array(inverse_lengths), events_per_column)
+
+    # The differences between columns help some problems, and are noise to others. So one perceptron
+    # sees them and a second does not, unless there are so many events that noise does no harm.
+    by_perceptron = [relevance]
+    if n_events <= _MOST_PAIRED * len(targets):
+        is_observable = np.arange(n_columns) < data.columns.linear.shape[1]
+        by_perceptron.append(relevance * is_observable)
+    relevances = np.stack(by_perceptron, axis=1)
+    networks = train_networks(
+        data.columns.normal, data.targets, data.weights, data.folds, relevances, data.seed
+    )
+    return networks, members
 
 
 def supplied_members(
     data: CrossFit, regressor: Any, names: tuple[str, ...], targets: Array, units: Array
 ) -> list[Member]:
-    """Return clones of a user's regressor, fitted to the `targets` before their `units` (2, t)."""
+    """Return clones of a user's regressor: one member, or one for each target if it needs that.
+
+    It is fitted to the `targets` (N, t) as they are, and X with its column `names`. The `units`
+    (2, t) then standardise its predictions.
+    """
     every = list(range(targets.shape[1]))
     together = get_tags(regressor).target_tags.multi_output
     members = []
@@ -152,13 +176,15 @@ def _boosted(j: int, data: CrossFit, fold: int) -> Trees:
 
 
 def _process_budget(data: CrossFit) -> float:
-    """Return the factor on the rows of a Gaussian process that keeps the time of all level."""
+    """Return the factor on a Gaussian process's rows with which all targets take one's time."""
     width = max(data.columns.normal.shape[1] / _CHEAP_COLUMNS, 1)
-    return (data.targets.shape[1] * width) ** (-1 / 2.5)
+    return (data.targets.shape[1] * width) ** (-1 / _TIME_EXPONENT)
 
 
 def _gaussian_process(j: int, data: CrossFit, fold: int) -> tuple[Covariance, GaussianProcess]:
-    x, y, share = data.columns.normal, data.targets[:, j], _process_budget(data)
+    """Return the covariance that suits target j outside a fold, and the process that it gives."""
+    x, y = data.columns.normal, data.targets[:, j]
+    share = _process_budget(data)
     rows, _ = data.training_rows(fold, share * _TUNING_ROWS)
     covariance = most_likely_covariance(x[rows], y[rows])
     # An event of twice the weight counts as two, which halves the variance of its noise.
@@ -167,7 +193,11 @@ def _gaussian_process(j: int, data: CrossFit, fold: int) -> tuple[Covariance, Ga
 
 
 def _relevance(inverse_lengths: Array, events_per_column: float) -> Array:
-    """Return how much of each column the network sees, from (targets, folds, columns)."""
+    """Return a factor from 0 to 1 for each of the network's inputs, (folds, columns).
+
+    `inverse_lengths` (targets, folds, columns) are those of the Gaussian processes. A column is as
+    relevant as it is to the target that needs it most.
+    """
     shares = inverse_lengths / inverse_lengths.max(2, keepdims=True).clip(1e-12)
     least = np.clip(events_per_column / _EVENTS_PER_COLUMN, _LEAST_RELEVANCE, 1)
     return (shares.max(0) / _RELEVANT).clip(least, 1)

@@ -22,7 +22,7 @@ class Plane(Record, stored_as="Plane"):
         return self.evaluate(columns.linear)
 
     def evaluate(self, x: Array) -> Array:
-        """Return the same for the kind of table that the plane was fitted to."""
+        """Return the predictions from a plain table like the one that the plane was fitted to."""
         return x @ self.slopes + self.intercepts
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._shared.typing import Array
 
-_FREEDOM = 8  # heavy enough for outliers, and within 0.01 nats of a normal's own likelihood
+# Degrees of freedom: heavy enough for outliers, and about 0.01 nats from a normal's own likelihood.
+_FREEDOM = 8
 _HUBER_KNEE = 1.5  # scales; for normal errors, a location then loses 2% of its precision
 
 
@@ -24,7 +25,7 @@ def robustness(residuals: Array) -> Array:
 
 
 def huber_robustness(residuals: Array) -> Array:
-    """Return the same for the pseudo-Huber loss, which grows in a straight line far out.
+    """Return the factor w of `robustness` for the pseudo-Huber loss, which is linear far out.
 
     Locations are fitted by this one. Student's would give up on a small group of events that lie
     far from the rest, such as exact zeros, even if the observables tell them apart.

@@ -45,8 +45,10 @@ def fit_clone(
     regressor: Any, X: Array, names: tuple[str, ...], targets: Array, weights: Array, seed: int
 ) -> Any:
     """Return a clone that is fitted to targets (n, t), with weights unless they are all equal."""
-    model, y = seeded_clone(regressor, seed), targets if targets.shape[1] > 1 else targets[:, 0]
-    routed, options = _requests_weights(model), {}
+    model = seeded_clone(regressor, seed)
+    y = targets if targets.shape[1] > 1 else targets[:, 0]
+    routed = _requests_weights(model)
+    options = {}
     if np.ptp(weights) > 1e-9 * weights.max():
         name = "sample_weight" if routed else weight_argument(model)
         options[name] = weights / weights.mean()
@@ -77,4 +79,5 @@ def _requests_weights(regressor: Any) -> bool:
 
 
 def _table(X: Array, names: tuple[str, ...]) -> Any:
+    """Return X as a data frame if its columns have names, and else as it is."""
     return for_pipeline(Labelled(X, names or None))

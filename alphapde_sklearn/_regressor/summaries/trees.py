@@ -25,12 +25,12 @@ _EVENTS_PER_BRANCH = 45  # in a full tree: a depth of 4 for 600 events, and of 6
 class Trees(Record, stored_as="Trees"):
     """A sum of regression trees, with all their nodes in one list. A leaf is its own child."""
 
-    roots: Index
-    features: Index
-    thresholds: Array
+    roots: Index  # (trees,): the first node of each
+    features: Index  # (nodes,): the column that each node tests
+    thresholds: Array  # (nodes,)
     children: Index  # (nodes, 2): where values up to the threshold go, and where larger ones do
-    values: Array
-    depth: int
+    values: Array  # (nodes,): what a leaf adds to the prediction
+    depth: int  # of the deepest tree
 
     @classmethod
     def of(cls, estimators: Sequence[Any], factor: float) -> "Trees":
@@ -39,8 +39,9 @@ class Trees(Record, stored_as="Trees"):
         roots = np.cumsum([0, *(tree.node_count for tree in trees)])[:-1]
         children = []
         for root, tree in zip(roots, trees, strict=True):
-            own = np.c_[tree.children_left, tree.children_right]
-            children.append(root + np.where(own < 0, np.arange(len(own))[:, None], own))
+            pairs = np.c_[tree.children_left, tree.children_right]  # both are -1 at a leaf
+            itself = np.arange(len(pairs))[:, None]
+            children.append(root + np.where(pairs < 0, itself, pairs))
         return cls(
             roots,
             np.concatenate([tree.feature.clip(0) for tree in trees], dtype=np.int32),
@@ -61,15 +62,17 @@ class Trees(Record, stored_as="Trees"):
             table = x[rows].astype(np.float32)  # as scikit-learn compares them
             starts = np.arange(len(table))[:, None] * table.shape[1]
             nodes = np.broadcast_to(self.roots, (len(table), len(self.roots)))
+            # Each row steps down all trees at once. Flat indices are quicker than pairs of them.
             for _ in range(self.depth):
                 values = table.take(starts + self.features.take(nodes))
-                nodes = children.take(2 * nodes + (values > self.thresholds.take(nodes)))
+                goes_right = values > self.thresholds.take(nodes)
+                nodes = children.take(2 * nodes + goes_right)
             result[rows] = self.values.take(nodes).sum(1)
         return result
 
 
 def grow_forest(x: Array, y: Array, weights: Array, leaf: int, seed: int) -> Trees:
-    """Return extremely randomised trees (Geurts et al. 2006)."""
+    """Return extremely randomised trees (Geurts et al. 2006), `leaf` or more events a leaf."""
     forest = ExtraTreesRegressor(
         _FOREST_TREES, min_samples_leaf=leaf, max_features=_FOREST_COLUMNS, random_state=seed
     )

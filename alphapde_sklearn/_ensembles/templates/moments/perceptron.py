@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...._densities.sums.tiles import blocks, raise_to
+from ...._shared.adam import Adam
 from ...._shared.typing import Array
 
 _LEARNING_RATE, _PENALTY = 3e-3, 1e-2
@@ -23,8 +24,7 @@ class Perceptron:
         rng, shapes = np.random.RandomState(seed), [(a + 1, b) for a, b in pairwise(widths)]
         starts = [rng.uniform(-1, 1, (a, b)) * np.sqrt(6 / (a - 1 + b)) for a, b in shapes]
         self._values = np.concatenate([start.ravel() for start in starts], dtype=np.float32)
-        state = np.zeros((4, len(self._values)), np.float32)
-        self._gradient, self._mean, self._square, self._penalties = state
+        self._gradient, self._penalties = np.zeros((2, len(self._values)), np.float32)
         ends = np.cumsum([start.size for start in starts])[:-1]
         self.layers, self._slopes, penalties = (
             [part.reshape(shape) for part, shape in zip(np.split(flat, ends), shapes, strict=True)]
@@ -32,7 +32,7 @@ class Perceptron:
         )
         for penalty in penalties:
             penalty[:-1] = _PENALTY  # biases go free
-        self._steps = 0
+        self._adam = Adam(self._values.shape, _MEMORY, _SQUARE_MEMORY, _EPSILON)
 
     def train(self, u: Array, targets: Array, weights: Array, batch: int) -> None:
         """Take one step for each batch of rows, in their order."""
@@ -42,7 +42,7 @@ class Perceptron:
             inputs = [values[:, : rows.stop - rows.start] for values in room]
             inputs[0][:-1] = u[rows].T
             self._differentiate(inputs, targets[rows].T, weights[rows])
-            self._step()
+            self._values -= self._adam.step(self._gradient, _LEARNING_RATE)
 
     def _differentiate(self, inputs: list[Array], targets: Array, weights: Array) -> None:
         """Find the gradient of (sum of w error^2 + penalty |matrices|^2) / (2 sum of w)."""
@@ -56,11 +56,3 @@ class Perceptron:
         np.dot(inputs[0], errors.T, out=self._slopes[0])
         self._gradient += self._penalties * self._values
         self._gradient *= 1 / max(float(weights.sum()), 1e-30)
-
-    def _step(self) -> None:
-        self._steps += 1
-        self._mean += (1 - _MEMORY) * (self._gradient - self._mean)
-        self._square += (1 - _SQUARE_MEMORY) * (self._gradient**2 - self._square)
-        rate = _LEARNING_RATE * (1 - _SQUARE_MEMORY**self._steps) ** 0.5
-        rate /= 1 - _MEMORY**self._steps
-        self._values -= rate * self._mean / (np.sqrt(self._square) + _EPSILON)
