@@ -41,6 +41,11 @@ class LeadingEvents(NamedTuple):
         Their shares of the mixture. Over all training events, a row would sum to one.
     effective_size : ndarray of shape (n,)
         Kish's effective number of events, ``1 / sum(weights ** 2)`` over all of them.
+
+    See Also
+    --------
+    AlphaPDERegressor.leading_events : Returns this result.
+    alphapde_sklearn.plotting.LeadingEventsDisplay : Draws it.
     """
 
     indices: Index
@@ -103,32 +108,70 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         estimate : ndarray, like y
         std : ndarray, like y
             Only with ``return_std``.
+
+        See Also
+        --------
+        predict_posterior : The whole posterior, with its intervals and draws.
         """
         posterior = self.predict_posterior(X)
         kind = resolve_estimate(self.estimate)
-        estimates = {"mode": posterior.mode, "mean": posterior.mean, "median": posterior.median}
-        estimate = estimates[kind]() if isinstance(kind, str) else posterior.ppf(kind)
+        methods = {"mode": posterior.mode, "mean": posterior.mean, "median": posterior.median}
+        estimate = methods[kind]() if isinstance(kind, str) else posterior.ppf(kind)
         return (estimate, posterior.std()) if return_std else estimate
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the R^2 of `predict`. To judge the posterior, use ``log_posterior_scorer``."""
+        """Return the R^2 of `predict`, averaged over the parameters.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+        y : array-like of shape (n,) or (n, k)
+            The true parameters. The error of a periodic one is taken the shorter way round.
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        float
+
+        See Also
+        --------
+        alphapde_sklearn.log_posterior_scorer : Judges the whole posterior, and not one estimate.
+        """
         estimates = self.predict(X)
         truths = check_truths(y, model_of(self), len(estimates))
         check_order(index_of(X), {"y": y, "sample_weight": sample_weight})
         if sample_weight is not None:
             sample_weight = as_numbers(sample_weight, "sample_weight", relative=True)
-        scales = model_of(self).scales  # a periodic error is the shorter way round
+        scales = model_of(self).scales
         truths = scales.wrap(truths)
         estimates = scales.near(estimates.reshape(truths.shape), truths)
         return float(r2_score(truths, estimates, sample_weight=sample_weight))
 
     def predict_posterior(self, X: ArrayLike) -> Posterior:
-        """Return p(alpha | x) for each row of ``X``, as a `Posterior` of length n."""
+        """Return the posterior p(alpha | x) of each row of ``X``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+            Observed events. NaN marks an observable that is missing.
+
+        Returns
+        -------
+        Posterior
+            Of length n. Its densities, intervals and draws are computed when they are asked for.
+
+        See Also
+        --------
+        predict : One estimate for each row.
+        alphapde_sklearn.predict_posterior : The same through a pipeline or a search.
+        alphapde_sklearn.diagnostics.goodness_of_fit : Whether a row resembles the simulation.
+        """
         model = model_of(self)
         queries = model.queries(check_observables(self, X))
         runner = resolve_runner(self.n_jobs, self.verbose)
-        about = model.names, runner, model.units, model.scales
-        return Posterior(model.source, queries, model.flat, *about)
+        return Posterior(
+            model.source, queries, model.flat, model.names, runner, model.units, model.scales
+        )
 
     def log_likelihood(self, X: ArrayLike, grid: ArrayLike) -> Array:
         """Return log p(x | alpha) for every event at every grid point.
@@ -137,11 +180,17 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         ----------
         X : array-like of shape (n, n_features)
         grid : array-like of shape (G,) or (G, k)
+            Values of the k parameters.
 
         Returns
         -------
         ndarray of shape (n, G)
             With a summary, this is a density of its outputs.
+
+        See Also
+        --------
+        log_joint : The density of x and alpha together, at one alpha for each row.
+        alphapde_sklearn.EnsembleAnalysis : Measures one alpha from many events.
         """
         model = model_of(self).for_likelihood
         points = model.scales.wrap(check_grid(grid, model, length_hint(X)))
@@ -151,8 +200,25 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         return table
 
     def log_joint(self, X: ArrayLike, y: ArrayLike) -> Array:
-        """Return log p(x, alpha) of row i at ``y[i]``, shape (n,)."""
-        batch, model = self._likelihood_batch(X), model_of(self).for_likelihood
+        """Return the log of the joint density p(x, alpha), for row i at ``y[i]``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+        y : array-like of shape (n,) or (n, k)
+            The parameters of each row, or one value of them for all rows.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+
+        See Also
+        --------
+        log_likelihood : The density of x given alpha.
+        score_samples : The density of x alone.
+        """
+        batch = self._likelihood_batch(X)
+        model = model_of(self).for_likelihood
         check_order(index_of(X), {"y": y})
         points = model.scales.wrap(check_parameters(y, model, len(batch.u)))
         joint = batch.ask(model.source.log_joint, (), effort=1, per_row=(points,))
@@ -160,8 +226,24 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
 
     @_OnlyWithDensityOfX
     def score_samples(self, X: ArrayLike) -> Array:
-        """Return log p(x), shape (n,). A model with a summary has no such density."""
-        batch, model = self._likelihood_batch(X), model_of(self).for_likelihood
+        """Return log p(x), the density of the observables with alpha integrated out.
+
+        A model with a summary has no such density, and so does not have this method.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+
+        See Also
+        --------
+        alphapde_sklearn.diagnostics.goodness_of_fit : A p-value for how unusual each row is.
+        """
+        batch = self._likelihood_batch(X)
+        model = model_of(self).for_likelihood
         return batch.ask(model.source.log_evidence, (), effort=1.0) + self._log_jacobian(X)
 
     def leading_events(self, X: ArrayLike, n_events: int = 10) -> LeadingEvents:
@@ -179,32 +261,43 @@ class PosteriorRegressor(Stored, RegressorMixin, BaseEstimator):
         Returns
         -------
         LeadingEvents
+
+        See Also
+        --------
+        alphapde_sklearn.plotting.LeadingEventsDisplay : Draws them among the training events.
         """
-        batch, model = self._batch(X), model_of(self)
+        batch = self._batch(X)
+        model = model_of(self)
         count = min(check_count(n_events, "n_events", 1), len(model.rows))
         n = len(batch.u)
         check_size(2 * n * count, "The leading events", "Use fewer rows or events at a time")
         found = LeadingEvents(np.empty((n, count), np.intp), np.empty((n, count)), np.empty(n))
         for rows, part in batch.parts(3 * count):
             table = part.ask(model.source.leading_events, (3, count), shared=(count,))
-            found.indices[rows] = model.rows[table[:, 0].astype(np.intp)]
-            found.weights[rows], found.effective_size[rows] = table[:, 1], table[:, 2, 0]
+            positions, weights, sizes = table.transpose(1, 0, 2)  # (rows, count) each
+            found.indices[rows] = model.rows[positions.astype(np.intp)]
+            found.weights[rows] = weights
+            found.effective_size[rows] = sizes[:, 0]
         return found
 
     def _likelihood_batch(self, X: ArrayLike) -> Batch:
-        if (model := model_of(self).plain) is None:
+        """Return the rows of X as queries of `Model.for_likelihood`, which gives densities of x."""
+        model = model_of(self).plain
+        if model is None:
             return self._batch(X)
         queries = model.queries(check_observables(self, X))
         return Batch(model.source, queries, resolve_runner(self.n_jobs, self.verbose))
 
     def _log_jacobian(self, X: ArrayLike) -> Array:
+        """Return what turns log densities of scaled observables into those of X, (n,) or (1,)."""
         model = model_of(self)
         if model.features.scaling is None:
             return np.zeros(1)
         return model.log_jacobian(check_observables(self, X))
 
     def _batch(self, X: ArrayLike) -> Batch:
-        return batch_of(self.predict_posterior(X))  # which a subclass may have overridden
+        """Return the rows of X as queries, through a method that a subclass may have overridden."""
+        return batch_of(self.predict_posterior(X))
 
 
 def model_of(estimator: Any) -> Model:

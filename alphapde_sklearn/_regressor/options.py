@@ -23,6 +23,7 @@ from .summaries.supplied import weight_argument
 SUMMARIES = ("mlp", "stack")
 METRICS = ("whitened", "standardized")
 _ALGORITHMS = {algorithm.name.lower(): int(algorithm) for algorithm in Algorithm}
+# Far beyond any use, but their squares and inverse squares still leave room in a float.
 _SMALLEST_BANDWIDTH, _LARGEST_BANDWIDTH = 1e-12, 1e6
 _BOUND_SLACK = 1e-4  # of a parameter's range: the most that counts as a bound's rounding
 
@@ -40,7 +41,7 @@ class Local(NamedTuple):
 
     n_neighbors: int
     n_refinements: int
-    whitened: bool
+    whitened: bool  # whether neighbours are sought in whitened coordinates, or in z-scores
     center_shift: float
 
 
@@ -48,13 +49,13 @@ class Options(NamedTuple):
     """The options of an `AlphaPDERegressor`, resolved against its events."""
 
     bandwidth: float | Rule
-    local: Local | None
-    rank: bool
+    local: Local | None  # None unless covariance="local"
+    rank: bool  # whether scaling="rank"
     summary: Any  # None, one of `SUMMARIES`, or the user's regressor
-    low: Array
+    low: Array  # (k,): the bounds of the parameters, which are infinite where there are none
     high: Array
     prior: Prior | None
-    algorithm: int
+    algorithm: int  # the value of an `Algorithm`
     rtol: float
     runner: Runner
     seed: int  # drawn only if something needs it
@@ -85,7 +86,10 @@ class Options(NamedTuple):
 
 
 def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Options:
-    """Return the options of an `AlphaPDERegressor`, without its `summary` if that is not used."""
+    """Check every option of an `AlphaPDERegressor` against its events, and return them resolved.
+
+    With `summary=False`, the estimator's summary is ignored, for a caller that will not use it.
+    """
     summarised = summary and estimator.summary is not None
     bandwidth = estimator.bandwidth
     if isinstance(bandwidth, str):
@@ -106,26 +110,26 @@ def resolve_options(estimator: Any, events: Events, summary: bool = True) -> Opt
         check_choice(estimator.neighbor_metric, "neighbor_metric", METRICS) == "whitened",
         check_number(estimator.center_shift, "center_shift", 0, 1, closed=True),
     )
-    resolve_estimate(estimator.estimate)
+    resolve_estimate(estimator.estimate)  # only `predict` needs it, but `fit` should refuse it
     low, high = _read_ends(estimator.bounds, events)
     scales = _checked_scales(estimator.parameter_scale, events, low, high, SCALES)
     _check_inside(events, low, high, scales)
     return Options(
-        bandwidth,
-        local if covariance == "local" else None,
-        check_choice(estimator.scaling, "scaling", (None, "rank")) == "rank",
-        _resolve_summary(estimator.summary, events.weights) if summarised else None,
-        low,
-        high,
-        resolve_prior(estimator.prior, events, low, high, scales),
-        _ALGORITHMS[check_choice(estimator.algorithm, "algorithm", _ALGORITHMS)],
-        check_number(estimator.rtol, "rtol", 0, 1),
-        resolve_runner(estimator.n_jobs, estimator.verbose),
-        draw_seed(estimator.random_state) if seeded else 0,
-        n_kernels if fitted else None,
-        scales,
-        _resolve_columns(estimator.columns, events),
-        _is_auto(estimator.bounds),
+        bandwidth=bandwidth,
+        local=local if covariance == "local" else None,
+        rank=check_choice(estimator.scaling, "scaling", (None, "rank")) == "rank",
+        summary=_resolve_summary(estimator.summary, events.weights) if summarised else None,
+        low=low,
+        high=high,
+        prior=resolve_prior(estimator.prior, events, low, high, scales),
+        algorithm=_ALGORITHMS[check_choice(estimator.algorithm, "algorithm", _ALGORITHMS)],
+        rtol=check_number(estimator.rtol, "rtol", 0, 1),
+        runner=resolve_runner(estimator.n_jobs, estimator.verbose),
+        seed=draw_seed(estimator.random_state) if seeded else 0,
+        n_kernels=n_kernels if fitted else None,
+        scales=scales,
+        columns=_resolve_columns(estimator.columns, events),
+        edges=_is_auto(estimator.bounds),
     )
 
 
@@ -140,7 +144,8 @@ def _resolve_columns(given: Any, events: Events) -> Index | None:
     """Return the positions of columns that were given by position, by name or as a mask."""
     if given is None:
         return None
-    n_columns, names = events.X.shape[1], list(events.attributes.get("feature_names_in_", ()))
+    n_columns = events.X.shape[1]
+    names = list(events.attributes.get("feature_names_in_", ()))
     entries = np.ravel(np.array(given, object)).tolist()
     if len(entries) == n_columns and all(isinstance(e, bool | np.bool_) for e in entries):
         return np.flatnonzero(entries)
@@ -171,7 +176,7 @@ def resolve_scales(
 def _checked_scales(
     given: Any, events: Events, low: Array, high: Array, choices: tuple[str, ...]
 ) -> Scales:
-    """Return the scales, unless the values or the bounds of a parameter rule its own out."""
+    """Return the scales, or refuse a log of values that are not positive, or an endless period."""
     kinds = np.array(read_scales(given, events.names, choices), object)
     log, periodic = kinds == "log", kinds == "periodic"
     for i, j in np.argwhere(log & (events.y <= 0)):
@@ -204,6 +209,7 @@ def resolve_runner(n_jobs: Any, verbose: Any) -> Runner:
 
 
 def _resolve_summary(summary: Any, weights: Array) -> Any:
+    """Return the summary as it is, if it is known and can take the events' weights."""
     if summary is None or isinstance(summary, str):
         check_choice(summary, "summary", (None, *SUMMARIES))
         return summary
@@ -212,7 +218,7 @@ def _resolve_summary(summary: Any, weights: Array) -> Any:
             f"summary is {summary!r}. Pass None, 'mlp', 'stack' or a scikit-learn regressor."
         )
     if np.ptp(weights) > 0:
-        weight_argument(summary)
+        weight_argument(summary)  # refuses a regressor that takes no weights
     return summary
 
 
@@ -231,11 +237,14 @@ def _read_ends(bounds: Any, events: Events) -> Array:
 
 def _check_inside(events: Events, low: Array, high: Array, scales: Scales) -> None:
     """Refuse training parameters outside their bounds. Periodic ones will be wrapped instead."""
-    # A bound and a value may have been equal until one of them was stored as float32.
-    slack = np.finfo(np.float32).eps * np.abs(events.y)
+    # A bound and a value may have been equal until one of them was stored as float32. If that was
+    # the value, it is off by half a step of float32 at most. If it may have been the bound, the
+    # slack is also kept small against the range, since precise values can lie that close together.
+    step = np.finfo(np.float32).eps * np.abs(events.y)
     with np.errstate(over="ignore"):
-        rounded = (events.y.astype(np.float32) == events.y).all(0)
-    slack = np.where(rounded, slack / 2, np.minimum(slack, _BOUND_SLACK * np.ptp(events.y, axis=0)))
+        was_float32 = (events.y.astype(np.float32) == events.y).all(0)
+    small = _BOUND_SLACK * np.ptp(events.y, axis=0)
+    slack = np.where(was_float32, step / 2, np.minimum(step, small))
     outside = (events.y + slack < low) | (events.y - slack > high)
     rows, columns = np.nonzero(outside & (scales.period == 0))
     if len(rows):
@@ -248,5 +257,8 @@ def _check_inside(events: Events, low: Array, high: Array, scales: Scales) -> No
 
 
 def tames(estimator: Any, summary: bool = True) -> bool:
-    """Return whether an `AlphaPDERegressor` disarms extreme observables."""
+    """Return whether an `AlphaPDERegressor` makes extreme observables, such as -9999, harmless.
+
+    A rank scaling does, and so does a built-in summary, unless `summary` says that it is not used.
+    """
     return estimator.scaling is not None or (summary and isinstance(estimator.summary, str))

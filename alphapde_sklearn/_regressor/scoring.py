@@ -34,13 +34,7 @@ def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
         if isinstance(model, FrozenEstimator):
             model = model.estimator
         elif isinstance(model, Pipeline):
-            for _, step in model.steps[:-1]:
-                if step is not None and step != "passthrough":
-                    if names := names_in(step):  # a DictVectorizer has none, and reads a dict
-                        X = as_table(X, names)
-                    # A transformer would read what lies behind a mask.
-                    hidden = isinstance(X, Labelled) or np.ma.is_masked(X)
-                    X = _transformed(step, for_pipeline(X) if hidden else X)
+            X = _before_last_step(model, X)
             model = model[-1]
         elif hasattr(model, "best_estimator_"):
             model = model.best_estimator_
@@ -53,6 +47,20 @@ def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
                 "Pipeline or search that ends in one."
             )
     return model, X
+
+
+def _before_last_step(pipeline: Pipeline, X: Any) -> Any:
+    """Return X after all the transformers of a fitted pipeline."""
+    for _, step in pipeline.steps[:-1]:
+        if step is None or step == "passthrough":
+            continue
+        if names := names_in(step):  # a DictVectorizer has none, and reads a dict
+            X = as_table(X, names)
+        # A transformer cannot read a `Labelled`, and would read the values behind a mask.
+        if isinstance(X, Labelled) or np.ma.is_masked(X):
+            X = for_pipeline(X)
+        X = _transformed(step, X)
+    return X
 
 
 def _transformed(step: Any, X: Any) -> Any:
@@ -87,6 +95,11 @@ def predict_posterior(model: Any, X: ArrayLike) -> Posterior:
     -------
     Posterior
 
+    See Also
+    --------
+    AlphaPDERegressor.predict_posterior : The method that this calls in the end.
+    log_posterior_scorer : Scores that posterior, for ``scoring=``.
+
     Examples
     --------
     >>> from sklearn.decomposition import PCA
@@ -102,7 +115,11 @@ def predict_posterior(model: Any, X: ArrayLike) -> Posterior:
 
 
 class PosteriorScorer(Stored):
-    """A scorer that averages a per-event score of the posterior; higher is better."""
+    """A scorer that averages a per-event score of the posterior; higher is better.
+
+    `per_event(posterior, y)` gives the scores, (n,) or (n, k), and `sign` is -1 if they are losses.
+    `module` and `name` say where users import the scorer from, which is all that pickle stores.
+    """
 
     # The scorers that the package offers, by name. All others are copies of these.
     _public: ClassVar[dict[str, "PosteriorScorer"]] = {}
@@ -148,7 +165,7 @@ class PosteriorScorer(Stored):
         scores = self._per_event(predict_posterior(estimator, X), y)
         weights = check_weights(sample_weight, len(scores), "sample_weight")
         check_order(index_of(X), {"y": y, "sample_weight": sample_weight})
-        used = weights > 0
+        used = weights > 0  # an event of no weight may have an infinite score
         return self._sign * float(np.mean(weights[used] @ scores[used]))
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> "PosteriorScorer":

@@ -69,7 +69,12 @@ def is_piped(model: Any) -> bool:
 def fit_on_rows(
     model: Any, X: Any, y: Any, events: Events, training: Events
 ) -> tuple[AlphaPDERegressor, Events]:
-    """Fit on the user's rows of `training`; return the innermost regressor, and `events` for it."""
+    """Fit a model, which may be a pipeline or a search, on some of the events.
+
+    X and y are the user's own, since a pipeline may need their names or their text. `events` are
+    their checked form, and `training` is the subset to fit on. The results are the fitted
+    regressor inside the model, and all `events` with X as it reaches that regressor.
+    """
     options = {}
     restrict_splits(model, training.rows, len(unpack(y, "y").values))
     if is_piped(model):
@@ -77,7 +82,7 @@ def fit_on_rows(
         if columns_of(y) is not None:  # a search can split a frame or a list, but not any table
             table = unpack(y, "y")
             rows = (replace(table, values=row) for row in table.values)
-            y = list(rows) if events.units else for_pipeline(y)
+            y = list(rows) if events.units else for_pipeline(y)  # a frame would lose the units
     if np.ptp(training.weights) > 0:
         prefix = "" if get_config()["enable_metadata_routing"] else innermost(model)[1]
         options[f"{prefix}sample_weight"] = training.weights

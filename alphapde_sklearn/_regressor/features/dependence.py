@@ -15,15 +15,21 @@ def dependent_columns(
 ) -> Index:
     """Return the columns of X that the targets (N, k) depend on, the clearest first.
 
-    For orthonormal polynomials of independent ranks, N times the sum of the squared cross moments
-    is a chi-square. `false_alarms` is the chance that any independent column is returned.
+    A column's ranks are expanded in orthonormal polynomials up to `degree`, and so are those of the
+    targets. If the two are independent, N times the sum of their squared cross moments is a
+    chi-square, with one degree of freedom for each moment. `false_alarms` is the chance that any
+    independent column is returned, which the columns share equally (Bonferroni).
     """
-    shapes = np.hstack([_polynomials(target, _TARGET_DEGREE) for target in targets.T])
-    weighted, size = _orthonormal(shapes, weights).T * weights, effective_size(weights)
-    moments = [weighted @ _orthonormal(_polynomials(column, degree), weights) for column in X.T]
-    statistics = size * np.array([np.sum(each**2) for each in moments])
+    polynomials = np.hstack([_polynomials(target, _TARGET_DEGREE) for target in targets.T])
+    weighted_targets = _orthonormal(polynomials, weights).T * weights
+    moments = []
+    for column in X.T:
+        basis = _orthonormal(_polynomials(column, degree), weights)
+        moments.append(weighted_targets @ basis)
+    statistics = effective_size(weights) * np.array([np.sum(each**2) for each in moments])
     freedoms = np.array([max(each.size, 1) for each in moments])
-    excess = statistics / stats.chi2.isf(false_alarms / X.shape[1], freedoms)
+    critical_values = stats.chi2.isf(false_alarms / X.shape[1], freedoms)
+    excess = statistics / critical_values
     order = np.argsort(-excess)
     return order[excess[order] > 1]
 

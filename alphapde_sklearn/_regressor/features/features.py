@@ -1,4 +1,12 @@
-"""Which columns are used, and the scaling and summary that follow."""
+"""From the user's X to the features x, which are what the kernels see.
+
+- With the default options, x is X itself.
+- With a rank scaling, x is the informative columns of X, each mapped to a standard normal.
+- With `columns`, x is those columns alone, after any scaling.
+- With a summary, x is its outputs m and log s, followed by any such `columns`.
+
+Without a summary, a column whose missing values depend on the parameters also adds a flag.
+"""
 
 from dataclasses import replace
 
@@ -9,6 +17,7 @@ from ..._densities.kernels.gaps import complete_rows, patterns_of
 from ..._densities.kernels.whitening import Frame
 from ..._shared.independence import near_originals
 from ..._shared.inputs.events import Events
+from ..._shared.inputs.limits import LARGEST_VALUE
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import (
     distinct_rows,
@@ -24,14 +33,17 @@ from .gaps import InformativeGaps
 from .scaling import RankScaling
 from .summary import Summary
 
-_FEWEST_COMPLETE = 20
-_FIXED = 1e-5  # of its spread, the most that other columns leave open of one that they fix
+_FEWEST_COMPLETE = 20  # events without missing values, for a summary to learn from
+_FIXED = 1e-5  # other columns determine one if they leave less than this share of its deviation
 _FEWEST_GROUPS = 3  # with fewer, each fold would learn from a single one
-_JUDGED = 50_000  # events that show whether those with equal parameters share their noise
+# Whether events with equal parameters share their noise is judged on this many of them.
+_JUDGED = 50_000
 # They do if their squared distances are under this share of those between adjacent parameters. For
 # independent events the share is 1, and it is 0.5 if half of the noise's variance is shared.
 _ALIKE = 0.6
-_BY_CHANCE = 1e-3  # a whole number that events share by nature must not land in a single fold
+# The level of that test is strict. A false alarm would put all the events of a discrete value in
+# one fold, whose regressions would then never see that value.
+_BY_CHANCE = 1e-3
 
 
 class Features(Record, stored_as="Features"):
@@ -41,11 +53,12 @@ class Features(Record, stored_as="Features"):
     scaling: RankScaling | None
     summary: LocationScale | Summary | None  # the latter in models from before version 0.4
     chosen: Index | None = None  # the columns that the kernels see, if the user named them
-    gaps: InformativeGaps | None = None
-    ties: Frame | None = None  # of X, if some columns were left out as sums of others
+    gaps: InformativeGaps | None = None  # the columns that get a flag for missing values
+    ties: Frame | None = None  # the linear relations in X, if columns were left out for them
 
     @classmethod
     def fit_scaling(cls, X: Array, weights: Array, rank: bool) -> "Features":
+        """Return the features of the informative columns of X, with a scaling if `rank`."""
         # Where values are missing, a column that repeats others may be all that an event has.
         columns = _varying(X, weights) if np.isnan(X).any() else _informative(X, weights)
         return cls.of_columns(X, weights, columns, rank)
@@ -56,7 +69,12 @@ class Features(Record, stored_as="Features"):
         return self.summary is None and (self.chosen is None or len(self.chosen) > 0)
 
     def learn_gaps(self, events: Events) -> "Features":
-        """Return the features with what the events show about missing values."""
+        """Return the features, prepared for queries with missing values.
+
+        If the events have some too, this finds those that depend on the parameters (`gaps`). If
+        not, a query may still lack a column and have a redundant one that was left out. `ties`
+        then keeps their relation, so that `completed` can recover the missing value.
+        """
         X, weights = events.X, events.weights
         if np.isnan(X).any():
             return replace(self, gaps=InformativeGaps.of(self._plain(X), events.y, weights))
@@ -66,24 +84,30 @@ class Features(Record, stored_as="Features"):
         return self
 
     def completed(self, X: Array) -> Array:
-        """Return X with the missing values that its other columns fix exactly."""
+        """Return X with each missing value filled in that the row's others determine exactly."""
         if self.ties is None or not np.isnan(X).any():
             return X
-        X, lines = X.copy(), self.ties.loadings(X.shape[1])
-        intercepts, slopes = lines[:, 0], lines[:, 1:]
+        X = X.copy()
+        # Every column is linear in the whitened coordinates u:  x = intercepts + slopes u.
+        loadings = self.ties.loadings(X.shape[1])
+        intercepts, slopes = loadings[:, 0], loadings[:, 1:]
         for rows, observed in patterns_of(X):
-            part, axes = self.ties.given(observed)
-            seen = axes[: len(part.columns), : slopes.shape[1]]
-            unseen = np.linalg.norm(slopes - slopes @ seen.T @ seen, axis=1)
-            fixed = ~observed & (unseen < _FIXED * np.linalg.norm(slopes, axis=1))
-            u = part.observables(X[rows])[:, : len(seen)] @ seen
+            # The observed columns fix u along the orthonormal rows of `known`. A missing column is
+            # determined if its slopes have no part outside those directions.
+            frame, axes = self.ties.given(observed)
+            known = axes[: len(frame.columns), : slopes.shape[1]]
+            undetermined = np.linalg.norm(slopes - slopes @ known.T @ known, axis=1)
+            fixed = ~observed & (undetermined < _FIXED * np.linalg.norm(slopes, axis=1))
+            u = frame.observables(X[rows])[:, : len(known)] @ known
             X[np.ix_(rows, fixed)] = intercepts[fixed] + u @ slopes[fixed].T
         return X
 
     @classmethod
     def of_columns(cls, X: Array, weights: Array, columns: Index, rank: bool) -> "Features":
-        columns = columns if len(columns) else np.zeros(1, np.intp)
-        return cls(columns, RankScaling.fit(X[:, columns], weights) if rank else None, None)
+        """Return the features of the given columns of X, with a scaling if `rank`."""
+        columns = columns if len(columns) else np.zeros(1, np.intp)  # kernels need at least one
+        scaling = RankScaling.fit(X[:, columns], weights) if rank else None
+        return cls(columns, scaling, summary=None)
 
     def scaled(self, X: Array) -> Array:
         """Return the columns that carry information, after any scaling."""
@@ -91,17 +115,20 @@ class Features(Record, stored_as="Features"):
         return X if self.scaling is None else self.scaling.transform(X)
 
     def unsummarised(self, X: Array) -> Array:
-        """Return what the kernels take in of queries, where there is no summary."""
-        return self._plain(X) if self.gaps is None else self.gaps.of_queries(self._plain(X))
+        """Return the features of queries as they would be without a summary, with any flags."""
+        x = self._plain(X)
+        return x if self.gaps is None else self.gaps.of_queries(x)
 
     def unsummarised_events(self, X: Array) -> Array:
-        """Return the same of simulated events."""
-        return self._plain(X) if self.gaps is None else self.gaps.of_events(self._plain(X))
+        """Return `unsummarised` for simulated events, whose missing values are flagged as 1."""
+        x = self._plain(X)
+        return x if self.gaps is None else self.gaps.of_events(x)
 
     def _plain(self, X: Array) -> Array:
+        """Return the features without a summary or flags. No columns at all become one of zeros."""
         if self.summary is None and self.chosen is not None:
-            own = self.chosen_of(X)
-            return own if own.shape[1] else np.zeros((len(X), 1))
+            x = self.chosen_of(X)
+            return x if x.shape[1] else np.zeros((len(X), 1))
         return X if self.scaling is None else self.scaled(X)
 
     def chosen_of(self, X: Array) -> Array:
@@ -111,7 +138,7 @@ class Features(Record, stored_as="Features"):
         return self.scaled(X)[:, np.isin(self.columns, self.chosen)]
 
     def transform(self, X: Array) -> Array:
-        """Return what the kernels take in. The summary of an incomplete row is NaN."""
+        """Return the features x of queries X (n, d). The summary of an incomplete row is NaN."""
         X = self.completed(X)
         if self.summary is None:
             return self.unsummarised(X)
@@ -126,14 +153,16 @@ class Features(Record, stored_as="Features"):
 def fit_features(
     events: Events, options: Options, groups: Index | None = None
 ) -> tuple[Features, Array]:
-    """Return the features that the options ask for, and the events' own, out of fold."""
+    """Return the features that the options ask for, and the events' x, out of fold."""
     X, weights, chosen = events.X, events.weights, options.columns
     if options.summary is not None:
-        return with_summary(events, options, *summarise(events, options, groups))
+        summary, outputs = summarise(events, options, groups)
+        return with_summary(events, options, summary, outputs)
     if chosen is None:
         features = Features.fit_scaling(X, weights, options.rank)
     else:
-        features = replace(Features.of_columns(X, weights, chosen, options.rank), chosen=chosen)
+        features = Features.of_columns(X, weights, chosen, options.rank)
+        features = replace(features, chosen=chosen)
     features = features.learn_gaps(events)
     return features, features.unsummarised_events(X)
 
@@ -141,7 +170,11 @@ def fit_features(
 def summarise(
     events: Events, options: Options, groups: Index | None = None
 ) -> tuple[LocationScale, Array]:
-    """Return a summary, and the events' outputs out of fold, which are NaN for incomplete ones."""
+    """Return a summary, and the events' outputs out of fold, (N, 2 k); NaN for incomplete events.
+
+    Events with the same label in `groups` (N,) share a fold. Without at least a few such groups,
+    the events that belong together are inferred from their values.
+    """
     columns = _summarised_columns(events, options)
     x = events.X[:, columns]
     rows = np.flatnonzero(complete_rows(x))
@@ -150,14 +183,15 @@ def summarise(
             f"A summary learns from complete events, and only {len(rows)} of {len(x)} have every "
             "observable. Pass summary=None, which integrates the missing ones out."
         )
-    some = events if len(rows) == len(x) else events.subset(rows)
+    complete = events if len(rows) == len(x) else events.subset(rows)
     related = None if groups is None else groups[rows]
     if related is None or len(np.unique(related)) < _FEWEST_GROUPS:
-        related = near_originals(x[rows], some.y)
-        if x.size and _share_noise(x[rows], some.y):
-            related = related_rows(x[rows], some.y, related)
-    how = options.summary, options.scales, related, options.seed, options.runner
-    summary, found = fit_location_scale(some, columns, *how)
+        related = near_originals(x[rows], complete.y)
+        if x.size and _share_noise(x[rows], complete.y):
+            related = related_rows(x[rows], complete.y, related)
+    summary, found = fit_location_scale(
+        complete, columns, options.summary, options.scales, related, options.seed, options.runner
+    )
     outputs = np.full((len(x), found.shape[1]), np.nan)
     outputs[rows] = found
     return summary, outputs
@@ -166,7 +200,7 @@ def summarise(
 def with_summary(
     events: Events, options: Options, summary: LocationScale, outputs: Array
 ) -> tuple[Features, Array]:
-    """Return the features and the events' own, from what `summarise` has found."""
+    """Return the features and the events' x, from what `summarise` has found."""
     columns = _summarised_columns(events, options)
     if options.columns is not None:
         columns = np.union1d(columns, options.columns)
@@ -181,40 +215,54 @@ def _summarised_columns(events: Events, options: Options) -> Index:
     if options.regressor is not None:  # it gets all of X
         return np.flatnonzero(~np.isnan(X).all(0))
     # In a wide table any column is a sum of others by chance, and still carries information.
-    if 2 * X.shape[1] > len(distinct_rows(X)[0]):
+    n_distinct = len(distinct_rows(X)[0])
+    if 2 * X.shape[1] > n_distinct:
         return _varying(X, weights)
     return Features.fit_scaling(X, weights, rank=False).columns
 
 
 def _varying(X: Array, weights: Array) -> Index:
-    return np.flatnonzero(mean_and_std(X, weights)[1] > 0)
+    """Return the columns that are not constant."""
+    _, std = mean_and_std(X, weights)
+    return np.flatnonzero(std > 0)
 
 
 def _share_noise(x: Array, y: Array) -> bool:
-    """Return whether events with equal parameters are more alike than those with adjacent ones."""
-    labels = distinct_rows(y)[1]
+    """Return whether events with equal parameters are more alike than those with adjacent ones.
+
+    They are if one simulation was reused for several rows, as when an object is measured twice.
+    A regression could then recognise the object, so its rows must share a fold.
+    """
+    _, labels = distinct_rows(y)
     order = np.argsort(labels, kind="stable")[:_JUDGED]
     same = np.diff(labels[order]) == 0
     # Each step to the next value is compared with the step just before it, within a value. Those
     # are in the same place, so a scatter that changes along the parameter does not count.
-    within = np.flatnonzero(same[:-1] & ~same[1:])
-    if not len(within):
+    last_steps = np.flatnonzero(same[:-1] & ~same[1:])
+    if not len(last_steps):
         return False
-    scale = robust_location_scale(x[order], np.ones(len(order)))[1]
-    steps = ((np.diff(x[order], axis=0) / scale) ** 2).sum(1)
-    nearer = np.count_nonzero(steps[within] < steps[within + 1])
-    if stats.binom.sf(nearer - 1, len(within), 0.5) > _BY_CHANCE:
+    _, scale = robust_location_scale(x[order], np.ones(len(order)))
+    steps = np.diff(x[order], axis=0) / scale
+    squares = (steps**2).sum(1)
+    within, between = squares[last_steps], squares[last_steps + 1]
+    # A sign test: for independent events, either step is the shorter one half of the time.
+    n_shorter = np.count_nonzero(within < between)
+    if stats.binom.sf(n_shorter - 1, len(within), 0.5) > _BY_CHANCE:
         return False
-    return bool(np.median(steps[within]) < _ALIKE * np.median(steps[within + 1]))
+    return bool(np.median(within) < _ALIKE * np.median(between))
 
 
 def _informative(X: Array, weights: Array) -> Index:
-    """Return the independent columns. That is judged first, because a scaling would hide it."""
+    """Return the columns that are neither constant nor linear functions of earlier ones.
+
+    This is judged before any scaling, which would bend such a relation and so hide it.
+    """
     columns = independent_columns(X, weights)
     if len(columns) < X.shape[1]:
         # A code in the same rows makes any columns look alike. A true relation holds under
         # all weights, so judge again with those that leave such rows no more say than others.
         location, scale = robust_location_scale(X, weights)
-        fair = weights / np.clip(np.abs((X - location) / scale).max(1), 1, 1e100) ** 2
+        largest_scores = np.abs((X - location) / scale).max(1)
+        fair = weights / np.clip(largest_scores, 1, LARGEST_VALUE) ** 2
         columns = max(columns, independent_columns(X, fair / fair.sum()), key=len)
     return columns

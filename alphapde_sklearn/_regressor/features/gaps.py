@@ -1,4 +1,9 @@
-"""Missing values that say something, such as a flux too faint to detect or a failed simulation."""
+"""Values that are missing not at random, such as a flux that was too faint to detect.
+
+A missing value, or *gap*, is normally integrated out. That is right only if the chance of a gap
+does not depend on the parameters, given the other columns. Where it does, the gap is itself an
+observation, and the kernels are given a flag for it.
+"""
 
 import numpy as np
 from scipy import stats
@@ -9,13 +14,14 @@ from ..._shared.statistics import mean_and_std
 from ..._shared.typing import Array, Index
 from .dependence import dependent_columns
 
-_FEWEST = 5  # events with a gap, and without it
+_FEWEST = 5  # a column is tested if this many events lack it, and this many have it
 _FEWEST_COMPLETE = 15  # events without any of the flagged gaps
-_FALSE_ALARMS = 0.002  # the chance that gaps at random are taken to say something
-# In nats an event, beyond what the other columns say. A flag costs fitted kernels about this much,
-# since they no longer learn a column from the events that lack it.
+_FALSE_ALARMS = 0.002  # the chance that gaps at random pass the first test, of dependence
+# A gap must say this much about the parameters beyond what the other columns do, in nats an event.
+# A flag costs fitted kernels about as much, since they no longer learn a column from the events
+# that lack it.
 _LEAST_INFORMATION = 0.03
-_JUDGES = 4000  # events, which measure that to a tenth
+_SUBSAMPLE = 4000  # events, which measure that information to a tenth
 _UNSEEN = 0.01  # added to a chance, so that one surprise does not decide
 _MOST_FLAGS = 8  # each is a dimension more for the kernels
 
@@ -28,28 +34,32 @@ class InformativeGaps(Record, stored_as="InformativeGaps"):
     """
 
     columns: Index
-    fillers: Array
+    fillers: Array  # the mean of each of those columns
 
     @classmethod
     def of(cls, x: Array, y: Array, weights: Array) -> "InformativeGaps | None":
         """Return the columns of x whose gaps say something about y, if there are any."""
         missing = np.isnan(x)
         counts = missing.sum(0)
-        some = np.flatnonzero(np.minimum(counts, len(x) - counts) >= _FEWEST)
-        if not len(some):
+        tested = np.flatnonzero(np.minimum(counts, len(x) - counts) >= _FEWEST)
+        if not len(tested):
             return None
-        clearest = some[dependent_columns(1.0 * missing[:, some], y, weights, _FALSE_ALARMS, 1)]
+        # A quick test finds the gaps that depend on y at all, perhaps only through other columns.
+        indicators = missing[:, tested].astype(float)
+        dependent = tested[dependent_columns(indicators, y, weights, _FALSE_ALARMS, degree=1)]
         # Columns that are always missing together make a single dimension.
-        kinds: dict[bytes, list[int]] = {}
-        for j in clearest.tolist():
-            kinds.setdefault(missing[:, j].tobytes(), []).append(j)
-        tried = list(kinds.values())[:_MOST_FLAGS]
-        telling = [kind for kind in tried if _information(x, y, kind) > _LEAST_INFORMATION]
-        columns = np.array(sorted(j for kind in telling for j in kind), np.intp)
-        # A query without gaps must have events like it. Else only the gaps' values can be modelled.
-        if not len(columns) or np.count_nonzero(~missing[:, columns].any(1)) < _FEWEST_COMPLETE:
+        by_pattern: dict[bytes, list[int]] = {}
+        for j in dependent.tolist():
+            by_pattern.setdefault(missing[:, j].tobytes(), []).append(j)
+        groups = list(by_pattern.values())[:_MOST_FLAGS]
+        informative = [group for group in groups if _information(x, y, group) > _LEAST_INFORMATION]
+        columns = np.array(sorted(j for group in informative for j in group), np.intp)
+        # With flags, a query that has all these columns learns only from events that have them too.
+        n_complete = np.count_nonzero(~missing[:, columns].any(1))
+        if not len(columns) or n_complete < _FEWEST_COMPLETE:
             return None
-        return cls(columns, mean_and_std(x[:, columns], weights)[0])
+        means, _ = mean_and_std(x[:, columns], weights)
+        return cls(columns, means)
 
     def flags(self, n_columns: int) -> dict[int, int]:
         """Return the place of each column's flag, in a flagged table of this width."""
@@ -57,28 +67,29 @@ class InformativeGaps(Record, stored_as="InformativeGaps"):
         return {column: first + i for i, column in enumerate(self.columns.tolist())}
 
     def of_events(self, x: Array) -> Array:
-        """Return simulated events with their flags."""
+        """Return simulated events with their gaps filled, and flags that are 1 there and else 0."""
         filled, missing = x.copy(), np.isnan(x[:, self.columns])
         filled[:, self.columns] = np.where(missing, self.fillers, x[:, self.columns])
         return np.hstack([filled, missing])
 
     def of_queries(self, x: Array) -> Array:
-        """Return queries with their flags."""
+        """Return queries with their gaps kept, and flags that are NaN there and else 0."""
         return np.hstack([x, np.where(np.isnan(x[:, self.columns]), np.nan, 0.0)])
 
 
 def _information(x: Array, y: Array, columns: list[int]) -> float:
     """Return the mutual information of some columns' gap and y, given the other columns.
 
-    It is how much better a forest predicts the gap out of bag once it also sees y.
+    The `columns` of x (N, d) are missing in the same events. The estimate, in nats an event, is how
+    much better a forest predicts that gap out of bag once it also sees y (N, k).
     """
-    rows = np.arange(0, len(x), len(x) // _JUDGES + 1)
-    gap, others = np.isnan(x[rows, columns[0]]), np.delete(x[rows], columns, axis=1)
-    others = np.c_[np.zeros(len(rows)), others]  # which leaves a column where there is no other
-    others = np.where(
-        np.isnan(others), mean_and_std(others, np.ones(len(rows)) / len(rows))[0], others
-    )
-    others = stats.rankdata(others, axis=0)
+    rows = np.arange(0, len(x), len(x) // _SUBSAMPLE + 1)
+    gap = np.isnan(x[rows, columns[0]])
+    others = np.delete(x[rows], columns, axis=1)
+    others = np.c_[np.zeros(len(rows)), others]  # a forest needs a column, even if x has no other
+    means, _ = mean_and_std(others, np.ones(len(rows)) / len(rows))
+    others = np.where(np.isnan(others), means, others)
+    others = stats.rankdata(others, axis=0)  # the trees cut at random between the extremes
 
     def log_likelihood(table: Array) -> float:
         options = {"min_samples_leaf": 5, "bootstrap": True, "oob_score": True, "random_state": 0}

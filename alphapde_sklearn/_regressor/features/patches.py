@@ -20,7 +20,8 @@ _THINNEST = 1e-8
 # The variance of a column that most neighbours share one value of, such as a category or a zero.
 # They cannot show its spread, and another value one unit away is then about three deviations off.
 _TIED_VARIANCE = 0.1
-_COPIED = 2000  # values of matrices that are copied in the time of one product with a patch
+# Copying this many values of precision matrices takes as long as one product with a whole patch.
+_COPIED = 2000
 _HEAVIEST = 0.9  # no neighbour weighs more than this quantile of them, so that many have a say
 
 
@@ -39,7 +40,8 @@ class Neighbours:
 
     def patches(self, anchors: Array, judged: Mask | slice = slice(None)) -> "Patches":
         """Return a patch for each anchor (A, d), of the events nearest in the `judged` columns."""
-        (count, d), points = anchors.shape, self.points[:, judged]
+        count, d = anchors.shape
+        points = self.points[:, judged]
         means, precisions = np.empty((count, d)), np.empty((count, d, d))
         for part in blocks(count, MEMORY_TILE / max(len(points), self.size * d, d * d)):
             distances = _distance_keys(anchors[part][:, judged], points)
@@ -56,12 +58,13 @@ class Neighbours:
         offsets = points - means[:, None]
         covariances = transposed(offsets * weights[..., None]) @ offsets
 
-        # Rounding to steps adds step^2 / 12 (Sheppard).
+        # A discrete column needs a least variance. Rounding to steps has step^2 / 12 (Sheppard).
         medians = np.partition(points, self.size // 2, axis=1)[:, [self.size // 2]]
         tied = (points == medians).mean(1) >= 0.5
         floors = np.maximum(self.steps**2 / 12, _TIED_VARIANCE * tied)
         covariances += floors[..., None] * np.eye(len(self.steps))
-        return means, _precisions(covariances, 1 / (weights**2).sum(1))
+        effective_sizes = 1 / (weights**2).sum(1)
+        return means, _precisions(covariances, effective_sizes)
 
 
 def _precisions(covariances: Array, n_events: Array) -> Array:
@@ -72,7 +75,7 @@ def _precisions(covariances: Array, n_events: Array) -> Array:
     """
     deviations = np.sqrt(np.einsum("aii->ai", covariances))
     units = deviations[:, :, None] * deviations[:, None, :]
-    variances, axes = np.linalg.eigh(covariances / units)
+    variances, axes = np.linalg.eigh(covariances / units)  # in rising order
     rank_from_top = np.arange(variances.shape[1])[::-1]
     untrusted = rank_from_top >= np.floor(n_events[:, None] / _EVENTS_PER_AXIS)
     shared = (variances * untrusted).sum(1) / np.maximum(untrusted.sum(1), 1)
@@ -82,7 +85,7 @@ def _precisions(covariances: Array, n_events: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """A Gaussians in d dimensions. Rows may hold NaN, which is integrated out."""
+    """One Gaussian for each of A anchors. Rows may hold NaN, which is integrated out."""
 
     anchors: Array  # (A, d)
     means: Array  # (A, d)
@@ -109,24 +112,30 @@ class Patches:
         gradients = self._precision_times(offsets, labels)
         deviations = np.einsum("aii->ai", self.precisions)[labels] ** -0.5
         residuals = gradients * deviations
-        return residuals, deviations, (offsets * gradients).sum(1, keepdims=True) - residuals**2
+        squared_distances = (offsets * gradients).sum(1, keepdims=True)
+        return residuals, deviations, squared_distances - residuals**2
 
     def _completed(self, offsets: Array, gaps: Mask, labels: Index) -> Array:
-        """Put each gap at its conditional mean, where the joint distance is the marginal one."""
+        """Return offsets from the patches' means (n, d), with each gap at its conditional mean.
+
+        They come in with zeros at the `gaps`, and are changed in place. The Mahalanobis distance of
+        a row that is so completed equals that of its observed columns under their marginal.
+        """
         # offset_gaps = -P[gaps, gaps]^-1 P[gaps, seen] offset_seen
         gradients, counts = self._precision_times(offsets, labels), gaps.sum(1)
-        for count in np.unique(counts[counts > 0]):
+        for count in np.unique(counts[counts > 0]):  # equally many gaps are solved in one call
             alike = np.flatnonzero(counts == count)
             for part in blocks(len(alike), MEMORY_TILE / count**2):
                 rows = alike[part, None]
                 columns = np.nonzero(gaps[alike[part]])[1].reshape(-1, count)
                 block = self.precisions[labels[rows, None], columns[:, :, None], columns[:, None]]
-                pulled = np.linalg.solve(block, gradients[rows, columns, None])
-                offsets[rows, columns] = -pulled[..., 0]
+                solutions = np.linalg.solve(block, gradients[rows, columns, None])
+                offsets[rows, columns] = -solutions[..., 0]
         return offsets
 
     def _precision_times(self, vectors: Array, labels: Index) -> Array:
         """Multiply each vector (n, d) by the precision of its patch."""
+        # A few rows each take a copy of their matrix. Many are sorted, for one product a patch.
         if vectors.size * vectors.shape[1] <= _COPIED * len(self.anchors):
             return np.einsum("nij,nj->ni", self.precisions.take(labels, 0), vectors)
         order = np.argsort(labels.astype(np.int16), kind="stable")  # a radix sort
@@ -147,7 +156,10 @@ def nearest(u: Array, anchors: Array) -> Index:
 
 
 def _distance_keys(u: Array, points: Array) -> Array:
-    """Return |u - point|^2 - |u|^2 in the columns that each row has, (n, m)."""
+    """Return |u - point|^2 - |u|^2 in the columns that each row has, (n, m).
+
+    For each row of u, this orders the points as their distances do, and is one matrix product.
+    """
     gaps = np.isnan(u)
     if gaps.any():
         return ~gaps @ points.T**2 - 2 * np.where(gaps, 0.0, u) @ points.T

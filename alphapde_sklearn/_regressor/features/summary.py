@@ -27,6 +27,7 @@ class Summary(Record, stored_as="Summary"):
         return np.stack([predictions(model, X)[:, self.outputs] for model in self.models])
 
     def transform(self, X: Array) -> Array:
+        """Return the average of the folds' summaries, (n, outputs)."""
         return self.versions(X).mean(0)
 
 
