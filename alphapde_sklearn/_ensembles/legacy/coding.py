@@ -16,5 +16,6 @@ class Coding(Record, stored_as="Coding"):
     flagged: Index  # which of those columns have gaps
 
     def __call__(self, X: Array) -> Array:
-        missing = np.isnan(X := X[:, self.columns])
+        X = X[:, self.columns]
+        missing = np.isnan(X)
         return np.hstack([np.where(missing, self.placeholders, X), missing[:, self.flagged]])

@@ -136,6 +136,7 @@ class Fitted(Record, stored_as="Fitted"):
 
     @cached_property
     def _found(self) -> tuple[Joint, Optimum]:
+        """The joint likelihood and its peak."""
         with single_threaded_blas():
             joint = Joint(self.channels)
             return joint, best_fit(joint)[0]

@@ -1,7 +1,8 @@
 """The nuisances' best values at every alpha, without a fit at each.
 
-A path gives them: a line through the peak, bent to pass near a few full fits. Where those show that
-it leaves a narrow valley, each of its points is corrected. No path lies above the profile.
+Those values lie along a *valley* of -log L. A path approximates it: a line through the peak, plus a
+quadratic that takes it near a few full fits. Where those fits show that the path leaves a narrow
+valley, each of its points is corrected. The likelihood on a path is never above the true profile.
 """
 
 import itertools
@@ -13,7 +14,7 @@ from ...._shared.typing import Array
 from .joint import Joint, Optimum, inverse
 
 _FARTHEST = 8.0  # errors that the nuisances follow alpha for
-# Nuisances that raise a variance this much make a narrow valley, whose bends must be followed.
+# Nuisances that raise a variance this much make a narrow valley, whose curve must be followed.
 _NARROW, _CORRECTIONS = 3.0, 3
 _CHECKED = 3.0  # errors from the peak, at which the full fits are
 # In log density: what a path may lose there without corrections, and with them.
@@ -44,6 +45,7 @@ class Valley:
         return self._at(grid_points(axes)).reshape(1, *map(len, axes))
 
     def _check(self) -> None:
+        """Fit the nuisances in full around the peak, bend the path to them, and set `missed`."""
         joint, best, k = self._joint, self._best, self._k
         errors, free = np.diag(best.hessian) ** -0.5, np.arange(len(best.point)) >= k
         signs = grid_points([np.array([-1.0, 0, 1])] * k)
@@ -63,6 +65,7 @@ class Valley:
             self.missed = float((values - self._at(points[:, :k])).max())
 
     def _offsets(self, grid: Array) -> Array:
+        """Return points of alpha (G, k) as whitened offsets from the peak."""
         return (grid - self._best.point[: self._k]) @ self._whitener.T
 
     def _density(self, grid: Array, nuisances: Array) -> Array:
@@ -70,13 +73,15 @@ class Valley:
         return joint.log_density(np.clip(np.hstack([grid, nuisances]), joint.low, joint.high))
 
     def _at(self, grid: Array) -> Array:
+        """Return the log density along the path, at points of alpha (G, k), (G,)."""
         peak, k, offsets = self._best.point, self._k, self._offsets(grid)
         distances = np.linalg.norm(offsets, axis=1)
         offsets *= (_FARTHEST / np.maximum(distances, _FARTHEST))[:, None]
         line = peak[k:] + offsets @ self._moves[:, k:]
         path = line + _quadratics(offsets) @ self._bend
         values = np.zeros(len(grid))
-        if (near := (distances < 2 * _FARTHEST) | (not self._narrow)).any():
+        near = (distances < 2 * _FARTHEST) | (not self._narrow)
+        if near.any():
             values[near] = self._density(grid[near], path[near])
             if self._corrected:
                 values[near] = self._improved(grid[near], line[near], path[near], values[near])
@@ -97,6 +102,7 @@ class Valley:
         moves = self._moves[:, k:]
 
         def tried(nuisances: Array) -> Array:
+            """Keep the nuisances in the rows where they are better, and return the gains."""
             gains = self._density(grid[rows], nuisances) - values[rows]
             path[rows[gains > 0]] = nuisances[gains > 0]
             values[rows] += np.maximum(gains, 0)
@@ -112,12 +118,16 @@ class Valley:
                 np.column_stack([self._density(grid[rows], path[rows] + s * m) for m in moves])
                 for s in (0.5, -0.5)
             )
-            if not len(rows := rows[tried(path[rows] + (up - down) @ moves) > 0.01]):
+            # At unit curvature, Newton's step is the gradient, which up - down estimates.
+            gains = tried(path[rows] + (up - down) @ moves)
+            rows = rows[gains > 0.01]
+            if not len(rows):
                 break
         return values
 
 
 def _quadratics(offsets: Array) -> Array:
+    """Return the linear and the quadratic terms of offsets (G, k), (G, k (k + 3) / 2)."""
     pairs = itertools.combinations_with_replacement(offsets.T / _CHECKED, 2)
     return np.column_stack([offsets / _CHECKED, *(a * b for a, b in pairs)])
 
@@ -125,7 +135,7 @@ def _quadratics(offsets: Array) -> Array:
 def _straightened(joint: Joint, peak: Array, points: Array, moves: Array) -> Array:
     """Return nuisances, moved so that the warps add up as they do to first order about the peak.
 
-    For a sharp likelihood, the warps' own bends would take a straight path out of the valley.
+    For a sharp likelihood, the warps' curvature would take a straight path out of the valley.
     """
     k = len(moves)
 
@@ -140,9 +150,8 @@ def _straightened(joint: Joint, peak: Array, points: Array, moves: Array) -> Arr
     target = centre + (near[0] - near[1]) / (2 * small)
     for _ in range(2 * _CORRECTIONS):
         here = effective(points)
-        slopes = (
-            np.stack([effective(points + small * step) - here for step in steps], axis=2) / small
-        )
-        amounts = np.linalg.pinv(slopes, 1e-3) @ (target - here)[..., None]
+        changes = [effective(points + small * step) - here for step in steps]
+        jacobian = np.stack(changes, axis=2) / small
+        amounts = np.linalg.pinv(jacobian, 1e-3) @ (target - here)[..., None]
         points = points + np.clip(amounts[..., 0], -2, 2) @ steps
     return points[:, k:]

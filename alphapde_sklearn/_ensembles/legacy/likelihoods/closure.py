@@ -28,7 +28,7 @@ class Closure(Record, stored_as="Closure"):
     polynomials: Curve  # its variance is the least leverage
     regions: QuantilePartition
     fractions: Array  # (B,)
-    bends: Array  # (B, R, p, p): J
+    bends: Array  # (B, R, p, p): the mean curvature J
     variances: Array  # V
     noises: Array  # what stands for V where the simulated events' weights count
     background_noises: Array  # the variance of m from the finite background
@@ -42,7 +42,8 @@ class Closure(Record, stored_as="Closure"):
         The second row leaves out the finite simulation. `precision` is that of b's prior, and
         `leverage` the shape's.
         """
-        k, where = len(u), (np.abs(self.fractions - b).argmin(), self.regions.cells(u[None])[0])
+        k = len(u)
+        where = np.abs(self.fractions - b).argmin(), self.regions.cells(u[None])[0]
         J, V, U = self.bends[where], self.variances[where], self.noises[where]
         information = J[:k, :k] @ np.linalg.solve(U[:k, :k], J[:k, :k])
         from_warp = np.trace(self.warp.variance(u) @ information) / k
@@ -51,6 +52,10 @@ class Closure(Record, stored_as="Closure"):
         reach = self.misfits.sizes.max(initial=0.0) / np.sqrt(np.diag(V)[:k])
         bias = max(self.misfits.at(u - reach, u + reach), self.doubts.at(u - 1e-9, u + 1e-9))
         simulation = leverage * U + self.background_noises[where] + bias**2 * V
-        pulls = np.linalg.inv(n * J + np.diag(np.r_[np.zeros(k), precision][: len(J)]))
-        variances = np.array([np.diag(pulls @ S @ pulls) for S in (V + n * simulation, V, J)])
-        return variances[:2] / variances[2]
+        # Sandwich variances H^-1 S H^-1, where H is the Hessian of n events and of b's prior.
+        prior_precisions = np.r_[np.zeros(k), precision][: len(J)]
+        inverse = np.linalg.inv(n * J + np.diag(prior_precisions))
+        total, statistical, claimed = (
+            np.diag(inverse @ S @ inverse) for S in (V + n * simulation, V, J)
+        )
+        return np.array([total, statistical]) / claimed
