@@ -15,7 +15,8 @@ _TRUE_MASS = 172.5
 def _slice() -> None:
     """Follow the paper's recipe: a kernel density of the simulation, sliced at each event."""
     X, mass = datasets.load_top_flat(return_X_y=True)
-    X, n_tests = X[:, [0, 2]], 1000  # the reconstructed mass and H_T
+    X = X[:, [0, 2]]  # the reconstructed mass and H_T
+    n_tests = 1000
     model = AlphaPDERegressor(bounds=(150, 200)).fit(X[n_tests:], mass[n_tests:])
     print(f"The paper's recipe, on {len(X) - n_tests:,} events with h = {model.bandwidth_:.2f}")
     posterior, truth = model.predict_posterior(X[:n_tests]), mass[:n_tests]
@@ -35,7 +36,9 @@ def _with_scale(X: Array, pull: float) -> Array:
 
 
 def _measure(n_simulated: int = 30_000) -> None:
-    X, mass = (column[:n_simulated] for column in datasets.load_top_flat(return_X_y=True))
+    """Measure the mass from a thousand events, with a background and a systematic error."""
+    X, mass = datasets.load_top_flat(return_X_y=True)
+    X, mass = X[:n_simulated], mass[:n_simulated]
     background, background_pool = np.split(datasets.load_top_background().data, 2)
     print(
         f"Fitting {len(X):,} simulated top events and {len(background):,} of background,",
@@ -44,11 +47,14 @@ def _measure(n_simulated: int = 30_000) -> None:
         flush=True,
     )
     jes = [Variation(X=_with_scale(X, p), X_background=_with_scale(background, p)) for p in (-1, 1)]
-    analysis = EnsembleAnalysis(background_fraction=stats.beta(19, 57), random_state=0)
+    fraction = stats.beta(19, 57)  # 0.25 +/- 0.05
+    analysis = EnsembleAnalysis(background_fraction=fraction, random_state=0)
     y: Any = {"mass": mass}
     analysis.fit(X, y, X_background=background, systematics={"jes": jes})
     X_test, truth = datasets.load_top_fixed(return_X_y=True)
-    print(analysis.measure(np.vstack([X_test[truth == _TRUE_MASS][:750], background_pool[:250]])))
+    signal_pool = X_test[truth == _TRUE_MASS]
+    observed = np.vstack([signal_pool[:750], background_pool[:250]])
+    print(analysis.measure(observed))
     print(f"The truth: mass = {_TRUE_MASS} GeV, background fraction = 0.25, jes = 0")
 
 

@@ -1,10 +1,10 @@
 """Judge posteriors against the truth, and observations against the simulation.
 
-All functions but `goodness_of_fit` take a `Posterior` and the true parameters of held-out events,
-shaped like y.
-`crps_scorer` and `cde_scorer` are
-the negated mean losses, for ``scoring=``; like ``log_posterior_scorer`` they see through pipelines
-and searches, and take ``sample_weight``.
+All functions but `goodness_of_fit` take a `Posterior` of held-out events, which the model was not
+fitted on, and their true parameters, shaped like y.
+
+``crps_scorer`` and ``cde_scorer`` are the negated means of `crps` and `cde_loss`, for ``scoring=``.
+Like ``log_posterior_scorer``, they work through pipelines and searches, and take ``sample_weight``.
 """
 
 from typing import Any, NamedTuple
@@ -42,7 +42,8 @@ __all__ = [
 ]
 
 _NORM_DRAWS = 200  # for the squared norm of a joint density: a few percent an event, unbiased
-_REDSHIFT_OUTLIER, _OUTLIER_SCATTERS = 0.15, 3.0
+_REDSHIFT_OUTLIER = 0.15  # the usual cut on |error| / (1 + z) for photometric redshifts
+_OUTLIER_SCATTERS = 3.0  # for other parameters; 0.3% of normal errors lie beyond
 
 
 class Coverage(NamedTuple):
@@ -51,9 +52,15 @@ class Coverage(NamedTuple):
     Attributes
     ----------
     levels : ndarray of shape (L,)
+        The probability that each region claims.
     observed : ndarray of shape (L,), or (L, k) for central intervals of a 2-D y
+        The share of the events whose region held the truth.
     low, high : ndarray, like ``observed``
         Its Clopper-Pearson error band.
+
+    See Also
+    --------
+    coverage : Returns this result.
     """
 
     levels: Array
@@ -80,6 +87,10 @@ class GoodnessOfFit(NamedTuple):
     residuals : ndarray of shape (n, n_features)
         How many deviations each value lies above what the row's other columns predict. It is NaN
         where the row, or the whole simulation, lacks the value.
+
+    See Also
+    --------
+    goodness_of_fit : Returns this result.
     """
 
     p_value: Array
@@ -110,6 +121,11 @@ def goodness_of_fit(model: Any, X: ArrayLike) -> GoodnessOfFit:
     --------
     alphapde_sklearn.plotting.GoodnessOfFitDisplay : Shows one row's residuals.
 
+    References
+    ----------
+    Vovk, Gammerman and Shafer (2005), "Algorithmic Learning in a Random World", Springer. The
+    p-value is that of inductive conformal prediction.
+
     Examples
     --------
     Three gauges read the same quantity, each to 0.1. In the second row, the last is off.
@@ -126,13 +142,37 @@ def goodness_of_fit(model: Any, X: ArrayLike) -> GoodnessOfFit:
     2
     """
     estimator, X = unwrap(model, X)
-    territory = model_of(estimator).territory
+    support = model_of(estimator).territory
     with single_threaded_blas():
-        return GoodnessOfFit(*territory.goodness_of_fit(check_observables(estimator, X)))
+        p_values, residuals = support.goodness_of_fit(check_observables(estimator, X))
+    return GoodnessOfFit(p_values, residuals)
 
 
 def pit(posterior: Posterior, y: ArrayLike) -> Array:
-    """Return the probability integral transform, like y: uniform if the posteriors are right."""
+    """Return the probability integral transform: each posterior's CDF at the true value.
+
+    If the posteriors are right, these values are uniform from 0 to 1. Too many near both ends mean
+    that the posteriors are too narrow, and too many at one end that they are biased.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    y : array-like of shape (n,) or (n, k)
+
+    Returns
+    -------
+    ndarray, like y
+        With several parameters, each column comes from that parameter's marginal.
+
+    See Also
+    --------
+    coverage : The same check as shares of intervals, with an error band.
+
+    References
+    ----------
+    Gneiting, Balabdaoui and Raftery (2007), "Probabilistic forecasts, calibration and sharpness",
+    J. R. Stat. Soc. B 69, 243.
+    """
     return _checked(posterior).cdf(y)
 
 
@@ -149,7 +189,7 @@ def coverage(
     Parameters
     ----------
     posterior : Posterior
-    y : array-like
+    y : array-like of shape (n,) or (n, k)
     levels : array-like of shape (L,), default=None
         None means 0.05, 0.10, ..., 0.95.
     region : {"central", "hpd"}, default="central"
@@ -160,6 +200,16 @@ def coverage(
     Returns
     -------
     Coverage
+
+    See Also
+    --------
+    alphapde_sklearn.plotting.CalibrationDisplay : Draws the result.
+    crps : Rewards narrow posteriors too. The prior alone would have the right coverage.
+
+    References
+    ----------
+    Clopper and Pearson (1934), "The use of confidence or fiducial limits illustrated in the case of
+    the binomial", Biometrika 26, 404.
 
     Examples
     --------
@@ -176,36 +226,80 @@ def coverage(
     for level in levels.tolist():
         check_number(level, "level", 0, 1)
     n = len(_with_rows(posterior))
+    # The level of the smallest region that holds each event's truth.
     needed = posterior.credibility(y) if region == "hpd" else central_level_of(posterior, y)
     hits = np.array([(needed <= level).sum(0) for level in levels])
+    # Clopper and Pearson's limits on a binomial share are quantiles of two beta distributions.
     low = np.where(hits > 0, stats.beta.ppf(tail, np.maximum(hits, 1), n - hits + 1), 0.0)
     high = np.where(hits < n, stats.beta.isf(tail, hits + 1, np.maximum(n - hits, 1)), 1.0)
     return Coverage(levels, hits / n, low, high)
 
 
 def crps(posterior: Posterior, y: ArrayLike) -> Array:
-    """Return each marginal's continuous ranked probability score, like y; lower is better.
+    """Return each marginal's continuous ranked probability score; lower is better.
 
-    For a periodic parameter, distances are taken along the circle.
+    The score is ``E|a - y| - E|a - b| / 2``, for independent draws a and b from the posterior. It
+    is in the parameter's unit, and for a very narrow posterior it is the absolute error. For a
+    periodic parameter, distances are taken along the circle.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    y : array-like of shape (n,) or (n, k)
+
+    Returns
+    -------
+    ndarray, like y
+
+    See Also
+    --------
+    cde_loss : A loss of the joint density.
+    alphapde_sklearn.log_posterior_scorer : A score that punishes a far miss much more.
+
+    References
+    ----------
+    Gneiting and Raftery (2007), "Strictly proper scoring rules, prediction, and estimation",
+    J. Am. Stat. Assoc. 102, 359.
     """
     return crps_of(_checked(posterior), y)
 
 
 def cde_loss(posterior: Posterior, y: ArrayLike) -> Array:
-    """Return the integral of p^2, less 2 p(y), shape (n,); lower is better.
+    """Return the conditional density estimation loss of each event; lower is better.
 
-    Up to a constant, its mean is the integrated squared error of the density. With several
-    parameters the integral is a seeded Monte Carlo estimate.
+    For a posterior p, the loss is the integral of p^2, less 2 p(y). Up to a constant, its mean is
+    the integrated squared error of the density. With several parameters the integral is a seeded
+    Monte Carlo estimate.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    y : array-like of shape (n,) or (n, k)
+
+    Returns
+    -------
+    ndarray of shape (n,)
+
+    See Also
+    --------
+    crps : A loss of each marginal, in the parameter's unit.
+
+    References
+    ----------
+    Izbicki and Lee (2017), "Converting high-dimensional regression to high-dimensional conditional
+    density estimation", Electron. J. Stat. 11, 2800.
     """
     at_truth = _checked(posterior).pdf(y)
     batch = batch_of(posterior)
     if len(posterior.parameter_names) == 1:
         return batch.ask(batch.source.squared_norm, ()) - 2 * at_truth
+    # The integral of p^2 is the mean of p over draws from p.
     norms = np.empty(len(posterior))
     for rows, part in batch.parts(_NORM_DRAWS * batch.u.shape[1]):
         draws = posterior[rows].sample(_NORM_DRAWS, random_state=rows.start)
-        repeated = posterior[rows][np.tile(np.arange(len(part.u)), _NORM_DRAWS)]
-        norms[rows] = repeated.pdf(np.concatenate(draws)).reshape(_NORM_DRAWS, -1).mean(0)
+        row_of_draw = np.tile(np.arange(len(part.u)), _NORM_DRAWS)
+        densities = posterior[rows][row_of_draw].pdf(np.concatenate(draws))
+        norms[rows] = densities.reshape(_NORM_DRAWS, -1).mean(0)
     return norms - 2 * at_truth
 
 
@@ -222,7 +316,7 @@ def point_metrics(
     Parameters
     ----------
     posterior : Posterior
-    y : array-like
+    y : array-like of shape (n,) or (n, k)
     estimate : {"mode", "mean", "median"}, default="mode"
     redshift : bool, default=False
         Whether each error, the estimate less y, is divided by 1 + y.
@@ -238,7 +332,12 @@ def point_metrics(
         1.4826 times the median distance of the errors from it; for normal errors, their
         standard deviation.
     outlier_rate : like ``bias``
-        The three come as a named tuple.
+        The share of the events that are outliers. The three results come as a named tuple.
+
+    See Also
+    --------
+    crps : Judges the whole posterior, in the same unit.
+    coverage : Checks the intervals.
 
     Examples
     --------
@@ -258,11 +357,13 @@ def point_metrics(
             f"y reaches {truth.min():g}, so 1 + y is not positive. Drop codes for unknown "
             "redshifts, or pass redshift=False."
         )
-    estimates = scales_of(posterior).near(getattr(posterior, estimate)(), truth)
+    estimates = getattr(posterior, estimate)()
+    estimates = scales_of(posterior).near(estimates, truth)  # the shorter way round a circle
     errors = (estimates - truth) / (1 + truth if redshift else 1)
     scatter = stats.median_abs_deviation(errors, scale="normal")
     limit = limit or (_REDSHIFT_OUTLIER if redshift else _OUTLIER_SCATTERS * scatter)
-    return PointMetrics(np.median(errors, axis=0), scatter, (np.abs(errors) > limit).mean(0))
+    outliers = np.abs(errors) > limit
+    return PointMetrics(np.median(errors, axis=0), scatter, outliers.mean(0))
 
 
 def _checked(posterior: Posterior) -> Posterior:

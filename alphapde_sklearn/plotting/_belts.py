@@ -28,7 +28,9 @@ _LINE_POINTS, _PLANE_POINTS = 300, 70
 
 
 def _model(belt: ConfidenceBelt, X: Any) -> Model:
-    return model_of(final_input(belt.estimator_, X, vars(belt))[0])
+    """Return the model inside a belt's estimator, which may be a pipeline that X passes through."""
+    regressor, _ = final_input(belt.estimator_, X, vars(belt))
+    return model_of(regressor)
 
 
 @dataclass(eq=False, repr=False)
@@ -42,6 +44,11 @@ class BeltDisplay(Display):
         The belt's ``decision_function``: not negative inside.
     region : ndarray of shape (pieces, 2), or None
         That of the observed event.
+
+    See Also
+    --------
+    alphapde_sklearn.ConfidenceBelt : Builds the belt.
+    BeltContourDisplay : The belt in the plane of two observables.
     """
 
     x: Array
@@ -78,9 +85,8 @@ class BeltDisplay(Display):
         return display.plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        ax.contourf(
-            self.x, self.alpha, np.clip(self.margins, -9, 9), [0, 10], colors=MAIN, alpha=0.35
-        )
+        margins = np.clip(self.margins, -9, 9)  # so that one filled level holds all of the inside
+        ax.contourf(self.x, self.alpha, margins, [0, 10], colors=MAIN, alpha=0.35)
         ax.fill([], [], color=MAIN, alpha=0.35, label=f"{100 * self._level:g}% belt")
         if self.region is not None:
             ax.axvline(self._observed, color=ACCENT, linestyle="--", linewidth=1, label="observed")
@@ -99,6 +105,11 @@ class BeltContourDisplay(Display):
     x, y : ndarray
     margins : dict of ndarrays of shape (len(y), len(x))
         For each label of the legend, the belt's ``decision_function``: not negative inside.
+
+    See Also
+    --------
+    alphapde_sklearn.ConfidenceBelt : Builds the belt.
+    BeltDisplay : The belt along one observable and the parameter.
     """
 
     x: Array
@@ -120,19 +131,21 @@ class BeltContourDisplay(Display):
     ) -> "BeltContourDisplay":
         """Show the contours at the grid points nearest to ``values``, or at three of them."""
         columns = ObservableAxes(X)
-        (i, j), event = map(columns.index, observables), columns.event(observed)
+        i, j = map(columns.index, observables)
+        event = columns.event(observed)
         x, y = columns.span(i, _PLANE_POINTS), columns.span(j, _PLANE_POINTS)
         across, up = np.meshgrid(x, y)
         rows = columns.varied(event, {i: across, j: up})
-        table, grid, model = belt.decision_function(rows), belt.grid_, _model(belt, rows)
+        table = belt.decision_function(rows)
+        grid, model = belt.grid_, _model(belt, rows)
         wanted = np.quantile(grid, [0.1, 0.5, 0.9], axis=0) if values is None else values
-        names = model.names
-        offsets = read_parameters(wanted, model, "values").reshape(-1, 1, len(names)) - grid
+        wanted = read_parameters(wanted, model, "values").reshape(-1, 1, len(model.names))
+        offsets = (wanted - grid) / np.maximum(grid.std(0), 1e-300)
+        nearest = np.linalg.norm(offsets, axis=2).argmin(1)
         margins = {}
-        for g in np.linalg.norm(offsets / np.maximum(grid.std(0), 1e-300), axis=2).argmin(1):
-            label = ", ".join(
-                f"{name} = {value:g}" for name, value in zip(names, grid[g], strict=True)
-            )
+        for g in nearest:
+            named = zip(model.names, grid[g], strict=True)
+            label = ", ".join(f"{name} = {value:g}" for name, value in named)
             margins[label] = table[:, g].reshape(up.shape)
         point = None if observed is None else event[[i, j]]
         return cls(x, y, margins, (columns.names[i], columns.names[j]), point).plot(ax)

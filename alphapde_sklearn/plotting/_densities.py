@@ -27,6 +27,11 @@ class JointDensityDisplay(Display):
     density : ndarray of shape (len(alpha), len(x))
     posterior : ndarray like alpha, or None
         That of the observed event.
+
+    See Also
+    --------
+    alphapde_sklearn.AlphaPDERegressor.log_joint : The density that is drawn.
+    PosteriorDisplay : The posterior alone, with its regions.
     """
 
     x: Array
@@ -66,10 +71,11 @@ class JointDensityDisplay(Display):
         check_one_parameter(len(posterior.parameter_names), cls)
         scales = model_of(inner).scales
         low, high = scales.straight(model_of(inner).simulated)[:, 0]
-        x, room = columns.span(j, _POINTS), 0.12 * (high - low)
+        x = columns.span(j, _POINTS)
+        room = 0.12 * (high - low)
         alpha = scales.natural(np.linspace(low - room, high + room, _POINTS))
         across, up = np.meshgrid(x, alpha)
-        rows = unwrap(estimator, columns.varied(event, {j: across}))[1]
+        _, rows = unwrap(estimator, columns.varied(event, {j: across}))
         density = np.exp(inner.log_joint(rows, up.ravel())).reshape(up.shape)
         display = cls(x, alpha, density, (columns.names[j], posterior.parameter_names[0]))
         if observed is not None:
@@ -77,7 +83,8 @@ class JointDensityDisplay(Display):
         return display.plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        ax.set_yscale(scale := axis_scale(self.alpha))
+        scale = axis_scale(self.alpha)
+        ax.set_yscale(scale)
         # On a logarithmic axis, a density is drawn per unit of the logarithm.
         widths = self.alpha if scale == "log" else np.ones(len(self.alpha))
         filled = ax.contourf(self.x, self.alpha, self.density * widths[:, None], 16, cmap="Blues")
@@ -103,6 +110,10 @@ class LeadingEventsDisplay(Display):
         Their observable and parameter, heaviest first.
     weights : ndarray of shape (n_events,)
     effective_size : float
+
+    See Also
+    --------
+    alphapde_sklearn.AlphaPDERegressor.leading_events : The numbers that are drawn.
     """
 
     _backdrop: Array
@@ -136,12 +147,12 @@ class LeadingEventsDisplay(Display):
                 "X has fewer rows than the model was fitted on. Pass the training events."
             )
         i = find(parameter, model.names, "parameter")
-        points = np.column_stack(
-            [columns.values[:, j], check_truths(y, model, len(columns.values))[:, i]]
-        )
+        truths = check_truths(y, model, len(columns.values))
+        points = np.column_stack([columns.values[:, j], truths[:, i]])
         shown = np.random.default_rng(0).permutation(len(points))[:_BACKDROP]
         backdrop, leaders = points[shown], points[leading.indices[0]]
-        size, names = float(leading.effective_size[0]), (columns.names[j], model.names[i])
+        size = float(leading.effective_size[0])
+        names = columns.names[j], model.names[i]
         log = bool(model.scales.marginal(i).log[0])
         return cls(backdrop, leaders, leading.weights[0], size, event[j], names, log).plot(ax)
 

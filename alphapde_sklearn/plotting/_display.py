@@ -18,6 +18,7 @@ MAIN, ACCENT = "C0", "C3"
 
 
 def pyplot() -> Any:
+    """Return matplotlib's pyplot. Displays call it early, to fail before any long computation."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -37,6 +38,7 @@ class Display(ABC):
         """Draw on ``ax``, or on a new figure, and return the display."""
         self.ax_ = self._new_axes() if ax is None else ax
         self.figure_ = np.ravel(self.ax_)[0].figure
+        # Drawing may add panels, such as a colour bar. The user's other axes are left alone.
         others = set(self.figure_.axes) - set(np.ravel(self.ax_))
         self._draw(self.ax_)
         for panel in set(self.figure_.axes) - others:
@@ -76,7 +78,7 @@ class ObservableAxes:
     """A sample of observables, which gives a picture its ranges and its labels."""
 
     def __init__(self, X: Any) -> None:
-        pyplot()  # fail before the work, not after it
+        pyplot()
         self._table = table = read_table(X)
         self.values = table.values
         self.names = table.names or tuple(f"x{j}" for j in range(self.values.shape[1]))
@@ -104,13 +106,15 @@ class ObservableAxes:
 
     def varied(self, event: Array, columns: dict[int, Array]) -> Any:
         """Return copies of an event with some columns replaced, as a table like the sample."""
-        rows = np.tile(event, (max((values.size for values in columns.values()), default=1), 1))
+        n_rows = max((values.size for values in columns.values()), default=1)
+        rows = np.tile(event, (n_rows, 1))
         for j, values in columns.items():
             rows[:, j] = values.ravel()
         return replace(self._table, values=rows)
 
 
 def only_row(posterior: Posterior) -> Posterior:
+    """Return the posterior, or refuse one of several rows."""
     pyplot()
     if len(posterior) != 1:
         raise ValueError(f"The posterior has {len(posterior)} rows. Pick one, as in posterior[0].")
@@ -124,7 +128,7 @@ def span_of(marginal: Posterior, level: float, margin: float, count: int) -> Arr
     """
     scales = scales_of(marginal)
     low, high = scales.straight(marginal.interval(level).T)
-    if high < low:
+    if high < low:  # the interval crosses the seam, where a circle's bounds meet
         low = low - scales.period
     room = margin * (high - low)
     if scales.circles:
@@ -134,8 +138,10 @@ def span_of(marginal: Posterior, level: float, margin: float, count: int) -> Arr
 
 def axis_scale(grid: Array) -> str:
     """Return the scale of an axis: "log" for points that are even in it, and span a decade."""
-    steps = np.diff(np.log(grid)) if 0 < 10 * grid[0] < grid[-1] else np.zeros(0)
-    return "log" if len(steps) > 1 and np.allclose(steps, steps[0]) else "linear"
+    if len(grid) < 3 or not 0 < 10 * grid[0] < grid[-1]:
+        return "linear"
+    steps = np.diff(np.log(grid))
+    return "log" if np.allclose(steps, steps[0]) else "linear"
 
 
 def read_truth(truth: Any, posterior: Posterior) -> Array:

@@ -32,6 +32,11 @@ class FitDisplay(Display):
     residuals : ndarray of shape (bins,)
         Observed less expected, over the error of both.
     residual_ax_ : matplotlib axes
+
+    See Also
+    --------
+    alphapde_sklearn.EnsembleAnalysis.measure : The measurement, with its goodness of fit.
+    GoodnessOfFitDisplay : The fit of a single event.
     """
 
     edges: Array
@@ -58,15 +63,18 @@ class FitDisplay(Display):
         if not channel.events.X.size:
             raise ValueError("There are only counts to show. Print the measurement instead.")
         names = input_names(analysis, channel.events.X.shape[1])
-        j, fitted = find(observable, names, "observable"), combined((channel,))
-        samples, result = fitted.histogrammed(j), Measurement(**fitted.measure())
+        j = find(observable, names, "observable")
+        fitted = combined((channel,))
+        samples = fitted.histogrammed(j)  # the values and the weights of each simulated sample
+        result = Measurement(**fitted.measure())
         x = channel.events.X[~np.isnan(channel.events.X[:, j]), j]
         if not (len(x) and samples[0][0].size):
             raise ValueError(f"{names[j]} is never observed, or never simulated. Show another.")
         edges = _edges(x, check_count(bins, "bins", 1))
         counts = [np.histogram(values, edges, weights=w)[0] for values, w in samples]
-        noise = sum(np.histogram(values, edges, weights=w**2)[0] for values, w in samples)
         observed, total = np.histogram(x, edges)[0], np.sum(counts, axis=0)
+        # A bin's variance is Poisson's, plus the simulation's own: its sum of squared weights.
+        noise = sum(np.histogram(values, edges, weights=w**2)[0] for values, w in samples)
         residuals = (observed - total) / np.sqrt(np.maximum(total + noise, 1.0))
         expected = dict(zip(("signal", *channel.model.fractions), counts, strict=True))
         return cls(
@@ -107,6 +115,10 @@ class ImpactDisplay(Display):
     pulls : ndarray of shape (M, 2)
         Each nuisance's shift and error, in units of its prior width.
     pull_ax_ : matplotlib axes
+
+    See Also
+    --------
+    alphapde_sklearn.Measurement : Holds the parts of the error, and the nuisances.
     """
 
     names: tuple[str, ...]
@@ -150,6 +162,10 @@ class ProfileDisplay(Display):
     values, profile : ndarray
     fixed : ndarray
         The profile with the nuisances held at their best values.
+
+    See Also
+    --------
+    alphapde_sklearn.EnsembleLikelihood.profile : The profile as numbers.
     """
 
     values: Array
@@ -165,13 +181,13 @@ class ProfileDisplay(Display):
         pyplot()
         name = likelihood.parameter_names[find(parameter, likelihood.parameter_names, "parameter")]
         values = np.linspace(*range_of(likelihood, name, 3.0), 49)
-        curves = (scan(likelihood, name, values, nuisances) for nuisances in (True, False))
-        return cls(values, next(curves), next(curves), name).plot(ax)
+        profile, fixed = (scan(likelihood, name, values, free) for free in (True, False))
+        return cls(values, profile, fixed, name).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         ax.plot(self.values, self.profile, color=MAIN, label="nuisances free")
         ax.plot(self.values, self.fixed, "--", color=ACCENT, label="held fixed")
-        for level in (1, 4):
+        for level in (1, 4):  # one and two standard deviations
             ax.axhline(level, color="0.7", linewidth=0.8)
         ax.set(
             xlabel=self._name,
@@ -197,7 +213,11 @@ def _second_panel(ax: Any, below: bool) -> Any:
 def _edges(x: Array, bins: int) -> Array:
     """Return even bins over nearly all events; for a discrete observable, of whole values."""
     low, high = np.quantile(x, [0.005, 0.995], method="nearest")
-    if gap := spacings(x[:, None])[0]:
-        step = gap * np.ceil((high - low + gap) / gap / bins - 1e-9)
-        return low - gap / 2 + step * np.arange(np.ceil((high - low + gap) / step - 1e-9) + 1)
+    spacing = spacings(x[:, None])[0]
+    if spacing:
+        # Each bin holds equally many of the values, and its edges lie half way between two.
+        span = high - low + spacing
+        width = spacing * np.ceil(span / spacing / bins - 1e-9)
+        n_bins = np.ceil(span / width - 1e-9)
+        return low - spacing / 2 + width * np.arange(n_bins + 1)
     return np.histogram_bin_edges(x, bins, (low, high))

@@ -18,7 +18,7 @@ from .._shared.runtime.quoting import quote
 from .._shared.typing import Array
 from ._display import ACCENT, MAIN, Display, axis_scale, only_row, pyplot, read_truth, span_of
 
-_DRAWS, _BINS = 200_000, 70
+_DRAWS, _BINS = 200_000, 70  # about 40 draws for each bin of a pair, so that contours are smooth
 _SHADE = 0.3  # the opacity of each of the nested regions
 
 
@@ -31,6 +31,11 @@ class PosteriorDisplay(Display):
     grid, density : ndarray
     regions : dict of ndarrays of shape (pieces, 2)
         For each level.
+
+    See Also
+    --------
+    alphapde_sklearn.Posterior.hpd : The regions as numbers.
+    CornerDisplay : Several parameters at once.
 
     Examples
     --------
@@ -111,6 +116,10 @@ class CornerDisplay(Display):
     grids, marginals : ndarray of shape (k, bins)
     pairs : dict of ndarrays of shape (bins, bins)
         For each (i, j) with i > j, the level of the smallest region that holds each bin.
+
+    See Also
+    --------
+    PosteriorDisplay : One parameter, with its exact regions.
     """
 
     grids: Array
@@ -147,9 +156,7 @@ class CornerDisplay(Display):
         for j, i in itertools.combinations(range(len(grids)), 2):
             counts = np.histogram2d(draws[:, i], draws[:, j], [edges[i], edges[j]])[0]
             areas = np.outer(widths[i], widths[j])  # densities are in the user's units
-            order = np.argsort(-gaussian_filter(counts, 1.0) / areas, axis=None)
-            enclosed = np.cumsum(counts.ravel()[order]) / _DRAWS
-            pairs[i, j] = enclosed[np.argsort(order)].reshape(counts.shape)
+            pairs[i, j] = _credible_levels(counts, areas)
         point = None if truth is None else scales.near(read_truth(truth, posterior), centre)
         return cls(grids, marginals, pairs, levels, posterior.parameter_names, point).plot(ax)
 
@@ -199,3 +206,14 @@ class CornerDisplay(Display):
         if self._truth is not None:
             keys.append(plt.Line2D([], [], color=ACCENT, linewidth=1, label="truth"))
         return keys
+
+
+def _credible_levels(counts: Array, areas: Array) -> Array:
+    """Return the share of the draws in each bin and in all denser ones, like `counts`.
+
+    The bins up to any level then make the highest-density region of that probability.
+    """
+    densities = gaussian_filter(counts, 1.0) / areas  # smoothed, or noise would order the bins
+    order = np.argsort(-densities, axis=None)
+    enclosed = np.cumsum(counts.ravel()[order]) / _DRAWS
+    return enclosed[np.argsort(order)].reshape(counts.shape)

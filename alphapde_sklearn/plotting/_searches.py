@@ -22,6 +22,16 @@ class LimitDisplay(Display):
     values, observed : ndarray of shape (G,)
     expected : ndarray of shape (G, 5)
         From -2 to +2 standard deviations, after the fit.
+
+    See Also
+    --------
+    alphapde_sklearn.EnsembleLikelihood.upper_limit : The limit at one point.
+    PValueDisplay : The evidence for a signal along the same parameter.
+
+    References
+    ----------
+    Cowan, Cranmer, Gross and Vitells (2011), "Asymptotic formulae for likelihood-based tests of new
+    physics", Eur. Phys. J. C 71, 1554.
     """
 
     values: Array
@@ -72,6 +82,16 @@ class PValueDisplay(Display):
     Attributes
     ----------
     values, significances, p_values : ndarray of shape (G,)
+
+    See Also
+    --------
+    alphapde_sklearn.EnsembleLikelihood.significance : The test at one point.
+    LimitDisplay : The upper limits along the same parameter.
+
+    References
+    ----------
+    Cowan, Cranmer, Gross and Vitells (2011), "Asymptotic formulae for likelihood-based tests of new
+    physics", Eur. Phys. J. C 71, 1554.
     """
 
     values: Array

@@ -21,6 +21,7 @@ from ._display import ACCENT, MAIN, Display, listed, name_rows, pyplot
 _MOST_BARS = 30  # of a wider table, only the columns that are farthest off are drawn
 _SUSPECT = 3.0  # deviations
 _CURVES = 5  # of a search over many options, only the best few are drawn
+_LABEL_WIDTH = 50  # characters in a line of the legend
 # How a legend words each option, and the values that have words of their own.
 _WORDS = {
     "covariance": "{} kernels",
@@ -53,6 +54,10 @@ class BandwidthDisplay(Display):
     curves : dict of ndarrays
         For each label of the legend, rows of (h, score).
     best : (float, float)
+
+    See Also
+    --------
+    alphapde_sklearn.AlphaPDERegressorCV : The search whose scores are drawn.
     """
 
     curves: dict[str, Array]
@@ -68,28 +73,13 @@ class BandwidthDisplay(Display):
             raise ValueError(
                 "The search must vary a bandwidth under one scorer. Add it to the grid."
             )
-        groups: dict[tuple[str, ...], dict[float, float]] = {}
-        for params, score in zip(results["params"], results["mean_test_score"], strict=True):
-            others = tuple(_in_words(k, v) for k, v in params.items() if k != key)
-            if not isinstance(params[key], str):
-                groups.setdefault(others, {})[params[key]] = score
-        ranked = sorted(groups, key=lambda g: (len(groups[g]) < 2, -max(groups[g].values())))
-        curves: dict[str, Array] = {}
-        drawn = ranked[:_CURVES]
-        for group in drawn:
-            if curves:
-                label = "with " + ", ".join(o for o in group if o not in drawn[0])
-            else:
-                label = ", ".join(o for o in group if any(o not in other for other in drawn))
-            label = textwrap.fill(label, 50)
-            if label in curves or label == "with":
-                label = textwrap.fill(", ".join(group), 50) or "the defaults"
-            curves[label] = np.array(sorted(groups[group].items()))
+        curves = _best_curves(results, key)
         points = np.vstack(list(curves.values()))
         best = tuple(points[np.nanargmax(points[:, 1])])
         # On few events, a search takes a wider h than that of the very best score.
         chosen = int(np.argmin(results["rank_test_score"]))
-        if not isinstance(h := results["params"][chosen][key], str):
+        h = results["params"][chosen][key]
+        if not isinstance(h, str):
             best = h, results["mean_test_score"][chosen]
         return cls(curves, best).plot(ax)
 
@@ -117,6 +107,10 @@ class CalibrationDisplay(Display):
     Attributes
     ----------
     coverage : diagnostics.Coverage
+
+    See Also
+    --------
+    alphapde_sklearn.diagnostics.coverage : The numbers that are drawn.
     """
 
     coverage: diagnostics.Coverage
@@ -161,6 +155,10 @@ class GoodnessOfFitDisplay(Display):
     p_value : float
     residuals : ndarray of shape (n_features,)
     names : tuple of str
+
+    See Also
+    --------
+    alphapde_sklearn.diagnostics.goodness_of_fit : The numbers that are drawn.
     """
 
     p_value: float
@@ -196,10 +194,17 @@ class GoodnessOfFitDisplay(Display):
 class PullDisplay(Display):
     """The pulls of pseudo-experiments in each pool, beside the standard normal.
 
+    A pull is an estimate less the truth, over its reported error. If the errors are right and there
+    is no bias, the pulls follow the standard normal.
+
     Attributes
     ----------
     pulls : ndarray of shape (P, E)
     truth : ndarray of shape (P,)
+
+    See Also
+    --------
+    alphapde_sklearn.pseudo_experiments : Makes the study.
     """
 
     pulls: Array
@@ -210,7 +215,8 @@ class PullDisplay(Display):
     def from_study(cls, study: Study, *, parameter: int | str = 0, ax: Any = None) -> "PullDisplay":
         """Show the result of `pseudo_experiments`."""
         j = find(parameter, study.parameter_names, "parameter")
-        pulls = np.atleast_3d((study.estimates - study.truth[:, None]) / study.stds)[..., j]
+        errors = study.estimates - study.truth[:, None]
+        pulls = np.atleast_3d(errors / study.stds)[..., j]
         truth = study.truth.reshape(len(pulls), -1)[:, j]
         return cls(pulls, truth, study.parameter_names[j]).plot(ax)
 
@@ -228,6 +234,36 @@ class PullDisplay(Display):
         ax.legend(frameon=False, fontsize="small")
 
 
+def _best_curves(results: dict[str, Any], key: str) -> dict[str, Array]:
+    """Return rows of (h, score) for the best few settings of a search, by their labels.
+
+    `results` is its `cv_results_`, and `key` is the name of the bandwidth there. A setting is one
+    choice of all the other options, in words.
+    """
+    scores: dict[tuple[str, ...], dict[float, float]] = {}
+    for params, score in zip(results["params"], results["mean_test_score"], strict=True):
+        setting = tuple(_in_words(name, value) for name, value in params.items() if name != key)
+        if not isinstance(params[key], str):  # a rule such as "scott" has no place on the axis
+            scores.setdefault(setting, {})[params[key]] = score
+    # Settings with a whole curve come before those with one point, and then the best come first.
+    ranked = sorted(scores, key=lambda s: (len(scores[s]) < 2, -max(scores[s].values())))
+    drawn = ranked[:_CURVES]
+    curves: dict[str, Array] = {}
+    for setting in drawn:
+        if curves:  # named by what differs from the best
+            label = "with " + ", ".join(option for option in setting if option not in drawn[0])
+        else:  # the best is named by what any other lacks
+            varying = (option for option in setting if any(option not in s for s in drawn))
+            label = ", ".join(varying)
+        label = textwrap.fill(label, _LABEL_WIDTH)
+        if label in curves or label == "with":  # that does not tell it apart, so name it in full
+            label = textwrap.fill(", ".join(setting), _LABEL_WIDTH) or "the defaults"
+        curves[label] = np.array(sorted(scores[setting].items()))
+    return curves
+
+
 def _in_words(option: str, value: Any) -> str:
+    """Return how a legend words an option's value, without the prefix of any pipeline."""
     name, text = option.split("__")[-1], str(value)
-    return (_WORDS.get((name, text)) or _WORDS.get(name, f"{name} = {{}}")).format(text)
+    template = _WORDS.get((name, text)) or _WORDS.get(name, f"{name} = {{}}")
+    return template.format(text)
