@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..._shared.typing import Array, Index
+from ..sums.brute import BruteSum
 from ..sums.choice import Algorithm
 from ..sums.gaussians import Spheres
 from ..sums.grid import shifted_grid_sum
@@ -13,7 +15,7 @@ from ..sums.lattices.lattice import LatticeSum
 from ..sums.tiles import CACHE_TILE, MEMORY_TILE, blocks, nearby_groups
 from .density import Density
 from .mixtures import Mixtures, MixtureTiles, heaviest
-from .nodes import merge_onto_nodes
+from .nodes import NODE_ERROR, merge_onto_nodes, spreading_matrix
 from .whitening import lower_root
 
 # Nanoseconds for an event in a tile of weights, and for each grid point that it is paired with.
@@ -110,8 +112,13 @@ class GlobalDensity(Density, stored_as="GlobalDensity"):
 
     def _from_events(self, u: Array, tolerance: float, load: int) -> MixtureTiles:
         width = self.kernels.width
-        pruning = tolerance * self.observable_sum.direct(load).pruning
+        engine = self.observable_sum.direct(load)
+        pruning, every_kernel = tolerance * engine.pruning, isinstance(engine, BruteSum)
         for rows, index, weights in self.kernel_weights(u, tolerance, load):
+            if every_kernel and tolerance > NODE_ERROR and self._spreading:
+                matrix, nodes = self._spreading
+                yield rows, self._tile(u[rows], weights @ matrix, nodes * width, width / np.sqrt(2))
+                continue
             used = weights.max(0) >= pruning / 2 / len(index)
             if used.mean() < 0.7:
                 index, weights = index[used], weights[:, used]
@@ -120,15 +127,18 @@ class GlobalDensity(Density, stored_as="GlobalDensity"):
                 weights, nodes = merged
                 yield rows, self._tile(u[rows], weights, nodes * width, width / np.sqrt(2))
                 continue
-            tile, chosen = (
-                self._tile(u[rows], weights, centres, width),
-                heaviest(weights, pruning / 2),
-            )
+            tile = self._tile(u[rows], weights, centres, width)
+            chosen = heaviest(weights, pruning / 2)
             if chosen.shape[1] == len(index):
                 yield rows, tile
                 continue
             for part in blocks(len(rows), MEMORY_TILE / 4 / centres.size):
                 yield rows[part], tile[part].components(chosen[part])
+
+    @cached_property
+    def _spreading(self) -> tuple[Array, Array] | None:
+        """What merges all kernels onto nodes. A single row would spend half its time on this."""
+        return spreading_matrix(self._residuals / self.kernels.width)
 
     def _fill_from_lattice(
         self, result: Array, lattice: LatticeSum, u: Array, shifts: Array, points: Array
@@ -151,10 +161,9 @@ class GlobalDensity(Density, stored_as="GlobalDensity"):
             rows: Index = waiting[group]
             columns = np.flatnonzero(np.isnan(result[rows]).any(0))
             total, trusted = np.full((2, len(rows), len(columns)), -np.inf)
-            for part in blocks(len(centres), max(4 * CACHE_TILE / len(rows), 2048)):
-                values, level = shifted_grid_sum(
-                    observed.exponents(u[rows], part), centres[part], shifts[rows], points[columns]
-                )
+            for part in blocks(len(centres), max(2 * CACHE_TILE / len(rows), 512)):
+                exponents = observed.every_exponent(u[rows], min(self.rtol / 100, 1e-8), part)
+                values, level = shifted_grid_sum(exponents, centres[part], shifts[rows], points[columns])
                 total, trusted = np.logaddexp(total, values), np.maximum(trusted, level)
             # Far-flung shifts cancel to fewer digits than rtol asks for.
             precise = np.abs(shifts[rows]).max() ** 2 * np.finfo(float).eps < self.rtol / 100

@@ -8,10 +8,11 @@ from ..sums.tiles import nearby_groups
 
 # As on the lattice, this spacing in kernel widths has a relative error of
 # 2 exp(-pi^2 / (2 spacing^2)) = 5e-11 on each axis. The widest margin adds e^-50.
-_SPACING, _WIDEST_MARGIN, _ERROR = 0.45, 7.0, 1e-10
+_SPACING, _WIDEST_MARGIN, NODE_ERROR = 0.45, 7.0, 1e-10
 # By the number of parameters: the most nodes, and the events that each must replace to pay.
 _MOST_NODES, _EVENTS_PER_NODE = {1: 600, 2: 10_000}, {1: 3, 2: 4}
 _GROUP = 1024
+_MOST_ENTRIES = 1e6  # of a spreading matrix that is worth keeping: 8 MB
 
 
 def merge_onto_nodes(
@@ -21,17 +22,33 @@ def merge_onto_nodes(
 
     The result is within `tolerance`, and may leave out a hundredth of `pruning` of the mass.
     """
-    m, k = centres.shape
-    if k not in _MOST_NODES or tolerance <= k * _ERROR:
-        return None
     margin = min(np.sqrt(-np.log(pruning / 100 + 1e-300)), _WIDEST_MARGIN)
+    axes = _node_axes(centres, margin) if tolerance > centres.shape[1] * NODE_ERROR else None
+    if axes is None:
+        return None
+    merged = spread_onto_nodes(weights, centres, axes, margin).reshape(len(weights), -1)
+    return merged / merged.sum(1, keepdims=True), grid_points(axes)
+
+
+def spreading_matrix(centres: Array) -> tuple[Array, Array] | None:
+    """Return the matrix (m, M) that merges any weights of one parameter, and its nodes (M, 1)."""
+    axes = _node_axes(centres, _WIDEST_MARGIN) if centres.shape[1] == 1 else None
+    if axes is None or len(axes[0]) * len(centres) > _MOST_ENTRIES:
+        return None
+    matrix = np.exp(-np.minimum((centres - axes[0]) ** 2, 2 * _WIDEST_MARGIN**2))
+    return matrix / matrix.sum(1, keepdims=True), grid_points(axes)
+
+
+def _node_axes(centres: Array, margin: float) -> list[Array] | None:
+    """Return the nodes on each axis, to a margin around the centres, unless they are too many."""
+    m, k = centres.shape
+    if k not in _MOST_NODES:
+        return None
     first = np.floor((centres.min(0) - margin) / _SPACING)
     counts = np.ceil((centres.max(0) + margin) / _SPACING + 1 - first)
     if counts.prod() > min(_MOST_NODES[k], m / _EVENTS_PER_NODE[k]):
         return None
-    axes = [(start + np.arange(n)) * _SPACING for start, n in zip(first, counts, strict=True)]
-    merged = spread_onto_nodes(weights, centres, axes, margin).reshape(len(weights), -1)
-    return merged / merged.sum(1, keepdims=True), grid_points(axes)
+    return [(start + np.arange(n)) * _SPACING for start, n in zip(first, counts, strict=True)]
 
 
 def spread_onto_nodes(weights: Array, centres: Array, axes: list[Array], margin: float) -> Array:

@@ -37,13 +37,13 @@ class Gaussians(Record, ABC, stored_as="Gaussians"):
         coefficients = self.coefficients()
         return np.ascontiguousarray(coefficients.T), np.abs(coefficients).max(0)
 
-    def every_exponent(self, points: Array, atol: float) -> Array:
-        """Return the log of all terms (q, N): by one product, unless that would cancel."""
+    def every_exponent(self, points: Array, atol: float, terms: slice = EVERY) -> Array:
+        """Return the log of a run of terms (q, m): by one product, unless that would cancel."""
         features, (coefficients, magnitudes) = self.features(points), self._columns
-        exponents = features @ coefficients
+        exponents = features @ coefficients[:, terms]
         rough = np.abs(features) @ magnitudes * np.finfo(float).eps > atol
         if rough.any():
-            exponents[rough] = self.exponents(points[rough], EVERY)
+            exponents[rough] = self.exponents(points[rough], terms)
         return exponents
 
     @abstractmethod

@@ -24,13 +24,14 @@ def shifted_grid_sum(
     """Return log sum_i w[q, i] exp(-|grid[g] - shifts[q] - centres[i]|^2 / 2), (q, G).
 
     The second result is the log of a level above which the first is exact. The shifts
-    should be near each other, or that level rises.
+    should be near each other, or that level rises. The log weights are overwritten.
     """
     middle = shifts.mean(0)
     origin = centres.mean(0)
     delta, grid, centres = shifts - middle, grid - middle - origin, centres - origin
     # -|g - delta - c|^2 / 2 = -|g - c|^2 / 2 - delta.c + (delta.g - |delta|^2 / 2)
-    left = log_weights - delta @ centres.T
+    left = log_weights
+    left -= np.dot(delta, centres.T)  # with one parameter, `@` would not call BLAS
     level = delta @ grid.T + (exp_below_peak(left, _LOWEST) - 0.5 * (delta**2).sum(1))[:, None]
     sums = np.empty(level.shape)
     for part in blocks(len(grid), MEMORY_TILE / 8 / len(centres)):
