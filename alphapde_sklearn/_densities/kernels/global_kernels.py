@@ -1,8 +1,8 @@
 """The paper's kernels: one shape, h^2 Sigma, for every event."""
 
 from dataclasses import replace
-
 from functools import cached_property
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -163,7 +163,9 @@ class GlobalDensity(Density, stored_as="GlobalDensity"):
             total, trusted = np.full((2, len(rows), len(columns)), -np.inf)
             for part in blocks(len(centres), max(2 * CACHE_TILE / len(rows), 512)):
                 exponents = observed.every_exponent(u[rows], min(self.rtol / 100, 1e-8), part)
-                values, level = shifted_grid_sum(exponents, centres[part], shifts[rows], points[columns])
+                values, level = shifted_grid_sum(
+                    exponents, centres[part], shifts[rows], points[columns]
+                )
                 total, trusted = np.logaddexp(total, values), np.maximum(trusted, level)
             # Far-flung shifts cancel to fewer digits than rtol asks for.
             precise = np.abs(shifts[rows]).max() ** 2 * np.finfo(float).eps < self.rtol / 100

@@ -14,7 +14,6 @@ from ..._shared.runtime.reports import Block, Report
 from ..._shared.runtime.seeds import draw_seed
 from ..._shared.runtime.storage import Stored
 from ..._shared.typing import Array, Seed
-from ..._shared.warnings import warn
 from .batch import TILE_EFFORT, Batch
 from .circles import MEAN, OPPOSITE, QUANTILES, STD
 from .source import Source
@@ -22,6 +21,7 @@ from .source import Source
 _ROWS_SHOWN = 3
 _CURVE_EFFORT = 5 * TILE_EFFORT  # a rough cost of tracing a density, which only sizes the tasks
 _CORRELATION_DRAWS = 4096  # for those of a periodic parameter, which are then good to 0.02
+_SMALLEST_MEAN = 1e-138  # above it, a variance that underflows is below the mean's own rounding
 
 
 class Posterior(Stored, Report):
@@ -206,10 +206,9 @@ class Posterior(Stored, Report):
                 "marginal(j).hpd(level), or credibility(y) for joint regions."
             )
         if 1 - level < self._source.smallest_tail:
-            warn(
+            raise ValueError(
                 f"The level leaves out {1 - level:.1g}, but this posterior resolves no probability "
-                f"below {self._source.smallest_tail:.1g}, so the regions may be too small. Pass a "
-                "lower level."
+                f"below {self._source.smallest_tail:.1g}. Pass a lower level."
             )
         regions = self._batch.ask(
             self._source.hpd, (), _CURVE_EFFORT, shared=(level,), dtype=object
@@ -275,11 +274,15 @@ class Posterior(Stored, Report):
     def _linear_cov(self) -> Array:
         k = len(self._names)
         result = self._batch.ask(self._source.cov, (k, k))
-        if (np.einsum("nii->ni", result) < np.finfo(float).tiny).any():
-            warn(
-                "A posterior's variance is zero or underflows, so std and cov are too small. If y "
-                "is as small as 1e-154, multiply it by a large factor, or fit its logarithm."
-            )
+        # A variance of zero is right where all the probability lies on a bound.
+        vanishing = np.einsum("nii->ni", result) < np.finfo(float).tiny
+        if vanishing.any():
+            sizes = np.abs(self._linear_mean()).reshape(-1, k)[vanishing]
+            if ((sizes > 0) & (sizes < _SMALLEST_MEAN)).any():
+                raise ValueError(
+                    "A posterior's variance underflows, because its parameter is as small as "
+                    f"{sizes[sizes > 0].min():.0e}. Multiply y by a large factor, or fit its log."
+                )
         return result
 
     def _like_y(self, values: Array) -> Array:

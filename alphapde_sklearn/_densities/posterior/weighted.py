@@ -1,8 +1,8 @@
 """Posteriors that are the kernels' own times a ratio, where only draws can integrate that."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,10 @@ from ..._shared.statistics import (
     weighted_quantiles,
 )
 from ..._shared.typing import Array, Index
-from ..._shared.warnings import ExtrapolationWarning, warn
 from ..kernels.mixtures import Mixtures
 from ..sums.gaussians import invert_lower, transposed
 from ..sums.tiles import MEMORY_TILE, blocks
+from .adaptive import StudentProposal
 from .bounds.boundary import Boundary
 from .bounds.folding import joined
 from .curves import Curves
@@ -37,7 +37,8 @@ from .tables.table import Table
 # of 0.75, with three times the draws, about half.
 _DRAWS_POWER, _DRAWS = 0.65, (64, 30_000)
 _ATTEMPTS = (2, 8, 32)  # draws, in units of the effective ones that are wanted
-_TOO_FEW = 0.1  # of those wanted; then errors are three times the usual
+_TOO_FEW = 0.25  # of those wanted; then errors are twice the usual
+_LEARNING_DRAWS = 2048  # in each round of an adaptive proposal
 _PRIOR_TAIL = 1e-4  # a prior may favour kernels that have this little weight without it
 _DEFENSIVE = 0.15  # the share of draws that ignore the prior, in case it is far from normal
 _REPEATED = 0.02  # the mass of the draws that are heavy enough to be taken twice
@@ -46,6 +47,10 @@ _TRIALS = 128  # in each round of the search for a mode
 # least from 1 to 1.5. With two peaks the CDF is off by 0.004 at 1, 0.010 at 1.5 and 0.020 at 2.
 _SMOOTHING = 1.5
 _MOST_BINS = 20_000  # of a marginal
+
+Randoms = tuple[Array, Array]  # levels (2, S) that choose a kernel and a bounce, and noise (S, k)
+# Turns those into draws of the parameters (q, S, k), and the logs of their weights (q, S).
+Proposal = Callable[["WeightedSource", Mixtures, Randoms], tuple[Array, Array]]
 
 
 def prior_normal(prior: Prior, boundary: Boundary) -> tuple[Array, Array]:
@@ -158,39 +163,67 @@ class WeightedSource(DensitySource, stored_as="WeightedSource"):
             mixtures = whole.mixtures  # type: ignore[attr-defined]
             size = MEMORY_TILE / k**2 / max(len(randoms[1]), mixtures.weights.shape[1])
             for part in blocks(len(rows), size):
-                tile = WeightedTile.of(self, mixtures[part], randoms)
+                tile = WeightedTile.of(self, mixtures[part], randoms, _leaning_proposal)
                 done = tile.sizes >= self._wanted / 2
                 if done.any():
                     yield rows[part][done], tile[done]
                 for i in np.flatnonzero(~done):
-                    yield rows[part][[i]], self._improved(tile[[i]])
+                    yield rows[part][[i]], self._improved(tile[[i]], u[rows[part][[i]]])
 
-    def _improved(self, tile: "WeightedTile") -> "WeightedTile":
-        """Return one row's draws by the better of the two proposals, and as many as it needs."""
+    def _improved(self, tile: "WeightedTile", u: Array) -> "WeightedTile":
+        """Return one row's draws by a proposal that suits it, and as many as it needs."""
+        randoms = self._randoms(_ATTEMPTS[0])
         # A bounce moves a draw along every axis, so no axis could be drawn for itself.
         if self.prior and not self.boundary.bounces(tile.draws[0, :1]):
-            rival = WeightedTile.of(self, tile.mixtures, self._randoms(_ATTEMPTS[0]), stepwise=True)
+            rival = WeightedTile.of(self, tile.mixtures, randoms, _stepwise_proposal)
             tile = max(tile, rival, key=lambda each: each.sizes[0])
-        for attempt in _ATTEMPTS[1:]:
-            if tile.sizes[0] < self._wanted / 2:
-                tile = WeightedTile.of(self, tile.mixtures, self._randoms(attempt), tile.stepwise)
+        tile = self._with_more_draws(tile)
+        if tile.sizes[0] < self._wanted / 2:
+            # Such a posterior is made of far tails, so no kernel is too light to count.
+            ((_, whole),) = self._kernels.tiles(u, 1, tail=0.0)
+            mixtures = whole.mixtures  # type: ignore[attr-defined]
+            rival = WeightedTile.of(self, mixtures, randoms, self._adapted_proposal(mixtures))
+            tile = max(tile, self._with_more_draws(rival), key=lambda each: each.sizes[0])
         if tile.sizes[0] < _TOO_FEW * self._wanted:
-            warn(
-                "The kernels put next to nothing of a posterior where the prior and the bounds "
-                "allow it, so it rests on few draws and is rough. Simulate more events like the "
-                "query, from parameters nearer to the prior.",
-                ExtrapolationWarning,
+            raise ValueError(
+                "The kernels put next to nothing of a row's posterior where the prior and the "
+                "bounds allow it, so it cannot be integrated. Simulate more events like that row, "
+                "from parameters nearer to the prior, or leave the row out."
             )
         return tile
 
-    def _randoms(self, attempt: int) -> tuple[Array, Array]:
+    def _with_more_draws(self, tile: "WeightedTile") -> "WeightedTile":
+        for attempt in _ATTEMPTS[1:]:
+            if tile.sizes[0] < self._wanted / 2:
+                tile = WeightedTile.of(self, tile.mixtures, self._randoms(attempt), tile.proposal)
+        return tile
+
+    def _adapted_proposal(self, mixture: Mixtures) -> Proposal:
+        """Return a proposal that has learnt one row's posterior, from a wide start."""
+        (levels, _), noise = _quasi_random(_LEARNING_DRAWS, self.density.n_parameters)
+        if self.prior:
+            start = self.prior.quantiles(ndtr(noise), self.prior.low, self.prior.high)
+        else:
+            events = draws_from(mixture, levels, noise)[0], self.density.parameter_centres()
+            start = np.clip(self.boundary.outer(np.vstack(events)), *self.limits)
+
+        def log_density(y: Array) -> Array:
+            return self.log_density(mixture, y[None])[0]
+
+        student = StudentProposal.adapted_to(log_density, self.limits, start, levels, noise)
+        return partial(_student_proposal, student)
+
+    def log_density(self, mixtures: Mixtures, y: Array) -> Array:
+        """Return the log of the kernels' posteriors times r, at each row's points (q, S, k)."""
+        return MixtureTile(mixtures, self.boundary, self.density.rtol).logpdf(y) + self.log_ratio(y)
+
+    def _randoms(self, attempt: int) -> Randoms:
         count = 2 ** int(np.ceil(np.log2(attempt * self._wanted)))
         return _quasi_random(count, self.density.n_parameters)
 
 
 @cache
-def _quasi_random(count: int, k: int) -> tuple[Array, Array]:
-    """Return the levels (2, S) that choose a kernel and a bounce, and normal noise (S, k)."""
+def _quasi_random(count: int, k: int) -> Randoms:
     cube = qmc.Sobol(2 + k, seed=0).random(count).clip(1e-12, 1 - 1e-12)
     return cube[:, [0, -1]].T, ndtri(cube[:, 1:-1])
 
@@ -230,6 +263,38 @@ def _leaning_draws(
     return z, -np.logaddexp(np.log(_DEFENSIVE), np.log1p(-_DEFENSIVE) + lean)
 
 
+def _leaning_proposal(
+    source: WeightedSource, mixtures: Mixtures, randoms: Randoms
+) -> tuple[Array, Array]:
+    (choices, bounces), noise = randoms
+    return _weighed(source, *_leaning_draws(source, mixtures, choices, noise), bounces)
+
+
+def _stepwise_proposal(
+    source: WeightedSource, mixture: Mixtures, randoms: Randoms
+) -> tuple[Array, Array]:
+    (choices, bounces), noise = randoms
+    z, log_ratios = stepwise_draws(mixture, source.steps, choices, noise)
+    return _weighed(source, z[None], log_ratios, bounces)
+
+
+def _student_proposal(
+    student: StudentProposal, source: WeightedSource, mixture: Mixtures, randoms: Randoms
+) -> tuple[Array, Array]:
+    (levels, _), noise = randoms
+    y, log_proposal = student.draw(levels, noise)
+    return y[None], source.log_density(mixture, y[None]) - log_proposal
+
+
+def _weighed(
+    source: WeightedSource, z: Array, log_ratios: Array, bounces: Array
+) -> tuple[Array, Array]:
+    """Return the parameters and log weights of draws of z, given log(mixture / their density)."""
+    z, counts = source.boundary.bounce(z, bounces)
+    y = source.boundary.outer(z)
+    return y, source.log_ratio(y) + np.log(counts) + log_ratios
+
+
 @dataclass(frozen=True, eq=False)
 class WeightedTile:
     """q distributions, as weighted quasi-random draws."""
@@ -238,32 +303,19 @@ class WeightedTile:
     mixtures: Mixtures
     draws: Array  # (q, S, k)
     log_weights: Array  # (q, S)
-    stepwise: bool  # whether they were drawn a parameter at a time; there is then one row
+    proposal: Proposal  # only the leaning one serves more than one row
 
     @classmethod
     def of(
-        cls,
-        source: WeightedSource,
-        mixtures: Mixtures,
-        randoms: tuple[Array, Array],
-        stepwise: bool = False,
+        cls, source: WeightedSource, mixtures: Mixtures, randoms: Randoms, proposal: Proposal
     ) -> "WeightedTile":
-        """Return the draws from levels (2, S) that choose kernels and bounces, and noise (S, k)."""
-        (choices, bounces), noise = randoms
-        if stepwise:
-            z, log_ratios = stepwise_draws(mixtures, source.steps, choices, noise)
-            z = z[None]
-        else:
-            z, log_ratios = _leaning_draws(source, mixtures, choices, noise)
-        z, counts = source.boundary.bounce(z, bounces)
-        y = source.boundary.outer(z)
-        logs = source.log_ratio(y) + np.log(counts) + log_ratios
-        logs[np.isneginf(logs).all(1), 0] = 0.0  # one clipped draw then stands in, with a warning
-        return cls(source, mixtures, np.clip(y, *source.limits), logs, stepwise)
+        y, log_weights = proposal(source, mixtures, randoms)
+        log_weights[np.isneginf(log_weights).all(1), 0] = 0.0  # that counts as one effective draw
+        return cls(source, mixtures, np.clip(y, *source.limits), log_weights, proposal)
 
     def __getitem__(self, rows: Any) -> "WeightedTile":
-        own = self.mixtures[rows], self.draws[rows], self.log_weights[rows]
-        return WeightedTile(self.source, *own, self.stepwise)
+        chosen = self.mixtures[rows], self.draws[rows], self.log_weights[rows]
+        return WeightedTile(self.source, *chosen, self.proposal)
 
     @property
     def sizes(self) -> Array:
@@ -311,7 +363,7 @@ class WeightedTile:
         for part in blocks(size, max(1 / heavy, count / _ATTEMPTS[-1])):
             for i in range(q):
                 randoms = rng.random((2, count)), rng.standard_normal((count, k))
-                fresh = self.of(self.source, self.mixtures[i : i + 1], randoms, self.stepwise)
+                fresh = self.of(self.source, self.mixtures[i : i + 1], randoms, self.proposal)
                 rows = systematic_draws(fresh.weights[0], part.stop - part.start, rng)
                 result[i, part] = fresh.draws[0, rng.permutation(rows)]
         return result
@@ -368,5 +420,4 @@ class WeightedTile:
 
     def _log_density(self, y: Array) -> Array:
         """Return the log density at each row's points (q, S, k), up to the row's constant."""
-        kernels = MixtureTile(self.mixtures, self.source.boundary, self.source.density.rtol)
-        return kernels.logpdf(y) + self.source.log_ratio(y)
+        return self.source.log_density(self.mixtures, y)

@@ -16,7 +16,7 @@ from ..._densities.posterior.bounds.mapping import Mapping
 from ..._densities.posterior.tables.knots import prior_knots
 from ..._densities.posterior.tables.sources import TableSource
 from ..._densities.posterior.tables.table import Table
-from ..._densities.posterior.tables.tabulate import tabulate
+from ..._densities.posterior.tables.tabulate import TooRoughError, tabulate
 from ..._densities.sums.grid import grid_points
 from ..._shared.inputs.priors import Prior
 from ..._shared.statistics import effective_size
@@ -55,13 +55,9 @@ def integrate(fit: Maximum) -> tuple[Joint, tuple[str, ...]]:
         return profile(fit, theta, profiled) - fit.heights[0]
 
     if (~profiled).sum() <= _MOST_TABULATED:
-        with suppress(_TooRoughError):
+        with suppress(TooRoughError):
             return TableSource(_tabulated(fit, log_density)), ()
     return _sampled(fit, log_density)
-
-
-class _TooRoughError(Exception):
-    """A table has used up its points, as along a thin ridge. Draws do better there."""
 
 
 def _cost(fit: Maximum) -> int:
@@ -92,7 +88,7 @@ def _tabulated(fit: Maximum, log_density: Callable[[Array], Array]) -> Table:
     def on_axes(axes: list[Array]) -> Array:
         nonlocal points_left
         if (points_left := points_left - math.prod(map(len, axes))) < 0:
-            raise _TooRoughError
+            raise TooRoughError
         points = grid_points(axes)
         values = log_density(points)
         if len(axes) > 1:  # following the structure of empty regions would take most of the points

@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp
 from sklearn.base import clone
 
-from alphapde_sklearn import AlphaPDERegressor, AlphaPDEWarning, EnsembleAnalysis, diagnostics
+from alphapde_sklearn import AlphaPDERegressor, EnsembleAnalysis, diagnostics
 from alphapde_sklearn._densities.posterior.tables.tabulate import tabulate
 
 from ...oracles import integral, log_likelihood, toy
@@ -169,13 +169,12 @@ def test_narrow_peaks_of_two_parameters_are_all_found():
     assert_allclose(table.mean()[0], centres.mean(0), atol=5e-3)
 
 
-def test_quadrature_says_when_it_cannot_follow():
-    with pytest.warns(AlphaPDEWarning, match="finer structure"):
+def test_quadrature_refuses_what_it_cannot_follow():
+    with pytest.raises(ValueError, match="finer structure"):
         tabulate(lambda axes: 3 * np.sin(1e7 * axes[0] ** 2)[None], [np.linspace(0, 10, 33)])
     model = AlphaPDERegressor(prior=stats.beta(1, 0.05, 1, 8)).fit(X, y)
-    with pytest.warns(AlphaPDEWarning) as caught:
+    with pytest.raises(ValueError, match="prior's mass"):
         model.predict([[5.0]])
-    assert "prior's mass" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(("k", "atol"), [(1, 1e-5), (2, 1e-9)])
@@ -281,9 +280,9 @@ def test_a_light_but_distant_peak_counts_in_the_std(rtol, scale):
 
 @pytest.mark.parametrize("question", ["std", "cov"])
 @pytest.mark.filterwarnings("ignore:Some parameters are tied")
-def test_a_variance_that_underflows_is_named(question):
+def test_a_variance_that_underflows_is_refused(question):
     model = AlphaPDERegressor(parameter_scale="log").fit(X, 1e-170 * y)
-    with pytest.warns(AlphaPDEWarning, match="underflows"):
+    with pytest.raises(ValueError, match="underflows"):
         getattr(model.predict_posterior([[5.0]]), question)()
 
 
@@ -303,12 +302,12 @@ def test_a_high_region_of_many_kernels_leaves_out_the_right_mass():
     assert 1 - exact.cdf(high)[0] + exact.cdf(low)[0] == pytest.approx(1e-8, rel=0.02)
 
 
-def test_a_region_beyond_what_can_be_resolved_is_named():
-    with pytest.warns(AlphaPDEWarning, match="too small"):
+def test_a_region_beyond_what_can_be_resolved_is_refused():
+    with pytest.raises(ValueError, match="lower level"):
         AlphaPDERegressor().fit(X, y).predict_posterior([[5.0]]).hpd(1 - 1e-14)
     X4, y4 = toy(200, 4)
     drawn = AlphaPDERegressor(prior=stats.uniform(0, 10)).fit(X4, y4).predict_posterior(X4[:1])
-    with pytest.warns(AlphaPDEWarning, match="too small"):
+    with pytest.raises(ValueError, match="lower level"):
         drawn.marginal(0).hpd(1 - 1e-6)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...._shared.typing import Array, Index, Mask
-from ...._shared.warnings import warn
 from ...kernels.mixtures import Mixtures
 from ..bounds.boundary import Boundary
 from ..curves import Curves
@@ -73,9 +72,10 @@ def trace(
     order = np.argsort(_keys(rows, points[0]), kind="stable")  # which merges the sorted rounds
     curves = Curves(*points[1:].take(order[_padded(rows)], 1))
     if (error := np.abs(curves.areas / total - 1).max()) > _TOO_COARSE:
-        warn(
-            f"A posterior is too narrow for the precision of its parameter, so this result may be "
-            f"off by {error:.1g}. Subtract a typical value from y, or raise the bandwidth."
+        raise ValueError(
+            "A posterior is too narrow for the precision of its parameter: floating point "
+            f"misplaces {error:.1g} of its mass. Subtract a typical value from y, or raise the "
+            "bandwidth."
         )
     return curves
 

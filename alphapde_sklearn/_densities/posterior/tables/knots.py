@@ -7,7 +7,6 @@ import numpy as np
 
 from ...._shared.inputs.priors import Prior
 from ...._shared.typing import Array, Mask
-from ...._shared.warnings import warn
 from .interpolation import quadrature, steps_among
 
 _NEGLIGIBLE = 1e-14  # a table may ignore this much of a prior in either tail
@@ -16,6 +15,7 @@ _LOW_INSET = 1e-6  # of the smallest value; what that cuts off is far below `_RE
 _SMALLEST_STEP = 1e-3  # in log density; the table's own checks deal with smaller ones
 # An interval is understood if this many nodes find its mass: to this share, or to that of all.
 _NODES, _RELATIVE, _ABSOLUTE = 8, 1e-4, 1e-9
+_MOST_MISSED = 1e-3  # of a prior's mass: the error that the manual allows beside a pole
 _BISECTIONS, _MOST_ROUNDS, _MOST_KNOTS = 64, 80, 30_000
 
 
@@ -24,10 +24,11 @@ def prior_knots(prior: Prior, low: Array, high: Array, count: int) -> list[Array
     axes = []
     for j in range(len(prior.distributions)):
         knots, missed = _axis(prior, j, float(low[j]), float(high[j]), count)
-        if missed > _RELATIVE:
-            warn(
-                f"The quadrature cannot follow {missed:.2g} of the prior's mass, so results may be "
-                "off by as much. Use a smoother prior, or fit the logarithm of the parameter."
+        if missed > _MOST_MISSED:
+            raise ValueError(
+                f"The quadrature cannot follow {missed:.2g} of the prior's mass, which lies in "
+                "spikes too narrow for floating point. Use a smoother prior, or fit the logarithm "
+                "of the distance from the spike."
             )
         axes.append(knots.copy())
     return axes

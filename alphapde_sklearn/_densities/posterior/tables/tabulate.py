@@ -6,7 +6,6 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 import numpy as np
 
 from ...._shared.typing import Array, Index, Mask
-from ...._shared.warnings import warn
 from .faults import Faults, find_faults
 from .interpolation import steps_among
 from .table import Table
@@ -17,7 +16,7 @@ LogDensity = Callable[[list[Array]], Array]
 Refinement = Generator[list[Array] | Table, Array, None]
 
 # By the number of parameters: the estimated error that each axis may leave, the one above which
-# we warn, and the most entries in one distribution's table.
+# we refuse, and the most entries in one distribution's table.
 _TOLERANCE = {1: 1e-5, 2: 1e-3, 3: 4e-3, 4: 1e-2}
 _TOO_COARSE = {1: 1e-4, 2: 1e-2, 3: 3e-2, 4: 5e-2}
 _MOST_ENTRIES = {1: 100_000, 2: 1_000_000, 3: 2_000_000, 4: 2_000_000}
@@ -28,11 +27,15 @@ _TRIM_ABOVE = 1000  # entries of one table, beyond which its empty margins are c
 _ROW_COST = 0.03  # of one more row at a point, beside that of the point itself
 
 
+class TooRoughError(ValueError):
+    """A table would need too many points, as along a thin ridge."""
+
+
 def tabulate(log_density: LogDensity, axes: Sequence[Array]) -> Table:
     """Return a table of q distributions on shared knots, starting from the given ones.
 
     Intervals are halved until the estimated error is small and no peak can hide between knots,
-    or else there is a warning. A peak is found if it bends the log density at some knot.
+    or else it is refused. A peak is found if it bends the log density at some knot.
     """
     refinement = _refine(axes)
     step = next(refinement)
@@ -100,10 +103,9 @@ def _refine(first: Sequence[Array]) -> Refinement:
             break
     error = max(fault.errors.sum(1).max() for fault in faults)
     if error > _TOO_COARSE[k] or any(fault.hiding.any() for fault in faults):
-        warn(
-            "The posterior has finer structure than its quadrature can follow, so its moments and "
-            "quantiles are less accurate than documented. Use parameters that are less correlated "
-            "and near zero, a smoother prior, or a larger bandwidth."
+        raise TooRoughError(
+            "The posterior has finer structure than its quadrature can follow. Use parameters that "
+            "are less correlated and near zero, a smoother prior, or a larger bandwidth."
         )
     yield Table(tuple(axes), _finite(values))
 
