@@ -59,7 +59,9 @@ class ConfidenceBelt(Stored, BaseEstimator):
         The paper's contours of least area, or those of Feldman and Cousins.
     calibrate : bool, default=True
         True fits on half of the events and sets the contours by the other half, so that they
-        cover. False uses all events and trusts the kernel density, as the paper does.
+        cover. False uses all events and trusts the kernel density, as the paper does. Where
+        each likelihood is a sum over many kernels, 6,000 of the held-out events are used for each
+        parameter, or more at a high level.
     n_jobs : int, default=None
     verbose : int, default=0
     random_state : int, RandomState, Generator or None, default=None
@@ -78,6 +80,17 @@ class ConfidenceBelt(Stored, BaseEstimator):
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         Only if X had column names.
+
+    See Also
+    --------
+    Posterior.hpd : Bayesian regions, which cover on average over the prior.
+    EnsembleAnalysis : One measurement from many events.
+
+    References
+    ----------
+    Neyman (1937), "Outline of a theory of statistical estimation based on the classical theory of
+    probability", Phil. Trans. R. Soc. A 236. Feldman and Cousins (1998), "Unified approach to the
+    classical statistical analysis of small signals", Phys. Rev. D 57.
 
     Examples
     --------

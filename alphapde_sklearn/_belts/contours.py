@@ -10,7 +10,8 @@ from .._shared.inputs.events import Events
 from .._shared.runtime.storage import Record
 from .._shared.statistics import effective_size
 from .._shared.typing import Array, Index, Mask
-from .coverage import closed_thresholds
+from .coverage import checked_thresholds
+from .held_out import HeldOut
 from .ordering import Ordering
 from .thresholds import held_out_thresholds, kernel_thresholds
 
@@ -67,8 +68,9 @@ class Contours(Record, stored_as="Contours"):
         rows = self._affordable(model, rows, weights[rows])
         X, weights = np.where(observed, X[rows], np.nan), weights[rows] / weights[rows].sum()
         events = Events(X, y[rows], weights, rows, model.flat, self.names, (), {})
-        thresholds = held_out_thresholds(ordering, events, grid, self.level)
-        return closed_thresholds(ordering, events, grid, thresholds, self.level)
+        held_out = HeldOut.of(ordering, events)
+        thresholds = held_out_thresholds(held_out, grid, self.level)
+        return checked_thresholds(held_out, grid, thresholds, self.level)
 
     def _affordable(self, model: Model, rows: Index, weights: Array) -> Index:
         """Return a random share of the held-out rows, whose cost grows only as their number."""

@@ -14,7 +14,7 @@ from .._shared.typing import Array, Index, Mask
 _EVENTS_PER_TERM = 30
 # A window starts at about this many events, and doubles until it errs by so many deviations.
 _FEWEST_EVENTS, _OBJECTION = 150, 3.5
-# The share of steady values below a quantile may bend by this much of share * (1 - share). For a
+# The share of steady values below a quantile may curve by this much of share * (1 - share). For a
 # Gaussian likelihood that allows a radius of one standard deviation, and a bias of 0.002.
 _SLOW = 0.22
 _WEAK = 0.2  # alpha explains at most this much of the variance of steady values
@@ -46,7 +46,7 @@ class Window:
         return self._smoother[0] / self._smoother[0].sum()
 
     @property
-    def bend(self) -> Array:
+    def curvature(self) -> Array:
         """The weights that give how much the highest degree changes that value."""
         return self.central - self._fit(self.terms[:, : self.n_lower])[0]
 
@@ -121,7 +121,7 @@ class BeltWindows:
             local = values[window.rows] - (0.0 if steady else trend)
             trial = window.quantile(local, share)
             if steady and (
-                strength > _WEAK or _differs(window.bend, local < trial, 0.0, share, _SLOW)
+                strength > _WEAK or _differs(window.curvature, local < trial, 0.0, share, _SLOW)
             ):
                 break
             if any(

@@ -35,6 +35,17 @@ class Posterior(Stored, Report):
     A periodic parameter has a circular `mean`, `std`, `median` and `interval`. Its `cdf` and `ppf`
     count from the lower bound, and values outside its bounds are wrapped.
 
+    See Also
+    --------
+    AlphaPDERegressor.predict_posterior : Gives the posterior of each observed event.
+    ConfidenceBelt : Frequentist regions, which need no prior.
+
+    References
+    ----------
+    Hyndman (1996), "Computing and graphing highest density regions", The American Statistician 50,
+    for `hpd` and `credibility`. Mardia and Jupp (2000), "Directional Statistics", for the moments
+    of a periodic parameter.
+
     Examples
     --------
     >>> from alphapde_sklearn import AlphaPDERegressor, datasets
@@ -242,8 +253,10 @@ class Posterior(Stored, Report):
         seeds = draw_seed(random_state) * 2**32 + np.arange(len(self))
         draws = self._batch.empty(self._source.sample, shape)
         for part in Batch.pieces(*shape):
-            own, size = seeds + part.start * len(self), part.stop - part.start
-            self._batch.run(self._source.sample, (own,), (size,), TILE_EFFORT, draws[:, part])
+            part_seeds, size = seeds + part.start * len(self), part.stop - part.start
+            self._batch.run(
+                self._source.sample, (part_seeds,), (size,), TILE_EFFORT, draws[:, part]
+            )
         draws = np.swapaxes(draws, 0, 1)
         return draws[..., 0] if self._flat else draws
 

@@ -92,9 +92,13 @@ class WeightedSource(DensitySource, stored_as="WeightedSource"):
         A folded axis gets none, since a kernel's mirror images would each lean another way.
         """
         centre, widths = prior_normal(self.prior, self.boundary)  # type: ignore[arg-type]
-        own = (self.density.frame.to_parameters**2).sum(1)  # the variance of the simulated values
+        simulated = (self.density.frame.to_parameters**2).sum(
+            1
+        )  # the variance of the simulated values
         on_a_line = np.isinf(self.boundary.inner_range()[0])
-        return centre, np.sqrt(np.maximum(1 / (widths**2 + 1e-24 * own) - 1 / own, 0)) * on_a_line
+        return centre, np.sqrt(
+            np.maximum(1 / (widths**2 + 1e-24 * simulated) - 1 / simulated, 0)
+        ) * on_a_line
 
     @cached_property
     def steps(self) -> list[Steps]:
@@ -351,8 +355,8 @@ class WeightedTile:
         return result
 
     def credibility(self, y: Array) -> Array:
-        own = self._log_density(y[:, None])
-        return (self.weights * (self._log_density(self.draws) > own)).sum(1).clip(max=1)
+        at_y = self._log_density(y[:, None])
+        return (self.weights * (self._log_density(self.draws) > at_y)).sum(1).clip(max=1)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         """Resample fresh draws, so few at a time that hardly any is taken twice."""

@@ -1,4 +1,4 @@
-"""Sums of one-dimensional Gaussians on a grid, each term only in the stretches that it reaches."""
+"""Sums of one-dimensional Gaussians on a grid, each term only in the segments that it reaches."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from ..._shared.typing import Array, Index
 from .tiles import CACHE_TILE, FLOAT32_RTOL, LIGHT, SAFE_EXPONENT, TRUSTED, blocks, raise_to
 from .twins import Twin
 
-# Points in a stretch: short ones follow a term's reach closely, long ones share its set-up.
-_SHORTEST, _STRETCHES = 16, 20
+# Points in a segment: short ones follow a term's reach closely, long ones share its set-up.
+_SHORTEST, _SEGMENTS = 16, 20
 _LOWEST = -700.0
 
 
@@ -38,7 +38,7 @@ class Terms:
         return window_sums(*arrays, floor, grid, n_rows, single)
 
     def add_to(self, sums: Array, points: Array, single: bool = False) -> None:
-        """Add every term at every point of a short stretch to the sums (points, n_rows)."""
+        """Add every term at every point of a short segment to the sums (points, n_rows)."""
         for part in blocks(len(self.rows), CACHE_TILE / len(points)):
             rows = self.rows[part]
             z = points[:, None] - self.means[part]
@@ -67,7 +67,7 @@ def window_sums(
     reach = np.sqrt(np.maximum(heights - floor, 0.0)) / sharpness
     terms, low, high = Terms(rows, heights, means, sharpness), means - reach, means + reach
     result = np.zeros((len(grid), n_rows))
-    for part in _stretches(len(grid)):
+    for part in _segments(len(grid)):
         near = np.flatnonzero((low <= grid[part.stop - 1]) & (high >= grid[part.start]))
         terms[near].add_to(result[part], grid[part], single)
     return result.T
@@ -81,9 +81,9 @@ def log_sums(heights: Array, means: Array, sharpness: Array, grid: Array, rtol: 
     """
     (q, m), result = heights.shape, np.empty((len(grid), len(heights)))
     centres = means * sharpness
-    for part in _stretches(len(grid)):
+    for part in _segments(len(grid)):
         first, last = grid[part.start], grid[part.stop - 1]
-        # A term is lowest at the far end of the stretch, and highest at the point nearest to it.
+        # A term is lowest at the far end of the segment, and highest at the point nearest to it.
         distances, half = (
             np.abs(centres - (first + last) / 2 * sharpness),
             (last - first) / 2 * sharpness,
@@ -133,5 +133,5 @@ def notable_terms(
         cuts[over] /= 4
 
 
-def _stretches(n_points: int) -> Iterator[slice]:
-    return blocks(n_points, np.clip(n_points // _STRETCHES, _SHORTEST, 16 * _SHORTEST))
+def _segments(n_points: int) -> Iterator[slice]:
+    return blocks(n_points, np.clip(n_points // _SEGMENTS, _SHORTEST, 16 * _SHORTEST))

@@ -69,7 +69,7 @@ class Adjustment(Record, stored_as="Adjustment"):
         vague = np.zeros(k, bool)
         for j in scales.circles:
             vague[j] = is_vague((z[:, j] - x[:, j]) * 2 * np.pi / scales.period[j], weights)
-        mapped = boundary.stretched & ~scales.log
+        mapped = boundary.mapped & ~scales.log
         std = np.where(std > 0, std, 1.0)
         log = scales.log | (mapped & np.isinf(boundary.high - boundary.low))
         return cls(boundary, mapped, log, vague, least, mean, std, ties)

@@ -26,7 +26,8 @@ def check_ties(events: Events, options: Options) -> None:
     """Refuse parameters that obey a linear relation which their logarithms do not."""
     if not options.scales.log.any():
         return
-    n_free = len(independent_columns(events.y, events.weights))
+    relative = events.y / np.abs(events.y).max(0).clip(1e-300)  # whose variance cannot underflow
+    n_free = len(independent_columns(relative, events.weights))
     n_free_in_logs = len(independent_columns(options.scales.straight(events.y), events.weights))
     if n_free < n_free_in_logs:
         raise ValueError(

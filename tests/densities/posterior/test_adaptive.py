@@ -36,6 +36,7 @@ def test_the_proposal_finds_the_far_tail_of_a_normal_in_a_box():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The simulation is too thin")
 def test_a_row_far_from_a_prior_of_four_parameters_is_integrated():
     rng = np.random.default_rng(0)
     y = rng.uniform(size=(150, 4))

@@ -44,7 +44,7 @@ class Boundary(Record, ABC, stored_as="Boundary"):
 
     @property
     def folds(self) -> bool:
-        """Whether `pull` may move a posterior."""
+        """Whether `inward_shift` may move a posterior."""
         return bool(np.isfinite(self.inner_range()).any())
 
     @property
@@ -52,7 +52,7 @@ class Boundary(Record, ABC, stored_as="Boundary"):
         return np.zeros(len(self.low), bool)
 
     @property
-    def stretched(self) -> Mask:
+    def mapped(self) -> Mask:
         """The parameters whose z is not the parameter itself."""
         return np.zeros(len(self.low), bool)
 
@@ -114,7 +114,7 @@ class Boundary(Record, ABC, stored_as="Boundary"):
         """Yield the other points that `outer` sends to the same place, nearest first."""
         return iter(())
 
-    def pull(self, mean: Array) -> Array:
+    def inward_shift(self, mean: Array) -> Array:
         """Return the shift (n, k) for posteriors with these inner means."""
         return np.zeros(mean.shape)
 

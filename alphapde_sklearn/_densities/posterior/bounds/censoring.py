@@ -90,8 +90,8 @@ class Censoring(Boundary, stored_as="Censoring"):
     def rings(self, z: Array) -> Iterator[list[Array]]:
         return self.latent.rings(z)
 
-    def pull(self, mean: Array) -> Array:
-        return self.latent.pull(mean)
+    def inward_shift(self, mean: Array) -> Array:
+        return self.latent.inward_shift(mean)
 
     def mirrored(self, mixtures: Mixtures, tolerance: float) -> Mixtures:
         return self.latent.mirrored(mixtures, tolerance)

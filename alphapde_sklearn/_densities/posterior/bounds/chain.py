@@ -41,7 +41,7 @@ class Chain(Boundary, stored_as="Chain"):
         return self.folding.periodic
 
     @property
-    def stretched(self) -> Mask:
+    def mapped(self) -> Mask:
         return self.mapping.bounded
 
     def contains(self, y: Array) -> Mask:
@@ -92,8 +92,8 @@ class Chain(Boundary, stored_as="Chain"):
 
     def _bounced(self, z: Array, side: Index, j: Index) -> Array:
         """Reflect in a bound under the metric of the ridge C: z - 2 (z_j - bound) C_j / C_jj."""
-        own = np.take_along_axis(z, np.broadcast_to(j, z.shape[:-1])[..., None], -1)[..., 0]
-        steps = 2 * (own - self.cut[side, j]) / self.ridge[j, j]
+        z_j = np.take_along_axis(z, np.broadcast_to(j, z.shape[:-1])[..., None], -1)[..., 0]
+        steps = 2 * (z_j - self.cut[side, j]) / self.ridge[j, j]
         return z - steps[..., None] * self.ridge[j]
 
     def rings(self, z: Array) -> Iterator[list[Array]]:
@@ -110,7 +110,7 @@ class Chain(Boundary, stored_as="Chain"):
     def inner_range(self) -> tuple[Array, Array]:
         return self.folding.inner_range()
 
-    def pull(self, mean: Array) -> Array:
+    def inward_shift(self, mean: Array) -> Array:
         # The nearest point inside the cuts, in the metric of the ridge, by Hildreth's method.
         point, forces = mean.copy(), np.zeros(mean.shape)
         for j in np.flatnonzero(np.isfinite(self.cut).any(0)).tolist() * _SWEEPS:
@@ -118,7 +118,7 @@ class Chain(Boundary, stored_as="Chain"):
             force = (np.clip(free, *self.cut[:, j]) - free) / self.ridge[j, j]
             point += np.outer(force - forces[:, j], self.ridge[j])
             forces[:, j] = force
-        return point - mean + self.folding.pull(point)
+        return point - mean + self.folding.inward_shift(point)
 
     def tilt(self) -> Tilt:
         # The Jacobian of a logarithm has no mirror image, so the search must stay inside.

@@ -62,7 +62,7 @@ class Folding(Boundary, stored_as="Folding"):
             y[..., j] = np.where((z[..., j] < low) | (z[..., j] > high), folded, z[..., j])
         return np.clip(y, self.low, self.high)
 
-    def pull(self, mean: Array) -> Array:
+    def inward_shift(self, mean: Array) -> Array:
         # A posterior that lies outside belongs at the nearest edge, not at its mirror image.
         # Whole turns change nothing, but they keep the images few.
         return self.place(mean) - mean

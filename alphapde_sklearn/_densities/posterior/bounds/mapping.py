@@ -16,7 +16,7 @@ _FAR = 1e6  # ranges of the simulated values
 
 
 class Mapping(Boundary, stored_as="Mapping"):
-    """Each range is stretched over the whole line: a box by the probit, a half line by the log."""
+    """Each range is mapped onto the whole line: a box by the probit, a half line by the log."""
 
     nudges: Array  # how far inside a value on a bound is taken to be; no mode lies nearer
 
@@ -35,7 +35,7 @@ class Mapping(Boundary, stored_as="Mapping"):
         return cls(low, high, np.where(np.isfinite(nudges), nudges, 1e-9))
 
     @property
-    def stretched(self) -> Mask:
+    def mapped(self) -> Mask:
         return self.bounded
 
     def marginal(self, j: int) -> "Mapping":
@@ -63,8 +63,8 @@ class Mapping(Boundary, stored_as="Mapping"):
         box, sides, anchors, widths = self._axes
         tails = widths * ndtr(-np.abs(z))  # from the nearer end, which keeps the digits
         boxed = np.where(z > 0, np.where(box, self.high, 0.0) - tails, anchors + tails)
-        stretched = anchors + sides * np.exp(np.minimum(sides * z, 300.0))
-        inside = np.where(box, boxed, np.where(self.bounded, stretched, z))
+        on_half_line = anchors + sides * np.exp(np.minimum(sides * z, 300.0))
+        inside = np.where(box, boxed, np.where(self.bounded, on_half_line, z))
         return np.clip(inside, self.low, self.high)
 
     def log_jacobian(self, z: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Log densities of mixtures to about six digits, and not in far tails: enough to find a shape."""
+"""Log densities of mixtures of one parameter, to about six digits and not in far tails.
+
+That is enough to find their shapes, and several times quicker than `Mixtures.logpdf`.
+"""
 
 import numpy as np
 
@@ -12,12 +15,10 @@ _SHARPEST = 1e4  # distance over width, beyond which an expanded square cancels 
 
 
 class Outline:
-    """With one parameter, a product and a float32 exp. With more, the plain density."""
+    """A product and a float32 exp, or the plain density where the product would cancel."""
 
     def __init__(self, mixtures: Mixtures) -> None:
         self._mixtures, self._coefficients = mixtures, None
-        if mixtures.offsets.shape[1] > 1:
-            return
         heights, centres = mixtures.log_heights, mixtures.centres[..., 0]
         tallest = heights.argmax(1)[:, None]
         self._levels, self._origins = (
@@ -38,8 +39,8 @@ class Outline:
         """Return the log density of rows (S,), in increasing order, at their points (S, k)."""
         if self._coefficients is None:
             result = np.empty(len(rows))
-            own, positions = equal_runs(rows)
-            result[positions] = self._mixtures[own].logpdf(points[positions])
+            owners, positions = equal_runs(rows)
+            result[positions] = self._mixtures[owners].logpdf(points[positions])
             return result
         sums = parabola_sums(self._coefficients, rows, points[:, 0] - self._origins[rows, 0])
         return np.log(np.maximum(sums, np.exp(_LOWEST))) + self._levels[rows, 0]
@@ -48,11 +49,11 @@ class Outline:
 @Twin
 def parabola_sums(coefficients: Array, rows: Index, t: Array) -> Array:
     """Return the sums of exp(a + b t + c t^2), in float32, for coefficients (q, 3, m) of rows."""
-    (own, positions), m = equal_runs(rows), coefficients.shape[2]
+    (owners, positions), m = equal_runs(rows), coefficients.shape[2]
     t, result = t[positions], np.empty(len(rows))
     powers, sums = np.stack([np.ones(t.shape), t, t * t], axis=2), np.empty(t.shape)
-    for some in blocks(len(own), CACHE_TILE / (m * t.shape[1])):
-        near = coefficients[own[some]]
+    for some in blocks(len(owners), CACHE_TILE / (m * t.shape[1])):
+        near = coefficients[owners[some]]
         for part in blocks(t.shape[1], CACHE_TILE / (m * len(near))):
             terms = (powers[some, part] @ near).astype(np.float32)
             np.exp(raise_to(terms.reshape(-1, m), _LOWEST), out=terms.reshape(-1, m))

@@ -1,4 +1,9 @@
-"""Posteriors that are slices of a kernel density: exact Gaussian mixtures."""
+"""Posteriors that are slices of a kernel density: exact Gaussian mixtures.
+
+A density at a point is a ratio of two kernel sums. Every other question, such as the mode that
+`predict` asks for, takes three steps: `Density.mixtures` weighs the kernels by their distance from
+x, a `MixtureTile` joins those mixtures to the bounds, and the tile's method gives the answer.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -9,6 +14,7 @@ import numpy as np
 from ...._shared.typing import Array, Index
 from ...kernels.mixtures import MixtureTiles
 from ...sums.tiles import MEMORY_TILE, blocks
+from ...sums.windows import Terms
 from ..bounds.boundary import Boundary
 from ..bounds.folding import Folding
 from ..source import DensitySource, Tile
@@ -64,7 +70,7 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
             if self.boundary.folds:
                 weights = mixtures.weights
                 mean = (weights[:, None] @ mixtures.means)[:, 0] / weights.sum(1, keepdims=True)
-                shift = self.boundary.pull(mixtures.offsets + mean)
+                shift = self.boundary.inward_shift(mixtures.offsets + mean)
                 mixtures = replace(mixtures, offsets=mixtures.offsets + shift)
             yield rows, mixtures
 
@@ -101,14 +107,14 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
     def logpdf(self, u: Array, y: Array, load: int) -> Array:
         z = self.inner(y)
         # Eq. 9: p(alpha | x) = p(x, alpha) / p(x).
-        result = self._log_conditional(u, z, self._pull(u, load), load)
+        result = self._log_conditional(u, z, self._inward_shift(u, load), load)
         return result + self.boundary.log_jacobian(z) + self._log_inside(y)
 
     def logpdf_grid(self, u: Array, grid: Array, load: int) -> Array:
-        z, pull = self.inner(grid), self._pull(u, load)
+        z, shift = self.inner(grid), self._inward_shift(u, load)
         evidence = self.density.log_evidence(u, load)
         result = np.empty((len(u), len(grid)))
-        plain = ~pull.any(1) & (np.abs(evidence) < _CANCELLING)
+        plain = ~shift.any(1) & (np.abs(evidence) < _CANCELLING)
         if plain.any():
             queries = u[plain]
 
@@ -120,7 +126,7 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
             result[plain] = self._add_images(first, joint, z) - evidence[plain, None]
         for i in np.flatnonzero(~plain):
             repeated = np.full(len(grid), i)
-            result[i] = self._log_conditional(u[repeated], z, pull[repeated], len(grid))
+            result[i] = self._log_conditional(u[repeated], z, shift[repeated], len(grid))
         return result + self.boundary.log_jacobian(z) + self._log_inside(grid)
 
     def _log_inside(self, y: Array) -> Array:
@@ -132,36 +138,44 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
         return np.where(beyond.any(1), tail, 0.0)
 
     def pdf_grid(self, u: Array, grid: Array, atol: float, load: int) -> Array:
+        """With an `atol` and one parameter, add each term only at the points that it reaches."""
         density, boundary = self.density, self.boundary
         plain = density.n_parameters == 1 and isinstance(boundary, Folding)
-        inside, origin = np.flatnonzero(boundary.contains(grid)), density.frame.y_mean
+        inside = np.flatnonzero(boundary.contains(grid))
         if not (atol and plain and len(inside) and density.has_terms):
             return super().pdf_grid(u, grid, atol, load)
         order = inside[np.argsort(grid[inside, 0])]
         result, again = np.zeros((len(u), len(grid))), np.ones(len(u), bool)
         for rows, terms, units in density.terms(u, min(atol, density.rtol) / 2):
-            floor = np.log(atol / 8 / np.bincount(terms.rows).max())
-            sums = terms.sums_above(floor, grid[order, 0] - origin, len(rows), density.rtol)
-            for images in boundary.rings(grid[order]):
-                before = sums.copy()
-                for image in images:
-                    step = 1 if image[0, 0] <= image[-1, 0] else -1
-                    points = image[::step, 0] - origin
-                    sums += terms.sums_above(floor, points, len(rows), density.rtol)[:, ::step]
-                if (sums - before).max() < atol / 8:
-                    break
-            result[rows[:, None], order] = sums * units[:, None]
+            sums = self._folded_sums(terms, len(rows), grid[order], atol)
             # The errors are shares of the tallest term, so a grid that stays below it needs more.
             again[rows] = sums.max(1) < 0.5
-            if self.boundary.folds:  # so does a posterior that has been pulled inside the bounds
+            sums *= units[:, None]
+            result[rows[:, None], order] = sums
+            if boundary.folds:  # so does a posterior that is shifted inside the bounds
                 masses = np.exp(terms.heights) / terms.sharpness
-                mean = np.bincount(terms.rows, masses * terms.means) / np.bincount(
-                    terms.rows, masses
-                )
-                again[rows] |= ~boundary.contains(origin + mean[:, None])
+                moments = np.bincount(terms.rows, masses * terms.means)
+                means = density.frame.y_mean + (moments / np.bincount(terms.rows, masses))[:, None]
+                again[rows] |= ~boundary.contains(means)
         if again.any():
             result[again] = super().pdf_grid(u[again], grid, atol, load)
         return result
+
+    def _folded_sums(self, terms: Terms, n_rows: int, grid: Array, atol: float) -> Array:
+        """Return the sums (n_rows, G) of terms at a rising grid (G, 1) and at its images."""
+        origin, rtol = self.density.frame.y_mean, self.density.rtol
+        floor = np.log(atol / 8 / np.bincount(terms.rows).max())
+        sums = terms.sums_above(floor, grid[:, 0] - origin, n_rows, rtol)
+        for images in self.boundary.rings(grid):
+            added = 0.0
+            for image in images:
+                step = 1 if image[0, 0] <= image[-1, 0] else -1  # a mirror reverses the order
+                extra = terms.sums_above(floor, image[::step, 0] - origin, n_rows, rtol)
+                sums += extra[:, ::step]
+                added += extra.max()
+            if added < atol / 8:
+                break
+        return sums
 
     def log_evidence(self, u: Array, load: int) -> Array:
         return self.density.log_evidence(u, load)
@@ -171,20 +185,20 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
             return self.logpdf(u, y, load) + self.log_evidence(u, load)
         return self.density.log_joint(u, y, load)
 
-    def _pull(self, u: Array, load: int) -> Array:
+    def _inward_shift(self, u: Array, load: int) -> Array:
         if not self.boundary.folds:
             return np.zeros((len(u), self.density.n_parameters))
-        return self.boundary.pull(self.density.mean(u, load))
+        return self.boundary.inward_shift(self.density.mean(u, load))
 
-    def _log_conditional(self, u: Array, z: Array, pull: Array, load: int) -> Array:
-        """Return log p(z | x) of row i at z[i], with its mirror images, for pulls (n, k)."""
-        first, evidence = self.density.log_joint_and_evidence(u, z - pull, load)
+    def _log_conditional(self, u: Array, z: Array, shift: Array, load: int) -> Array:
+        """Return log p(z | x) of row i at z[i] and its images, for inward shifts (n, k)."""
+        first, evidence = self.density.log_joint_and_evidence(u, z - shift, load)
         far = np.abs(evidence) >= _CANCELLING
-        evidence[far], first[far] = 0.0, self._from_mixtures(u[far], (z - pull)[far])
+        evidence[far], first[far] = 0.0, self._from_mixtures(u[far], (z - shift)[far])
 
         def joint(rows: Index, images: list[Array], floor: Array) -> Array:
             repeated = np.tile(rows, len(images))
-            points = np.concatenate([image[rows] for image in images]) - pull[repeated]
+            points = np.concatenate([image[rows] for image in images]) - shift[repeated]
             floors = np.tile(floor, len(images)) - np.log(len(images))
             values = self.density.log_joint(u[repeated], points, load, floors)
             distant = far[repeated]

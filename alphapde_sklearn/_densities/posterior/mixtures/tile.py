@@ -116,13 +116,13 @@ class MixtureTile:
         return result
 
     def credibility(self, y: Array) -> Array:
-        own, boundary = self.logpdf(y[:, None]), self.boundary
+        at_y, boundary = self.logpdf(y[:, None]), self.boundary
         if y.shape[1] == 1:
-            height = np.exp(np.minimum(own[:, 0], 300.0))
+            height = np.exp(np.minimum(at_y[:, 0], 300.0))
             on_atom = ((y == [*boundary.low, *boundary.high]) & boundary.atoms[:, 0]).any(1)
             return np.where(on_atom, 0.0, self.curves(heights=height).mass_above(height))
         z = draws_from(self.mixtures, *_quasi_random(y.shape[1]))
-        return (self.logpdf(self.boundary.outer(z)) > own).mean(1)
+        return (self.logpdf(self.boundary.outer(z)) > at_y).mean(1)
 
     def curves(self, tail: float = 1.0, heights: Array | None = None) -> Curves:
         total = self.mixtures.weights.sum(1)

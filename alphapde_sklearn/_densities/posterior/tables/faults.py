@@ -13,8 +13,8 @@ from .interpolation import CUBIC, combine, neighbours, stencils, steps_among
 _DEPTH = 25.0  # a cell with this much less than all the mass, in logs, holds none
 # By the number of parameters: the steps in log density that count as an error of 1e-3.
 _STEEPEST = {1: 3.0, 2: 3.0, 3: 3.0, 4: 3.5}
-# The most that the log density may bend beside the highest knot, which callers take for the mode.
-_TOP_BEND = {1: 0.03, 2: 0.125, 3: 1.0, 4: 1.0}
+# The most that the log density may bulge beside the highest knot, which callers take for the mode.
+_TOP_BULGE = {1: 0.03, 2: 0.125, 3: 1.0, 4: 1.0}
 # A peak with heavy tails towers over the knots beside it, by up to this many of their errors.
 _CUSP = 1000.0
 
@@ -49,7 +49,7 @@ def find_faults(axes: list[Array], values: Array) -> list[Faults]:
         widths = np.diff(axis)
         errors = (np.maximum(*neighbours(masses / cells[j - 1], j)) * error).sum(others) * widths
         hiding = (rise > 1) & np.logical_or(*neighbours(live, j))
-        hiding |= (rise > _TOP_BEND[k]) & np.logical_or(*neighbours(top, j))
+        hiding |= (rise > _TOP_BULGE[k]) & np.logical_or(*neighbours(top, j))
         weights = _leverage(axis, masses.sum(others))
         faults.append(Faults(errors * weights, hiding.any((0, *others)), live.any((0, *others))))
     return faults
@@ -61,12 +61,12 @@ def _shape(values: Array, j: int, knots: Array, crests: Mask, summits: Mask) -> 
     cubic = combine(values, j, *stencils(knots, middles, CUBIC, spare=1))
     quintic = combine(values, j, *stencils(knots, middles, CUBIC + 2))
     left, right = neighbours(values, j)
-    miss, bend = np.abs(quintic - cubic), cubic - (left + right) / 2
-    steep = np.minimum((np.abs(right - left) + 3 * np.abs(bend)) / _STEEPEST[values.ndim - 1], 3.0)
+    miss, bulge = np.abs(quintic - cubic), cubic - (left + right) / 2
+    steep = np.minimum((np.abs(right - left) + 3 * np.abs(bulge)) / _STEEPEST[values.ndim - 1], 3.0)
     steep *= steep * steep
     cusps = np.logical_or(*neighbours(summits, j)) & (miss > 0.5)
-    rise = np.maximum(bend, 0) + miss * np.where(cusps, _CUSP, 2.0)
-    # A density that falls to zero at an end bends without limit there, and hides nothing.
+    rise = np.maximum(bulge, 0) + miss * np.where(cusps, _CUSP, 2.0)
+    # A density that falls to zero at an end curves without limit there, and hides nothing.
     inner = np.zeros(len(middles))
     inner[CUBIC - 1 : 1 - CUBIC] = 1
     rise *= np.maximum(along(inner, j, values.ndim), np.logical_or(*neighbours(crests, j)))

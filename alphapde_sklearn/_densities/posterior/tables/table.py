@@ -141,10 +141,10 @@ class Table(Record, stored_as="Table"):
         return np.stack([curves.ppf(levels) for curves in self._marginals], axis=1)
 
     def credibility(self, y: Array) -> Array:
-        own = self.logpdf(y[:, None])[:, 0]
+        at_y = self.logpdf(y[:, None])[:, 0]
         if len(self.axes) == 1:
-            return self.curves().mass_above(np.exp(own))
-        higher = self._nodes[1] > along(own + self.log_norms, 0, self.values.ndim)
+            return self.curves().mass_above(np.exp(at_y))
+        higher = self._nodes[1] > along(at_y + self.log_norms, 0, self.values.ndim)
         return np.minimum((self._masses * higher).reshape(len(y), -1).sum(1), 1.0)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:

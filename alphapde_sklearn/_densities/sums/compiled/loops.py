@@ -209,7 +209,7 @@ def window_sums(
     n_rows: int,
     rough: bool,
 ) -> Array:
-    """Lanes run over a stretch of the grid. Lists grow by writing each entry and counting some."""
+    """Lanes run over a segment of the grid. Lists grow by writing each entry and counting some."""
     result, room = np.zeros((n_rows, len(grid))), np.empty(WIDTH)
     low, high, near = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), np.uintp)
     for i in range(len(rows)):
@@ -241,7 +241,7 @@ def window_sums(
 
 
 def log_sums(heights: Matrix, means: Matrix, sharpness: Vector, grid: Vector, rtol: float) -> Array:
-    """Lanes run over terms to bound them in a stretch, and then over its points to add them."""
+    """Lanes run over terms to bound them in a segment, and then over its points to add them."""
     (q, m), room = heights.shape, np.empty(WIDTH)
     result, bounds, chosen = np.empty((q, len(grid))), np.empty(_padded(m)), np.empty(m, np.uintp)
     for row in range(q):
@@ -278,7 +278,7 @@ def notable_terms(
     """Lanes run over the terms of a row that pass the first cut."""
     q, m = log_weights.shape
     rows, columns, weights = np.empty(q * m, np.intp), np.empty(q * m, np.intp), np.empty(q * m)
-    own, sizes, found = np.empty(_padded(m)), np.empty(_padded(m)), np.empty(m, np.intp)
+    shares, sizes, found = np.empty(_padded(m)), np.empty(_padded(m)), np.empty(m, np.intp)
     units, n_kept, lowest = np.ones(q), 0, np.inf
     for peak in peaks:
         lowest = min(lowest, peak)
@@ -286,17 +286,17 @@ def notable_terms(
     for row in range(q):
         top, count = _largest_of(log_weights, row * m, row * m + m), 0
         for i in range(m):
-            own[count], found[count] = log_weights[row, i] - top, i
+            shares[count], found[count] = log_weights[row, i] - top, i
             count += log_weights[row, i] - top >= least
         for i in range(count, _padded(count)):
-            own[i], sizes[i] = -np.inf, 0.0
+            shares[i], sizes[i] = -np.inf, 0.0
         sums = double(0.0)
         for i in range(0, count, WIDTH):
-            store(own, i, exp(load(own, i)))
-            sums += load(own, i)
+            store(shares, i, exp(load(shares, i)))
+            sums += load(shares, i)
         scale = 1 / total(sums)
         for i in range(count):
-            sizes[i] = own[i] * scale * peaks[found[i]]
+            sizes[i] = shares[i] * scale * peaks[found[i]]
         if by_height:
             # A row that overflowed has no terms, and a unit of minus infinity would never be met.
             units[row] = max(_largest_of(sizes, 0, count), 0.0)
@@ -309,7 +309,7 @@ def notable_terms(
                 break
             cut /= 4
         for i in range(count):
-            rows[n_kept], columns[n_kept], weights[n_kept] = row, found[i], own[i] * scale
+            rows[n_kept], columns[n_kept], weights[n_kept] = row, found[i], shares[i] * scale
             n_kept += sizes[i] >= cut
     # Views would keep the room for all q * m terms alive, while the caller gathers many results.
     return rows[:n_kept].copy(), columns[:n_kept].copy(), weights[:n_kept].copy(), units
@@ -340,23 +340,27 @@ def score_sums(
 ) -> Array:
     """Lanes run over components: first for the largest exponent, then for the sums."""
     m, result = log_heights.shape[1], np.empty((4, len(rows)))
-    exponents, slopes, precisions = np.empty(_padded(m)), np.empty(_padded(m)), np.empty(_padded(m))
+    exponents, scores, precisions = np.empty(_padded(m)), np.empty(_padded(m)), np.empty(_padded(m))
     for n, row in enumerate(rows):
-        height, mean, own = log_heights[row], means[row % len(means)], scales[row % len(scales)]
+        height, mean, row_scales = (
+            log_heights[row],
+            means[row % len(means)],
+            scales[row % len(scales)],
+        )
         top = double(-np.inf)
         for i in range(0, m, WIDTH):
-            scale = load_until(own, i, m, 0.0)
+            scale = load_until(row_scales, i, m, 0.0)
             z = (load_until(mean, i, m, 0.0) - points[n]) * scale
             store(exponents, i, load_until(height, i, m, -np.inf) - 0.5 * z * z)
-            store(slopes, i, z * scale)
+            store(scores, i, z * scale)
             store(precisions, i, scale * scale)
             top = larger(top, load(exponents, i))
         peak = largest(top)
         mass = first = second = metric = double(0.0)
         for i in range(0, m, WIDTH):
-            share, slope = exp(load(exponents, i) - peak), load(slopes, i)
+            share, score = exp(load(exponents, i) - peak), load(scores, i)
             mass, metric = mass + share, metric + share * load(precisions, i)
-            first, second = first + share * slope, second + share * slope * slope
+            first, second = first + share * score, second + share * score * score
         whole = total(mass)
         result[0, n], result[1, n] = peak + np.log(whole), total(first) / whole
         result[2, n], result[3, n] = total(second) / whole, total(metric) / whole
@@ -369,10 +373,10 @@ def normal_sums(
     """Lanes run over components, whose CDF and density share one exp."""
     m, result = weights.shape[1], np.empty((2, len(rows)))
     for n, row in enumerate(rows):
-        shares, mean, own = weights[row], means[row], scales[row % len(scales)]
+        shares, mean, row_scales = weights[row], means[row], scales[row % len(scales)]
         cdf = density = double(0.0)
         for i in range(0, m, WIDTH):
-            weight, scale = load_until(shares, i, m, 0.0), load_until(own, i, m, 1.0)
+            weight, scale = load_until(shares, i, m, 0.0), load_until(row_scales, i, m, 1.0)
             z = (points[n] - load_until(mean, i, m, 0.0)) * scale
             bell, t = exp(-0.5 * z * z), _KNEE / (_KNEE + larger(z, 0.0 - z))
             s, ratio = 2.0 * t - 1.0, double(0.0)

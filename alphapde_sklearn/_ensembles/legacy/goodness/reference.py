@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import chi2
 
-from ...._belts.stretch import Stretch
+from ...._belts.asinh_map import AsinhMap
 from ...._belts.windows import BeltWindows, Window
 from ...._shared.runtime.storage import Record
 from ...._shared.statistics import totals
@@ -37,7 +37,7 @@ class Weighted(NamedTuple):
 class Reference(Record, stored_as="Reference"):
     """Simulated events in random order: their observables, then any summary of those."""
 
-    stretch: Stretch
+    stretch: AsinhMap
     u: Array
     weights: Array
     X: Array  # the carried columns are standardized

@@ -10,8 +10,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...._belts.misfits import Misfits
-from ...._belts.stretch import Stretch
+from ...._belts.asinh_map import AsinhMap
+from ...._belts.discrepancies import Discrepancies
 from ...._shared.runtime.quoting import quote_ranges
 from ...._shared.statistics import robust_location_scale
 from ...._shared.typing import Array
@@ -28,7 +28,7 @@ class ClosedLikelihood(Likelihood, stored_as="ClosedLikelihood"):
     """Statistics of the events, the shapes of their distributions, and the closure of those."""
 
     statistics: Statistics
-    stretch: Stretch  # from the parameters to u
+    stretch: AsinhMap  # from the parameters to u
     signal: Shape
     background: Shape | None
     closure: Closure
@@ -56,7 +56,7 @@ class ClosedLikelihood(Likelihood, stored_as="ClosedLikelihood"):
         misfits, doubts, problems = self.closure.misfits, self.closure.doubts, []
         low, high = self.stretch(ends) if ends is not None else (-np.inf, np.inf)
 
-        def touched(found: Misfits) -> Iterator[tuple[str, float]]:
+        def touched(found: Discrepancies) -> Iterator[tuple[str, float]]:
             for box in found.ranges():
                 if (box[0] <= high).all() and (box[1] >= low).all():
                     yield quote_ranges(names, self.stretch.inverse(box)), found.at(*box)

@@ -8,13 +8,13 @@ the shape, plus the warp's own.
 
 import numpy as np
 
-from ...._belts.misfits import Misfits
+from ...._belts.discrepancies import Discrepancies
 from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array
 from ..shapes.cells import QuantilePartition
 from ..shapes.terms import Curve
 
-_NO_MISFITS = Misfits(np.empty((0, 2, 1)), np.empty(0))
+_NO_MISFITS = Discrepancies(np.empty((0, 2, 1)), np.empty(0))
 
 
 class Closure(Record, stored_as="Closure"):
@@ -33,8 +33,8 @@ class Closure(Record, stored_as="Closure"):
     noises: Array  # what stands for V where the simulated events' weights count
     background_noises: Array  # the variance of m from the finite background
     reuse: float  # the factor by which events that share their observables raise the noise
-    misfits: Misfits  # the bias that is left, in one event's errors
-    doubts: Misfits = _NO_MISFITS  # the same between simulated values
+    misfits: Discrepancies  # the bias that is left, in one event's errors
+    doubts: Discrepancies = _NO_MISFITS  # the same between simulated values
 
     def inflation(self, u: Array, b: float, n: float, precision: float, leverage: float) -> Array:
         """Return the true variance of each parameter over the likelihood's own, (2, p).

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...._belts.stretch import Stretch
+from ...._belts.asinh_map import AsinhMap
 from ...._regressor.features.scaling import RankScaling
 from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array
@@ -46,7 +46,7 @@ class Ranks(Record, stored_as="Ranks"):
 class Response(Record, stored_as="Response"):
     """z = (stretch(t) - location(u)) / exp(log_scale(u)), with long tails drawn in by an asinh."""
 
-    stretch: Stretch | Ranks
+    stretch: AsinhMap | Ranks
     locations: tuple[Curve, ...]
     log_scales: tuple[Curve, ...]
     tails: Array  # (d,): the z at which each column's asinh sets in

@@ -9,19 +9,19 @@ from .._shared.runtime.storage import Record
 from .._shared.statistics import effective_size, totals
 from .._shared.typing import Array
 
-_FALSE_ALARMS = 1e-3  # the chance that noise alone shows any misfit
+_FALSE_ALARMS = 1e-3  # the chance that noise alone shows any discrepancy
 _FEWEST_EVENTS = 30  # in a window, on average
-_RUN = 16  # windows that are also tested together, for a misfit that changes sign among them
+_RUN = 16  # windows that are also tested together, for a discrepancy that changes sign among them
 
 
-class Misfits(Record, stored_as="Misfits"):
+class Discrepancies(Record, stored_as="Misfits"):
     """F boxes in u, each with the root mean square of its windows' mean residuals."""
 
     boxes: Array  # (F, 2, k)
     sizes: Array  # (F,)
 
     def at(self, low: Array, high: Array) -> float:
-        """Return the largest misfit that touches a box, or 0."""
+        """Return the largest discrepancy that touches a box, or 0."""
         touched = ((self.boxes[:, 0] <= high) & (self.boxes[:, 1] >= low)).all(1)
         return float(self.sizes[touched].max(initial=0.0))
 
@@ -36,7 +36,9 @@ class Misfits(Record, stored_as="Misfits"):
         return joined
 
 
-def find_misfits(u: Array, residuals: Array, weights: Array, tolerance: float) -> Misfits:
+def find_discrepancies(
+    u: Array, residuals: Array, weights: Array, tolerance: float
+) -> Discrepancies:
     """Test residuals (N, p) of unit variance in windows of every scale, along and across axes.
 
     A window's mean may be off by `tolerance`.
@@ -72,11 +74,11 @@ def find_misfits(u: Array, residuals: Array, weights: Array, tolerance: float) -
     return _innermost(np.concatenate(boxes), np.concatenate(sizes))
 
 
-def _innermost(boxes: Array, sizes: Array) -> Misfits:
-    """Drop a box if those inside it, with their larger misfits, can account for its own."""
+def _innermost(boxes: Array, sizes: Array) -> Discrepancies:
+    """Drop a box if those inside it, with their larger discrepancies, can account for its own."""
     volumes = np.prod(boxes[:, 1] - boxes[:, 0] + 1e-3, axis=1)
     kept = np.ones(len(boxes), bool)
     for i, (low, high) in enumerate(boxes):
         inner = ((boxes[:, 0] >= low) & (boxes[:, 1] <= high)).all(1) & (volumes < volumes[i])
         kept[i] = not (sizes[inner] ** 2 * volumes[inner] > 0.3 * sizes[i] ** 2 * volumes[i]).any()
-    return Misfits(boxes[kept], sizes[kept])
+    return Discrepancies(boxes[kept], sizes[kept])

@@ -10,7 +10,7 @@ _OFFSETS = 4.0 ** np.arange(-6, 2)
 _CROWDED = 0.2  # the mean distance in u from an even spread
 
 
-class Stretch(Record, stored_as="Stretch"):
+class AsinhMap(Record, stored_as="Stretch"):
     """(f(x - origin) - shift) / scale for each column, with f = asinh(. / softness) or identity."""
 
     origin: Array
@@ -19,7 +19,7 @@ class Stretch(Record, stored_as="Stretch"):
     scale: Array
 
     @classmethod
-    def spanning(cls, ends: Array, origin: Array, softness: Array) -> "Stretch":
+    def spanning(cls, ends: Array, origin: Array, softness: Array) -> "AsinhMap":
         """Return the map that takes the ends (2, d) to -1 and 1."""
         low, high = cls(origin, softness, np.zeros(len(origin)), np.ones(len(origin)))(ends)
         return cls(origin, softness, (low + high) / 2, np.where(high > low, (high - low) / 2, 1.0))
@@ -42,22 +42,22 @@ class Stretch(Record, stored_as="Stretch"):
         return -np.log(runs).sum(1) - np.log(self.scale).sum()
 
 
-def _stretches(column: Array, ends: Array) -> list[tuple[float, float]]:
+def _candidate_maps(column: Array, ends: Array) -> list[tuple[float, float]]:
     """Return (origin, softness) of the identity, and of logarithms from beyond each end."""
     middle = float(np.median(column))
     offsets = [(end, (end - middle) * offset) for end in ends for offset in _OFFSETS]
     return [(middle, np.inf)] + [(end + gap, abs(gap) / 8) for end, gap in offsets if abs(gap) > 0]
 
 
-def even_stretch(y: Array) -> Stretch:
+def evenly_spreading(y: Array) -> AsinhMap:
     """Return the map to -1 to 1 that is linear, unless a logarithm spreads y far more evenly."""
     ends, levels = np.array([y.min(0), y.max(0)]), np.linspace(0.01, 0.99, 50)
     chosen = []
     for j, quantiles in enumerate(np.quantile(y, levels, axis=0).T):
-        options = _stretches(y[:, j], ends[:, j])
-        maps = (Stretch.spanning(ends[:, [j]], *np.array(option)[:, None]) for option in options)
+        options = _candidate_maps(y[:, j], ends[:, j])
+        maps = (AsinhMap.spanning(ends[:, [j]], *np.array(option)[:, None]) for option in options)
         crowding = np.array(
             [np.abs(m(quantiles[:, None])[:, 0] + 1 - 2 * levels).mean() for m in maps]
         )
         chosen.append(options[crowding.argmin() if crowding[0] > crowding.min() + _CROWDED else 0])
-    return Stretch.spanning(ends, *np.transpose(chosen))
+    return AsinhMap.spanning(ends, *np.transpose(chosen))
