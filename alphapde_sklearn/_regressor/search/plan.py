@@ -66,8 +66,9 @@ _TIE = (0.003, 0.015)  # the least and the most that counts as the noise of a ga
 _LUCK = 10.0
 _HOPELESS = 0.4  # a view this far behind is not worth more fitted kernels
 # For each parameter, a summary gains up to this by tracing the edges of the training distribution.
-# That only bends the likelihood, which under a prior of many parameters is what counts.
-_EDGES = 0.03
+# That only bends the likelihood, which under a prior of many parameters is what counts. On
+# eight flat parameters, the exact posterior is this far ahead of the best kernels without one.
+_EDGES = 0.05
 # In mean log posterior. Later stages make up about this much for the plain scale, which is faster.
 _RIVAL_MARGIN = 0.02
 
