@@ -1,5 +1,7 @@
 """The public interface is what the manual shows, so every name that it shows must exist."""
 
+import ast
+import doctest
 import inspect
 import re
 from functools import cache
@@ -24,11 +26,12 @@ OF_OTHERS = """
     TransformedTargetRegressor append_simulations build_posterior calctype corner estimate_error
     histosys hypotest iminuit joblib layout log_prob mle mmap_mode normfactor normsys pd scipy
     scoring staterror stats to_pandas train tune uproot code4 code4p json lumi shapefactor shapesys
+    max_categories set_xlabel theta warnings
 """
-# Extras, settings, keys of results, and the examples' own variables and columns.
+# Extras, settings, keys of results, what a display gains when drawn, and the prose's variables.
 NO_NAMES = """
     ALPHAPDE_COMPILED alphapde_sklearn always beta dask fast jes jet lost m_top_reco mu never
-    progress result statistical study top_flat
+    ax_ figure_ likelihood posterior progress result statistical study top_flat
 """
 
 
@@ -80,11 +83,27 @@ def vocabulary():
     return words
 
 
+def names_defined_by_examples(text):
+    """Return the variables, functions, arguments and imports of a page's own examples."""
+    examples = doctest.DocTestParser().get_examples(text)
+    names = set()
+    for node in ast.walk(ast.parse("".join(example.source for example in examples))):
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+        elif isinstance(node, ast.arg):
+            names.add(node.arg)
+        elif isinstance(node, ast.FunctionDef | ast.alias):
+            names.add(node.name)
+    return names
+
+
 def unknown_names(text):
     """Return the names in code font, such as ``a.b``, ``a=1`` or ``a(1)``, that do not exist."""
-    text = re.sub(r":(doc|ref|math):`[^`]*`", "", text)
-    names = re.findall(r"(?<![\w`])`{1,2}\.?([A-Za-z_][\w.]*\w)(?:[=(][^`]*)?`{1,2}(?![\w`])", text)
-    others, ours = OF_OTHERS.split(), vocabulary() | set(NO_NAMES.split())
+    ours = vocabulary() | set(NO_NAMES.split()) | names_defined_by_examples(text)
+    text = re.sub(r":(doc|ref|math|term):`[^`]*`", "", text)
+    in_code_font = r"(?<![\w`])`{1,2}[.~]?([A-Za-z_][\w.]*\w)(?:[=(][^`]*)?`{1,2}(?![\w`])"
+    names = re.findall(in_code_font, text)
+    others = OF_OTHERS.split()
     names = [name for name in names if name.split(".")[0] not in (*others, "jet")]
     return {name for name in names if not set(name.split(".")) <= ours}
 
@@ -97,6 +116,24 @@ def test_every_name_on_a_page_exists(page):
 def test_a_name_that_does_not_exist_is_found():
     text = "``best_params_``, ``best_parameters_``, `.Measurement.estimate`, ``width=3``"
     assert unknown_names(text) == {"best_parameters_", "width"}
+
+
+def test_a_page_may_speak_of_what_its_examples_define():
+    example = ">>> def grow(rate):\n...     return unheard_of\n\n"
+    assert unknown_names(example + "``grow``, ``rate``, ``unheard_of``") == {"unheard_of"}
+
+
+def figures_in(text):
+    """Return the numbers of a text as they are written, such as 1.04 and 90,000."""
+    return set(re.findall(r"(?<![\w.])\d+(?:[.,]\d+)*", text))
+
+
+def test_every_headline_figure_of_the_readme_stands_in_the_benchmarks():
+    readme = (ROOT / "README.rst").read_text(encoding="utf-8")
+    headlines = figures_in(re.search(r"Headline figures\n(.*)\nMain limits", readme, re.S)[1])
+    measured = figures_in((ROOT / "docs" / "benchmarks.rst").read_text(encoding="utf-8"))
+    assert headlines
+    assert not headlines - measured
 
 
 def test_the_reference_lists_every_public_name_and_no_other():
