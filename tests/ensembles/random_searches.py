@@ -54,7 +54,7 @@ def random_search(seed):
     of_signal = PRIORS[rng.choice(["number", "normal", "log-normal"])](signal, 0.1)
     analysis = EnsembleAnalysis(yields={"signal": of_signal, **yields(sizes, 1)}, random_state=0)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Without signal, the noise", AlphaPDEWarning)
+        warnings.filterwarnings("ignore", ".* Simulate more background", AlphaPDEWarning)
         analysis.fit(X, X_background=backgrounds, systematics=sources)
     means = {"signal": signal * rng.uniform(0, 3), **sizes}
     events = np.vstack([laws[name].rvs((rng.poisson(means[name]), 1), rng) for name in laws])

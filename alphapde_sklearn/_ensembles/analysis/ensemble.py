@@ -33,7 +33,7 @@ from ..._shared.runtime.storage import Stored
 from ..._shared.statistics import independent_columns, totals, unsigned
 from ..._shared.typing import Array, Seed
 from ..._shared.warnings import ExtrapolationWarning, muted, warn
-from ..inference.searches import background_only_problems
+from ..inference.searches import spurious_signal_problems
 from ..legacy.bridge import migrated
 from ..likelihood.charts import fit_charts
 from ..likelihood.counting.yields import SIGNAL, STRENGTH, Yields
@@ -238,7 +238,7 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         with single_threaded_blas():
             simulation = Simulation(events, backgrounds, fractions, varied)
             inference = fit_charts(simulation, options, learner, yields)
-            problems = inference.problems() + background_only_problems(inference)
+            problems = inference.problems() + spurious_signal_problems(inference)
         for problem in problems:
             warn(problem)
         learnt = {"_inference": inference, "_wrapper": model if piped else None}

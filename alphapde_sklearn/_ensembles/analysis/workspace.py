@@ -4,6 +4,7 @@ Each term of counts is a channel, and its cells are the bins. The modifiers are 
 
     mu, and a yield with a flat prior       normfactor
     a source                                normsys for its rate, and histosys for its shape
+    a source that moves events far          further parts of the sample, as `_morph` says
     a yield with any other prior            a nuisance t, as `_copies` and `_sample` say
     the simulation's noise                  shapesys or shapefactor, as `_channels` says
 """
@@ -22,9 +23,11 @@ from ..inference.searches import fit_at
 from ..likelihood.channel import Observation
 from ..likelihood.counting.constraints import Constraint
 from ..likelihood.counting.counts import Counts
+from ..likelihood.counting.filling.changes import Morph
+from ..likelihood.counting.normsys import NormsysSum
 from ..likelihood.counting.yields import SIGNAL, STRENGTH
 from ..likelihood.parameters import Role, Space
-from ..templates.responses import Rates
+from ..templates.responses import Rates, Responses
 
 Json = dict[str, Any]
 
@@ -32,9 +35,10 @@ _REACH = 5.0  # pyhf's own bounds of a nuisance; they grow if our fit comes near
 _MARGIN = 2.0  # deviations between our fit and those bounds
 _MU_REACH = 20.0  # errors of mu that its bounds leave above its best fit
 _LEAST_MU_BOUND = 10.0  # pyhf's own, whose tests need mu = 1 within the bounds
-_LOG_RATES = np.geomspace(0.05, 2.5, 12)  # of a normsys, from nearly straight to a sharp bend
-_MOST_COPIES = 20  # of a sample, that stand for a prior that is neither normal nor log-normal
-_TOLERANCE = 0.02  # of those copies' sum, in deviations of the prior
+_TOLERANCE = 0.02  # of copies of a sample that stand for its yield's prior, in deviations of that
+# Of those that stand for moving events, in errors of the counts: within the margin about a fit, and
+# for each squared deviation beyond. If no copies come within so many times that, it is refused.
+_MORPH_TOLERANCE, _MORPH_GROWTH, _MORPH_REFUSED = 0.02, 0.2, 15
 # The signal's noise over the Poisson variance, summed over the cells, that is worth a parameter in
 # each. Less changes q by under a tenth, and a limit by under 1%.
 _NOISY = 0.1
@@ -71,6 +75,8 @@ def workspace_of(channels: Sequence[Observation]) -> Json:
                 "with signal_strength='free', or fix mu."
             )
     fits = fit_at(channels, {})
+    for term in fits.terms:
+        term.check_signal()
     space = fits.likelihood.space
     tested = STRENGTH in space.measured
     null = fits.at_mu(0.0)[0][0] if tested else fits.best[0]
@@ -87,11 +93,16 @@ def workspace_of(channels: Sequence[Observation]) -> Json:
     loud = null.copy()
     if tested:
         loud[MU] = fits.best[0, MU] + 2 * fits.error_of_mu(null)
+    points = np.array([null, loud, fits.best[0], *([fits.at_mu(loud[MU])[0][0]] if tested else [])])
     found: list[Json] = []
     observations = []
     for c, (term, _, places) in enumerate(fits.likelihood.terms_at(null), 1):
+        morphs = [
+            (morph, _morph(fits, points, c - 1, morph, reaches[places[term.place_of(morph)]]))
+            for morph in term.histograms.morphs
+        ]
         samples = [
-            list(_sample(space, term, places, s, nuisances, units))
+            list(_sample(space, term, places, s, nuisances, units, morphs))
             for s in range(len(term.histograms.shares))
         ]
         noise = _noise(term, loud[places])
@@ -116,6 +127,11 @@ def _parameters(
 ) -> Iterator[Json]:
     """Yield the settings of each parameter."""
     space = fits.likelihood.space
+    moving = {
+        places[term.place_of(morph)]
+        for term, _, places in fits.likelihood.terms_at(null)
+        for morph in term.histograms.morphs
+    }
     for i, row in enumerate(space.table):
         start, low, high = 0.0, -reaches[i], reaches[i]
         if row.fixed is not None:
@@ -126,6 +142,8 @@ def _parameters(
             high = max(best + _MU_REACH * max(errors), _LEAST_MU_BOUND)
         elif i in nuisances:
             low, high = nuisances[i].bounds
+        elif i in moving:  # pyhf climbs once, and must start on the side where the events lie
+            start = fits.best[0, i]
         elif row.role is Role.YIELD:
             in_events = np.array([null[i], *space.yields[i].support]).clip(0)
             start, low, high = in_events / units[i]
@@ -143,10 +161,16 @@ def _label(space: Space, i: int) -> str:
 
 
 def _sample(
-    space: Space, term: Counts, places: Index, s: int, nuisances: dict[int, _Nuisance], units: Array
+    space: Space,
+    term: Counts,
+    places: Index,
+    s: int,
+    nuisances: dict[int, _Nuisance],
+    units: Array,
+    morphs: list[tuple[Morph, NormsysSum]],
 ) -> Iterator[Json]:
     """Yield sample s of a term, as one entry of a channel or as several that add up to it."""
-    model, (shares, _, changes) = term.model, term.histograms
+    model, shares, changes = term.model, term.histograms.shares, term.histograms.changes
     assert model.yields is not None
     shares = np.maximum(shares, _TRACE)
     name = list(model.yields.given)[s]
@@ -167,29 +191,36 @@ def _sample(
         common.append(_modifier(name, "normfactor"))
     elif name in model.fixed:
         total *= model.fixed[name]
+    moved = {model.responses.owners[m.variation]: each for m, each in morphs if m.sample == s}
     # A histosys adds to the others, so it can stand for a normal prior only where it is alone.
-    if width is not None and not changes[:, s].any():
+    if width is not None and not changes[:, s].any() and not moved:
         down, up = (total * shares[s] * (1 + side * width) for side in (-1, 1))
         common.append(_modifier(name, "histosys", lo_data=down.tolist(), hi_data=up.tolist()))
         copies = [_Copy(1.0)]
 
-    log_rates = zip(*model.responses.ends(model.yields.log_rates[:, s]), strict=True)
-    shapes = zip(*model.responses.ends(changes[:, s]), strict=True)
     labels = [_label(space, rows[source]) for source in model.sources]
-    sources = list(zip(labels, log_rates, shapes, strict=True))
-    for number, copy in enumerate(copies):
+    log_rates = np.transpose(model.responses.ends(model.yields.log_rates[:, s]))
+    shapes = np.stack(model.responses.ends(changes[:, s]), axis=1)
+    # Each part has its shares, the log rates of all sources (M, 2), and their shapes (M, 2, C).
+    parts = [(shares[s], log_rates, shapes)]
+    for j, morph in moved.items():
+        shapes[j] = morph.of_given
+        for rates, sizes in zip(morph.log_rates, morph.sizes, strict=True):
+            replaced = np.where(np.arange(len(labels))[:, None] == j, rates, log_rates)
+            parts.append((sizes, replaced, 0 * shapes))
+    for number, (copy, part) in enumerate(itertools.product(copies, parts), 1):
         size, modifiers = total * copy.size, list(common)
         if copy.log_down or copy.log_up:
             modifiers.append(_normsys(name, copy.log_down, copy.log_up))
-        for label, rates, shape in sources:
+        for label, rates, shape in zip(labels, *part[1:], strict=True):
             if np.any(rates):
                 modifiers.append(_normsys(label, *rates))
             if np.any(shape):
-                down, up = ((size * (shares[s] + change)).tolist() for change in shape)
+                down, up = (size * (part[0] + shape)).tolist()
                 modifiers.append(_modifier(label, "histosys", lo_data=down, hi_data=up))
         yield {
-            "name": f"{name} (part {number + 1})" if len(copies) > 1 else name,
-            "data": (size * shares[s]).tolist(),
+            "name": f"{name} (part {number})" if len(copies) * len(parts) > 1 else name,
+            "data": (size * part[0]).tolist(),
             "modifiers": modifiers,
         }
 
@@ -260,28 +291,40 @@ def _nuisance(name: str, constraint: Constraint, reach: float) -> _Nuisance:
 
 
 def _copies(scores: Array, factors: Array) -> list[_Copy] | None:
-    """Return copies of a sample whose sum follows these factors of t, or None if none do.
-
-    HistFactory has no modifier for a general prior, but a sum of exponentials in t can follow any
-    smooth one. They are added one by one, each time the one that leaves the least squares.
-    """
+    """Return copies of a sample whose sum follows these factors of t, or None if none do."""
     slopes = np.gradient(factors, scores)
     # Where the yield hardly moves with t any more, its error is judged by the prior's own width.
     allowed = _TOLERANCE * np.maximum(slopes, np.interp(0, scores, slopes) / 2)
-    rates = np.r_[-_LOG_RATES, 0, _LOG_RATES]
-    pairs = np.array([p for p in itertools.product(rates, rates) if 0 in p or p[0] == -p[1]])
-    log_factors, _ = Rates.of(*pairs.T[:, None, None]).log_factors(scores[:, None])
-    table, goal = np.exp(log_factors[:, 0]) / allowed[:, None], factors / allowed
+    found = NormsysSum.fit(scores, factors[:, None], allowed, np.zeros((len(scores), 0)))
+    return list(map(_Copy, found.sizes[:, 0], *found.log_rates.T)) if found.error <= 1 else None
 
-    def fit(columns: list[int]) -> tuple[Array, Array]:
-        sizes = np.linalg.lstsq(table[:, columns], goal, rcond=None)[0]
-        return sizes, table[:, columns] @ sizes - goal
 
-    chosen: list[int] = []
-    for _ in range(_MOST_COPIES):
-        trials = ([*chosen, j] for j in range(len(pairs)) if j not in chosen)
-        chosen = min(trials, key=lambda columns: float((fit(columns)[1] ** 2).sum()))
-        sizes, errors = fit(chosen)
-        if np.abs(errors).max() < 1:
-            return list(map(_Copy, sizes, *pairs[chosen].T))
-    return None
+def _morph(fits: Fits, points: Array, c: int, morph: Morph, reach: float) -> NormsysSum:
+    """Return a morph of term c, times its source's rate, as a histosys and some normsys.
+
+    The sum must be good where the fits at some `points` (F, p) leave the nuisance. Further away the
+    likelihood falls, so the error may grow.
+    """
+    term, places = fits.terms[c], fits.likelihood.places[c]
+    assert term.model.yields is not None
+    i, source = places[term.place_of(morph)], term.model.responses.owners[morph.variation]
+    t = np.linspace(-reach, reach, 201)
+    widths = np.sqrt([[fits.likelihood.covariance(point)[i, i]] for point in points])
+    distances = np.abs(t - points[:, i, None]) / (widths + 1e-3)
+    in_errors = _MORPH_TOLERANCE + _MORPH_GROWTH * (distances - _MARGIN).clip(0) ** 2
+    counts = term.model.yields_at(points[:, places])[:, morph.sample, None]
+    allowed = (in_errors / (counts + _TRACE)).min(0)
+
+    ends = term.model.responses.ends(term.model.yields.log_rates[:, morph.sample])
+    rate = np.exp(
+        Rates.of(*np.array(ends)[:, None, [source], None]).log_factors(t[:, None])[0][:, 0]
+    )
+    errors = np.sqrt(term.variance(term.locate(points[:, places])).max(0))
+    histosys = rate * Responses.of([2]).strengths(t[:, None])
+    found = NormsysSum.fit(t, rate * morph.change(t) / errors, allowed, histosys)
+    if found.error > _MORPH_REFUSED:
+        raise ValueError(
+            f"A workspace cannot hold the source {fits.likelihood.space.names[i]!r}, which moves a "
+            "peak too far for HistFactory's modifiers. Fix it, or give its events smaller moves."
+        )
+    return found._replace(of_given=found.of_given * errors, sizes=found.sizes * errors)

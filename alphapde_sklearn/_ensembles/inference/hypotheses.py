@@ -48,6 +48,11 @@ class Fits(NamedTuple):
         starts = np.broadcast_to(start, auxiliary.shape)
         return Fits(likelihood, *climb(likelihood, starts, np.ones(auxiliary.shape[1], bool)))
 
+    def corrected(self) -> "Fits":
+        """Fit one data set again, with the simulation's noise as this fit mixes the samples."""
+        likelihood = self.likelihood.corrected(self.best[0])
+        return Fits(likelihood, *climb(likelihood, self.best, np.ones(self.best.shape[1], bool)))
+
     @property
     def terms(self) -> list[Counts]:
         return [term for term in self.likelihood.terms if isinstance(term, Counts)]
@@ -102,10 +107,15 @@ class Fits(NamedTuple):
 
         If it is near zero, the test rests on what amounts to one count, however many cells it has.
         """
-        _, nu, weights = self._weighted_counts(null, np.r_[mu, null[1:]])
-        parts = nu * weights**2
-        mean = np.average(weights, weights=parts)
-        return float(np.sqrt(np.average((weights / mean - 1) ** 2, weights=parts)))
+        point = np.r_[mu, null[1:]]
+        _, nu, weights = self._weighted_counts(null, point)
+        deviations = weights / self.typical_weight(null, point) - 1
+        return float(np.sqrt(np.average(deviations**2, weights=nu * weights**2)))
+
+    def typical_weight(self, null: Array, point: Array) -> float:
+        """Return the mean of those weights, each by its part in the variance, or one if none."""
+        _, nu, weights = self._weighted_counts(null, point)
+        return float(np.average(weights, weights=nu * weights**2)) if weights.any() else 1.0
 
     def _weighted_counts(self, null: Array, point: Array) -> tuple[Array, Array, Array]:
         """Return nu of all cells without the signal and at a point with it, and |w|."""

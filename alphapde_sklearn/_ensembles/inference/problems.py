@@ -159,6 +159,8 @@ def simulation_problems(fit: Maximum, estimates: Array, stds: Array) -> Iterator
     likelihood, ends = fit.likelihood, np.tile(fit.peaks[0], (2, 1))
     ends[:, : len(estimates)] = estimates + np.outer([-_REACH, _REACH], stds)
     yield from (problem for channel in likelihood.channels for problem in channel.problems)
+    for counts, _, _ in likelihood.terms_at(fit.peaks[0], Counts):
+        counts.check_signal()
     yield from counting_problems(likelihood, fit.peaks[0])
     for term, _, places in likelihood.terms_at(fit.peaks[0], DensityTerm):
         model = term.model
@@ -181,7 +183,8 @@ def counting_problems(likelihood: JointLikelihood, best: Array) -> Iterator[str]
         if term.cells is None:
             continue
         score[places] += term.spurious_score(own)
-        (shares, _, changes), (owners, sides) = term.histograms, term.model.responses
+        shares, changes = term.histograms.shares, term.histograms.changes
+        owners, sides = term.model.responses
         negative = (changes - shares).clip(0).sum(2) / shares.sum(1)
         for source in owners[(sides == 0) & (negative > _NEGATIVE).any(1)]:
             yield (

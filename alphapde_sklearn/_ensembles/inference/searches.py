@@ -34,6 +34,7 @@ _DEFAULT_TOYS = 2000
 # or for toys by 1%. Their curves have steps, so halving also ends at that relative width.
 _FALL, _FALL_OF_TOYS, _NARROWEST = 0.3, 1.0, 0.02
 _REACH_OF_TOYS = 4.0  # times the formulae's highest limit, which toys exceed by under a half
+_COSTLY = 1.0  # a signal that the simulation may fake, over the rest of the error of mu
 _NO_SIGNAL = 0.01  # in errors: a mu that a fit cannot tell from zero
 
 
@@ -61,12 +62,11 @@ def counts_at(channels: Sequence[Observation], at: Mapping[str, float]) -> Joint
 
 
 def fit_at(channels: Sequence[Observation], at: Mapping[str, float]) -> Fits:
-    """Return their fit. The simulation's noise is that of the backgrounds as they fit alone."""
+    """Return their fit. The simulation's noise is that of the samples as a first fit mixes them."""
     fits = Fits.of(counts_at(channels, at))
     if not any(term.is_mixed for term in fits.terms):
         return fits
-    null = fits.at_mu(0.0)[0][0] if STRENGTH in fits.likelihood.space.measured else fits.best[0]
-    return Fits.of(fits.likelihood.corrected(null))
+    return fits.corrected()
 
 
 def significance(
@@ -111,6 +111,8 @@ def upper_limits(
     """Return the observed limit on mu, then the five that the fitted background leads to expect."""
     _repeat_problems(channels)
     (observed,) = _with_signal([fit_at(channels, {})])
+    for term in observed.terms:
+        term.check_signal()
     null = observed.at_mu(0.0)[0][0]
     _check_fit(channels, observed, null)
     error = observed.error_of_mu(null)
@@ -156,24 +158,36 @@ def _is_expected(channel: Observation) -> bool:
     return channel.events.truth is not None
 
 
-def background_only_problems(model: ChannelModel) -> tuple[str, ...]:
-    """Test a model on its own simulated background: how much signal could its noise fake?"""
+def spurious_signal_problems(model: ChannelModel) -> tuple[str, ...]:
+    """Test a model on its own simulated background: how much signal could that fake?
+
+    Its noise and what each source leaves over are both in the error of mu. This only says where
+    they cost much sensitivity. A scan is tested in its middle here, and at any point when asked.
+    """
     if model.yields is None or not model.some_yields[:, 0].all() or model.calibrated is None:
         return ()
     if any(constraint.is_flat for constraint in model.yields.constraints.values()):
-        return ()  # only the data can tell how large a free yield is
+        return ()  # only the data can tell how large a free yield is, so the test waits for them
     free = replace(model, yields=replace(model.yields, strength=None))
     space = Space([free])
     theta = np.where(np.array(space.names) == STRENGTH, 0, space.medians)
     channel = Observation.expected(free, theta[space.places[0]], None)
     fits = fit_at([channel], dict(zip(model.names, theta, strict=False)))
+    (term,) = fits.terms
+    spurious = dict(zip(model.sources, term.cells.spurious, strict=True)) if term.cells else {}
+    found = [
+        f"The simulated background, moved by {name!r}, fakes a signal of {size:.1f} errors, which "
+        "has been added to the error of mu. Simulate more background events."
+        for name, size in spurious.items()
+        if size > _COSTLY
+    ]
     noise = variance_shares(fits.likelihood, fits.best[0])["simulation"][0]
-    if noise <= 0.5:
-        return ()
-    return (
-        f"Without signal, the noise of the simulated background is {noise:.0%} of the variance of "
-        "mu. It is allowed for, and limits the sensitivity. Simulate more background events.",
-    )
+    if noise > _COSTLY**2 / (1 + _COSTLY**2) and not found:
+        found.append(
+            f"Without signal, the noise of the simulated background is {noise:.0%} of the variance "
+            "of mu. It is allowed for, and limits the sensitivity. Simulate more background events."
+        )
+    return tuple(found)
 
 
 def _signal_terms(fits: Fits) -> list[Counts]:

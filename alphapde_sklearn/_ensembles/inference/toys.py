@@ -11,6 +11,12 @@ Toys are drawn with and without signal, and both serve both hypotheses, weighted
 probabilities (the balance heuristic of Veach and Guibas 1995). With r the log ratio of those, a toy
 weighs 1 / (1 + exp(r)) without the signal, and 1 / (1 + exp(-r)) with it. So a few thousand toys
 reach any tail. The data count as one more toy, so that no tail is empty.
+
+An exact test counts the data's own number of events in its tail. Toys with the same counts differ
+in q by their auxiliary measurements, however little those matter, and half of them would be lost.
+So a toy is also in the tail if its counts favour the signal just as much as the data's do, and its
+auxiliary measurements differ by less than one event's worth. A nuisance that is worth many events
+leaves no steps in q, and then hardly any toy is such a tie.
 """
 
 import time
@@ -24,11 +30,12 @@ from scipy.special import log_expit, logsumexp, ndtr, ndtri_exp
 
 from ..._densities.sums.tiles import blocks
 from ..._shared.runtime.parallel import Runner
-from ..._shared.typing import Array
+from ..._shared.typing import Array, Index, Mask
 from .hypotheses import BANDS, Fits
 
 _TOYS_PER_TASK = 1000  # fitted together, at about the cost of ten alone
 _TIED = 1e-4  # values of q this close are the same counts, fitted from other starts
+_SAME_COUNTS = 0.02  # of what one event adds to r; counts that differ in an event are further apart
 _PATIENCE = 10.0  # seconds that a test may take without showing its progress
 
 
@@ -45,8 +52,9 @@ class Toys:
     def significance(self) -> float:
         """Return that of the chance that background alone gives as high a q0, or zero."""
         best = self.observed.best[0]
-        ((q, ratios),) = self._tested(best[None], discovery=True)
-        log_p = logsumexp(log_expit(-ratios[q >= q[0] - _TIED])) - logsumexp(log_expit(-ratios))
+        ((q, ratios, *in_events),) = self._tested(best[None], discovery=True)
+        (beyond,) = _tails(q, in_events, np.zeros(1, np.intp))
+        log_p = logsumexp(log_expit(-ratios[beyond])) - logsumexp(log_expit(-ratios))
         return max(-float(ndtri_exp(min(log_p, 0))), 0.0)
 
     def log_cls(self, mu: Array) -> Array:
@@ -55,11 +63,11 @@ class Toys:
         CLs = P(q~ >= q | mu) / P(q~ >= q | 0)   (Read 2002)
         """
         found = []
-        for q, ratios in self._tested(self.observed.at_mu(mu)[0], discovery=False):
+        for q, ratios, *in_events in self._tested(self.observed.at_mu(mu)[0], discovery=False):
             order = np.argsort(-q)
             tails = np.cumsum(np.exp(log_expit(-ratios[order])))
-            quantiles = q[order][np.searchsorted(tails, ndtr(BANDS) * tails[-1])]
-            beyond = q >= np.r_[q[0], quantiles][:, None] - _TIED
+            at_bands = order[np.searchsorted(tails, ndtr(BANDS) * tails[-1])]
+            beyond = _tails(q, in_events, np.r_[0, at_bands])
             with_signal, without = (
                 logsumexp(log_expit(r), 1, beyond) for r in (ratios[None], -ratios[None])
             )
@@ -67,7 +75,7 @@ class Toys:
         return np.transpose(found)
 
     def _tested(self, points: Array, discovery: bool) -> list[Array]:
-        """Return q and r of the data and then of all toys, (2, n), for the signal at each point."""
+        """Return the `_statistics` of the data and then of all toys, for a signal at each point."""
         tasks = [
             (point, part, background)
             for point in points
@@ -76,7 +84,7 @@ class Toys:
         results = self._map(partial(_both, self.observed, self.null, self.seed, discovery), tasks)
         size, found = len(self.parts), []
         for i, point in enumerate(points):
-            data = _q_and_log_ratio(self.observed, self.null, point, discovery)
+            data = _statistics(self.observed, self.null, point, discovery)
             found.append(np.hstack([data, *results[i * size : (i + 1) * size]]))
         return found
 
@@ -101,17 +109,30 @@ def _drawn(observed: Fits, theta: Array, seed: int, part: slice) -> Fits:
     return observed.refit(terms, space.scores(theta[None]) + errors, theta)
 
 
-def _log_probability(fits: Fits, theta: Array) -> Array:
-    """Return the density with which `_drawn` gives each data set at a point."""
-    auxiliary = -(fits.likelihood.constraint_residuals(theta[None]) ** 2).sum(1) / 2
-    counts = (term.log_probability(own) for term, own, _ in fits.likelihood.terms_at(theta))
-    return sum(counts, auxiliary)
+def _log_probabilities(fits: Fits, theta: Array) -> Array:
+    """Return the log densities (2, G) with which `_drawn` gives the counts and the auxiliaries."""
+    likelihood = fits.likelihood
+    counts = sum(term.log_probability(at) for term, at, _ in likelihood.terms_at(theta))
+    return np.array([counts, -(likelihood.constraint_residuals(theta[None]) ** 2).sum(1) / 2])
 
 
-def _q_and_log_ratio(fits: Fits, null: Array, point: Array, discovery: bool) -> Array:
-    """Return q0 or q~ of each data set, and the log of how much likelier it is with the signal."""
-    ratios = _log_probability(fits, point) - _log_probability(fits, null)
-    return np.array([fits.q0() if discovery else fits.q_tilde(point[0]), ratios])
+def _statistics(fits: Fits, null: Array, point: Array, discovery: bool) -> Array:
+    """Return four rows for the data sets, (4, G).
+
+    They are q0 or q~; r, the log of how much likelier a set is with the signal at a point; and the
+    parts of r from the counts and from the auxiliaries, in units of what a typical event adds.
+    """
+    parts = _log_probabilities(fits, point) - _log_probabilities(fits, null)
+    q = fits.q0() if discovery else fits.q_tilde(point[0])
+    return np.vstack([q, parts.sum(0), parts / fits.typical_weight(null, point)])
+
+
+def _tails(q: Array, in_events: Sequence[Array], observed: Index) -> Mask:
+    """Return which data sets are as extreme as each of some `observed` ones, (O, n)."""
+    counts, auxiliaries = in_events
+    is_tied = np.abs(counts - counts[observed, None]) < _SAME_COUNTS
+    is_tied &= np.abs(auxiliaries - auxiliaries[observed, None]) < 1
+    return np.asarray((q >= q[observed, None] - _TIED) | is_tied)
 
 
 def _both(
@@ -120,4 +141,4 @@ def _both(
     """Return those of some toys of background, and of as many with the signal at a point."""
     point, part, background = task
     signal = _drawn(observed, point, seed + 1, part)
-    return np.hstack([_q_and_log_ratio(f, null, point, discovery) for f in (background, signal)])
+    return np.hstack([_statistics(f, null, point, discovery) for f in (background, signal)])

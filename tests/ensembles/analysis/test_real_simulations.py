@@ -68,16 +68,122 @@ def test_less_simulation_gives_no_more_significance(peak, s):
     assert found[0] - 1e-3 <= found[1] < found[2] < exact(s, peak, 1000)
 
 
+def quantiles(law, n):
+    """Return events that do not fluctuate."""
+    return law.ppf((np.arange(n) + 0.5) / n)
+
+
 @pytest.mark.slow
 def test_heavy_weights_raise_no_false_alarms():
-    found = []
-    for rng in map(np.random.default_rng, range(80)):
+    # Only the simulation fluctuates here. The data would add a variance of about their share.
+    squares, events = [], quantiles(stats.expon, 5000)[:, None]
+    for rng in map(np.random.default_rng, range(40)):
         signal, background = rng.normal(3, 0.5, 1000), rng.exponential(size=8000)
         analysis = search(signal, background, 50, 5000, rng.lognormal(0, 1.5, 8000))
-        events = rng.exponential(size=(rng.poisson(5000), 1))
-        found.append(analysis.likelihood(events).significance(n_toys=0))
-    # Without signal, Z is the positive part of a standard normal, whose mean square is a half.
-    assert np.mean(np.square(found)) < 0.7
+        squares.append(analysis.likelihood(events).significance(n_toys=0) ** 2)
+    # Z is the positive part of a normal, whose mean square is half its variance. That is the
+    # simulation's share of the whole variance.
+    noise = 5000 / 8000 * np.exp(1.5**2)
+    assert np.mean(squares) < noise / (1 + noise) / 2
+
+
+@pytest.mark.parametrize("kind", ["pair", "mirrored", "another sample"])
+def test_a_background_whose_peak_moves_fakes_no_signal(kind):
+    rng = np.random.default_rng(0)
+    x, other = rng.normal(size=(2, 10_000, 1))
+    down, up = (Variation(X_background={"b": x + shift}) for shift in (-0.5, 0.5))
+    kinds = {"pair": (down, up), "mirrored": up}
+    source = kinds.get(kind, Variation(X_background={"b": other + 0.5}))
+    analysis = search(rng.normal(2, 1, 2000), x[:, 0], 50, 1000, systematics={"shift": source})
+    for t in (-2, 0.5, 2):
+        events = 0.5 * t + normal_scores(1000)[:, None]
+        assert analysis.likelihood(events).significance(n_toys=0) < 1
+
+
+@pytest.mark.parametrize("paired", [True, False])
+def test_a_mirrored_source_moves_a_peak_the_other_way(paired):
+    rng = np.random.default_rng(0)
+    x, other = rng.normal(4, 0.25, (2, 4000))
+    source = Variation(X=(x if paired else other)[:, None] + 0.5)
+    analysis = search(x, rng.exponential(2, 10_000), 100, 1000, systematics={"scale": source})
+    for t in (-1, 0.5):
+        events = np.r_[quantiles(stats.expon(0, 2), 1000), 4 + 0.5 * t + 0.25 * normal_scores(100)]
+        assert analysis.likelihood(events[:, None]).start == pytest.approx([1, t], abs=0.1)
+
+
+def test_the_mirror_of_a_smearing_is_a_sharper_peak():
+    rng = np.random.default_rng(0)
+    x = rng.normal(4, 0.4, 10_000)
+    source = Variation(X=rng.normal(x, 0.3)[:, None])  # to a width of 0.5
+    analysis = search(x, rng.exponential(2, 20_000), 3000, 1000, systematics={"blur": source})
+    events = np.r_[quantiles(stats.expon(0, 2), 1000), 4 + 0.3 * normal_scores(3000)]
+    assert analysis.likelihood(events[:, None]).start == pytest.approx([1, -1], abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The simulated background, moved by")
+def test_a_second_sample_as_a_source_leaves_mu_unbiased():
+    # The model of cabinetry's example, in which the other generator is the true one.
+    def selected(x):
+        return x[(x > 200) & (x < 600)]
+
+    laws = stats.ncx2(5, 10, 350, 12), stats.ncx2(5, 10, 0, 25), stats.ncx2(5, 12, 0, 30)
+    events, found = selected(np.r_[quantiles(laws[0], 62), quantiles(laws[2], 500)]), []
+    for rng in map(np.random.default_rng, range(16)):
+        signal, background, other = (selected(law.rvs(2500, rng)) for law in laws)
+        sources = {
+            "luminosity": Variation(rate={"signal": 1.05, "b": 1.05}),
+            "generator": Variation(X_background={"b": other[:, None]}),
+            "weights": [Variation(background_weight={"b": w}) for w in (0.7, background / 292)],
+        }
+        s, b = len(signal) * 62 / 2500, len(background) / 5
+        analysis = search(signal, background, s, b, systematics=sources)
+        found.append(analysis.likelihood(events[:, None]).start[0])
+    assert np.mean(found) == pytest.approx(1, abs=0.4)
+
+
+def at_six_masses(observable):
+    rng = np.random.default_rng(0)
+    mass = np.repeat([100.0, 150, 200, 250, 300, 600], 1500)
+    signal = observable(mass) * rng.normal(1, 0.02, len(mass))
+    return search(signal, 50 + rng.exponential(200, 20_000), 20, 2000, y={"mass": mass})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The simulated values are too far apart")
+def test_a_narrow_peak_between_simulated_masses_is_in_its_place():
+    events = np.r_[quantiles(stats.expon(50, 200), 2000), 520 * (1 + 0.02 * normal_scores(20))]
+    likelihood = at_six_masses(lambda mass: mass).likelihood(events[:, None])
+    rng = np.random.default_rng(1)
+    known = search(rng.normal(520, 10.4, 3000), 50 + rng.exponential(200, 20_000), 20, 2000)
+    limit = likelihood.upper_limit(at={"mass": 520}, n_toys=0)
+    exact = known.likelihood(events[:, None]).upper_limit(n_toys=0)
+    assert limit.expected[2] == pytest.approx(exact.expected[2], rel=0.06)
+    assert limit.observed == pytest.approx(exact.observed, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The simulated values are too far apart")
+def test_a_peak_whose_place_the_simulated_masses_leave_open_is_refused():
+    analysis = at_six_masses(lambda mass: np.minimum(mass, 280))
+    likelihood = analysis.likelihood(quantiles(stats.expon(50, 200), 2000)[:, None])
+    with pytest.raises(ValueError, match=r"simulated at 300 and 600.*Simulate values in between"):
+        likelihood.upper_limit(at={"mass": 430})
+    assert likelihood.upper_limit(at={"mass": 300}, n_toys=0).observed > 0
+
+
+@pytest.mark.slow
+def test_a_narrow_peak_in_a_wide_scan_keeps_its_significance():
+    rng = np.random.default_rng(0)
+    mass = rng.uniform(100, 1000, 4000)
+    signal, background = rng.normal(mass, 0.02 * mass), 50 + rng.exponential(500, 8000)
+    analysis = search(signal, background, 30, 1000, y={"mass": mass})
+    events = np.r_[quantiles(stats.expon(50, 500), 1000), 111.5 * (1 + 0.02 * normal_scores(35))]
+    likelihood = analysis.likelihood(events[:, None])
+    local = likelihood.significance({"mass": 111.5}, n_toys=0)
+    # Rice's formula, for a field in log(mass) whose correlation is exp(-(d / 0.02)^2 / 4)
+    upcrossings = np.log(10) / (2 * np.pi * np.sqrt(2) * 0.02) * np.exp(-(local**2) / 2)
+    assert likelihood.significance(n_toys=0) == pytest.approx(stats.norm.isf(upcrossings), abs=0.3)
 
 
 def test_a_scan_steps_by_the_local_width_of_the_peak():

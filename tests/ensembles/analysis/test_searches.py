@@ -246,7 +246,8 @@ def test_displays_show_the_exact_curves(scanned):
 
 
 def test_the_far_side_of_a_source_is_no_discovery():
-    X, X_background = simulate(size=5000)
+    # The weights would multiply the noise of a random sample, which the events do not have.
+    X, X_background = simulate(size=5000)[0], SLOPE.ppf((np.arange(10_000)[:, None] + 0.5) / 10_000)
 
     def bump(height, at):
         weights = 1 + height * np.exp(-0.5 * ((X_background[:, 0] - at) / WIDTH) ** 2)
@@ -272,10 +273,12 @@ def test_runs_of_one_analysis_add_up_to_one_long_run():
     assert sum(copies, first).upper_limit().observed == pytest.approx(exact, rel=0.01)
 
 
-def test_a_shift_that_cannot_be_mirrored_is_named():
+def test_weights_that_cannot_be_mirrored_are_named():
     X, X_background = simulate(size=4000)
-    analysis = fitted(X, X_background, systematics={"scale": Variation(X=X + 2 * WIDTH)})
-    with pytest.warns(AlphaPDEWarning, match="'scale' changes a shape too much to be mirrored"):
+    weights = np.exp(6 * (X[:, 0] - 4))
+    sources = {"tilt": Variation(sample_weight=weights / weights.mean())}
+    analysis = fitted(X, X_background, systematics=sources)
+    with pytest.warns(AlphaPDEWarning, match="'tilt' changes a shape too much to be mirrored"):
         analysis.likelihood(typical(S)).upper_limit()
 
 

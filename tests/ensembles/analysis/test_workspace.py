@@ -29,9 +29,10 @@ def test_pyhf_agrees_on_random_searches(seed):
     assert_agrees(random_search(seed))
 
 
-@pytest.mark.slow
 def test_pyhf_agrees_on_a_source_with_two_peaks_if_it_tries_both():
-    assert_agrees(random_search(3), lopsided="scale")
+    sides = [Variation(rate={"b": factor}) for factor in (1.1, 1.04)]
+    analysis = EnsembleAnalysis(yields={"signal": 50, "b": 1000})
+    assert_agrees(analysis.fit(None, systematics={"r": sides}).likelihood(1200), lopsided="r")
 
 
 @pytest.mark.parametrize("kind", PRIORS)
@@ -84,6 +85,21 @@ def test_a_scan_is_exported_at_one_point():
     assert likelihood.fix(at).to_pyhf() == likelihood.to_pyhf(at)
     with pytest.raises(ValueError, match="mass"):
         likelihood.to_pyhf()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moved", ["signal", "background"])
+def test_pyhf_follows_a_peak_that_moves(moved):
+    rng = np.random.default_rng(0)
+    signal, background = rng.normal(2, 0.5, (3000, 1)), rng.normal(size=(1500, 1))
+    if moved == "signal":
+        source, shifts = Variation(X=signal + 0.7), (-0.7, 0)
+    else:
+        source, shifts = Variation(X_background={"b": background + 0.5}), (0, 0.9)
+    analysis = EnsembleAnalysis(yields={"signal": 50, "b": 500}, random_state=0)
+    analysis.fit(signal, X_background={"b": background}, systematics={"shift": source})
+    events = np.r_[rng.normal(2 + shifts[0], 0.5, 50), rng.normal(shifts[1], 1, 500)]
+    assert_agrees(analysis.likelihood(events[:, None]))
 
 
 def test_a_fixed_mu_is_a_fixed_normfactor():

@@ -126,8 +126,17 @@ def test_a_signal_in_one_cell_of_several_takes_toys():
     assert LoneCount.of(fits_of(likelihood)) is None
     found = likelihood.significance()
     assert found.method == likelihood.upper_limit().method == "toys"
-    mid_p = stats.binom.sf([11, 12], 12 + flags.sum(), 1 / 21).mean()
-    assert found == pytest.approx(stats.norm.isf(mid_p), abs=0.1)
+    binomial = stats.binom.sf(11, 12 + flags.sum(), 1 / 21)
+    assert found == pytest.approx(stats.norm.isf(binomial), abs=0.1)
+
+
+@pytest.mark.parametrize(("b", "n"), [(0.5, 0), (3, 0), (0.1, 1), (3, 7)])
+def test_a_negligible_nuisance_breaks_no_ties(b, n):
+    known, nearly = (counter(1, each).likelihood(n) for each in (b, stats.lognorm(0.01, scale=b)))
+    if n:
+        assert nearly.significance() == pytest.approx(known.significance(), abs=0.06)
+    else:
+        assert nearly.upper_limit().observed == pytest.approx(-np.log(0.05), rel=0.03)
 
 
 def test_an_expected_channel_hides_no_observed_deficit():

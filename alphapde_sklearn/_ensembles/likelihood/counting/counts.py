@@ -8,7 +8,8 @@ tau. That is profiled in closed form, as in Barlow and Beeston's method (Conway 
 
 With f the signal's part of a cell, tau = tau_s f^2 + tau_b (1 - f)^2. As in HistFactory, these
 relative variances of signal and background do not move with the parameters, so no fit gains by
-making the simulation noisier. That of the backgrounds is taken as a first fit mixes them.
+making the simulation noisier. They are taken at a first fit, which says how the backgrounds
+are mixed, and how far the model leans on any variations that are samples of their own.
 The coordinates z are nu, then tau.
 """
 
@@ -22,9 +23,11 @@ from ...._shared.typing import Array, Index
 from ..model import ChannelModel
 from ..term import Term
 from .cells import Cells
-from .histograms import Histograms
+from .filling.changes import Morph
+from .filling.histograms import Histograms
 
 _NOTHING = 1e-10  # the least nu, which keeps its logarithm finite
+_UNPLACED = 0.5  # widths by which a peak may be misplaced; it then loses 6% of its fitted events
 _LEAST_NOISE = 1e-5  # over a count's own variance, which keeps 1 / tau finite
 
 
@@ -42,36 +45,61 @@ class Counts(Term):
     # counts with one mean scatters no more than each.
     dispersion: float = 1.0
     inflation: float = 1.0  # of its noise, to allow for other terms with the same simulated events
-    mix: Array | None = None  # (S,): the yields of that first fit; the nominal ones before it
+    first_fit: Array | None = None  # (p,); before it, the noise is that of the nominal samples
 
     @cached_property
     def relative_noise(self) -> tuple[Array, Array]:
         """tau_s and tau_b of each cell, each (C,)."""
-        shares, noise, _ = self.histograms
-        nominal = np.ones(len(shares)) if self.cells is None else self.cells.yields
-        mix = (nominal if self.mix is None else self.mix)[1:]
+        shares, noise = self.histograms.shares, self.histograms.noise
+        mix = np.ones(len(shares) - 1) if self.cells is None else self.cells.yields[1:]
+        if self.first_fit is not None:
+            mix = self.model.yields_at(self.first_fit[None])[0, 1:]
+            noise = self.histograms.noise_at(self.model.strengths(self.first_fit[None])[0])
+            for morph in self.histograms.morphs:  # a cell that events leave is known less well
+                s, t = morph.sample, self.first_fit[[self.place_of(morph)]]
+                left = (shares[s] + morph.change(t)[0]).clip(morph.roots.min(0) ** 2 + _NOTHING)
+                noise[s] *= shares[s] / left
         of_signal = noise[0] / np.maximum(shares[0], _NOTHING) ** 2 * (shares[0] > 0)
         return of_signal, mix**2 @ noise[1:] / np.maximum(mix @ shares[1:], _NOTHING) ** 2
 
+    def check_signal(self) -> None:
+        """Refuse a signal whose shape the simulated values of alpha leave open."""
+        between = self.cells and self.cells.between
+        if between and between.doubt > _UNPLACED and self.model.some_yields[0, 0]:
+            raise ValueError(
+                f"The signal was simulated at {between.neighbours[0]:g} and "
+                f"{between.neighbours[1]:g}, which leaves its place in between open by "
+                f"{between.doubt:.1f} times its width. Simulate values in between."
+            )
+
     def corrected(self, theta: Array) -> "Counts":
-        """Return the term with the noise of its backgrounds as they are mixed at one point."""
-        return replace(self, mix=self.model.yields_at(theta[None])[0]) if self.is_mixed else self
+        """Return the term with the relative noise of one point."""
+        return replace(self, first_fit=theta) if self.is_mixed else self
 
     @property
     def is_mixed(self) -> bool:
-        """Whether several simulated backgrounds share its cells."""
-        return self.cells is not None and len(self.histograms.shares) > 2
+        """Whether that noise depends on the point, since samples are mixed or events move."""
+        histograms = self.histograms
+        is_varied = bool(histograms.morphs or histograms.other_noise.any())
+        return self.cells is not None and (len(histograms.shares) > 2 or is_varied)
 
-    def _contents(self, theta: Array) -> Array:
+    def contents(self, theta: Array) -> Array:
         """Return each sample's share of each cell, as the sources change it, (G or 1, S, C)."""
-        shares, _, changes = self.histograms
+        histograms = self.histograms
         if not self._is_reshaped:
-            return shares[None]
-        return shares + np.tensordot(self.model.strengths(theta), changes, 1)
+            return histograms.shares[None]
+        changes = np.tensordot(self.model.strengths(theta), histograms.changes, 1)
+        for morph in histograms.morphs:
+            changes[:, morph.sample] += morph.change(theta[:, self.place_of(morph)])
+        return histograms.shares + changes
+
+    def place_of(self, morph: Morph) -> int:
+        """Return where the nuisance of a morph stands among the term's parameters."""
+        return len(self.model.names) + int(self.model.responses.owners[morph.variation])
 
     def locate(self, theta: Array) -> Array:
         """Return nu and then tau of each cell, (G, 2 C)."""
-        counts = self.model.yields_at(theta)[..., None] * self._contents(theta)
+        counts = self.model.yields_at(theta)[..., None] * self.contents(theta)
         signal, background = counts[:, 0], counts[:, 1:].sum(1)
         nu = np.maximum(signal + background, _NOTHING)
         f, (tau_s, tau_b) = (signal / nu).clip(0, 1), self.relative_noise
@@ -84,7 +112,7 @@ class Counts(Term):
 
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of `locate`, step by step."""
-        model, contents = self.model, self._contents(theta)
+        model, contents = self.model, self.contents(theta)
         yields, slopes = model.yields_and_derivatives(theta)
         # The derivatives of the signal's count and of nu, (G, C, p): first by way of the yields.
         signal_slopes = contents[:, 0, :, None] * slopes[:, :1]
@@ -97,6 +125,11 @@ class Counts(Term):
             of_all = np.tensordot(yields, changes, (1, 1))
             for total, each in ((signal_slopes, of_signal), (nu_slopes, of_all)):
                 total[..., sources] += responses.by_source(each * rises).transpose(0, 2, 1)
+            for morph in self.histograms.morphs:
+                j = self.place_of(morph)
+                rise = yields[:, morph.sample, None] * morph.derivative(theta[:, j])
+                signal_slopes[..., j] += rise * (morph.sample == 0)
+                nu_slopes[..., j] += rise
 
         counts = yields[..., None] * contents
         nu = np.maximum(counts.sum(1), _NOTHING)
@@ -110,7 +143,7 @@ class Counts(Term):
 
     @cached_property
     def _is_reshaped(self) -> bool:
-        return bool(self.histograms.changes.any())
+        return bool(self.histograms.changes.any() or self.histograms.morphs)
 
     def fitted_factors(self, theta: Array) -> Array:
         """Return the gamma that fits each cell best at one point, (C,)."""
@@ -123,7 +156,7 @@ class Counts(Term):
         """
         factors = np.ones(self.histograms.shares.shape)
         factors[1:] = self.fitted_factors(theta)
-        corrected = replace(self, histograms=Histograms(*(a * factors for a in self.histograms)))
+        corrected = replace(self, histograms=self.histograms.scaled(factors, factors))
         return replace(corrected, observed=corrected.means(theta[None]))
 
     def _parts(self, z: Array) -> tuple[Array, Array, Array, Array]:

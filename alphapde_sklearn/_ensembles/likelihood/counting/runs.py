@@ -15,7 +15,7 @@ from ..events import Ensemble
 from ..model import ChannelModel
 from .cells import Cells
 from .counts import Counts
-from .histograms import Histograms
+from .filling.histograms import Histograms
 from .yields import Yields
 
 # Runs whose samples are mixed more differently than by this factor stay apart. One of them is then
@@ -124,7 +124,7 @@ def _counts(runs: list[Run]) -> Counts:
     cells, filled = None, Histograms.one_cell(*yields.log_rates.shape[::-1])
     if first.calibrated is not None:
         n_events = sum(_size(run) for run in runs) / share
-        cells = Cells.of(first.calibrated, first.u, model, n_events)
+        cells = Cells.of(first.calibrated, first.simulated.scale, first.u, model, n_events)
         filled = cells.histograms
     each = [_observed(run, first, cells, filled) for run in runs]
     observed = np.sum([counts for counts, _ in each], axis=0)
@@ -132,9 +132,8 @@ def _counts(runs: list[Run]) -> Counts:
     # Terms that share a simulation are taken to share its noise in full. As independent ones they
     # would average it away, so each variance grows by one over the term's part of all their events.
     inflation = max(first.sharing / (share * len(runs)), 1.0)
-    noise = share**2 * inflation * filled.noise
-    own = Histograms(share * filled.shares, noise, share * filled.changes)
-    return Counts(model, own, observed, cells, dispersion, inflation)
+    scaled = filled.scaled(share, share**2 * inflation)
+    return Counts(model, scaled, observed, cells, dispersion, inflation)
 
 
 def _size(run: Run) -> float:
@@ -154,11 +153,8 @@ def _observed(run: Run, first: Run, cells: Cells | None, filled: Histograms) -> 
         if cells is not None and calibrated is not None:
             alpha = truth[: len(run.simulated.names)]
             filled = cells.filled_at(calibrated, run.simulated.scale(alpha))
-        samples, sides = run.places_in(first)
-        own = Histograms(
-            filled.shares[samples], filled.noise[samples], filled.changes[sides][:, samples]
-        )
-        return Counts(run.simulated, own, np.zeros((1, size))).means(truth[None]), 1.0
+        reordered = filled.reordered(*run.places_in(first))
+        return Counts(run.simulated, reordered, np.zeros((1, size))).means(truth[None]), 1.0
     if cells is None or calibrated is None or not len(X):
         return len(X) * np.eye(1, size), 1.0
     places = cells.locate(calibrated, X)

@@ -5,21 +5,25 @@ tells the two apart best. The others help to measure the nuisances: the ratio of
 all of them, and the observables themselves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
 from scipy.special import logsumexp
 
-from ...._shared.statistics import effective_size
-from ...._shared.typing import Array, Index
-from ...templates.densities import Densities
-from ..calibration import Calibrated, Evaluated, Variant
-from ..correction.windows import Windows
-from .noise import weight_scatter
+from ....._shared.statistics import effective_size
+from ....._shared.typing import Array, Index
+from ....templates.densities import Densities
+from ....templates.samples import Sample
+from ....templates.scale import RangeMap
+from ...calibration import Calibrated, Evaluated, Variant
+from ...correction.windows import Windows
+from .between import Between
+from .morphing import affine_displacements, displaced, is_coherent, location_and_scale
+from .noise import expected_squares
 
 # Effective events of a sample that are used at first: this many, or so many for each expected
 # background event if that is more. The rest would change a variance by under 1%.
@@ -35,13 +39,20 @@ class Described(NamedTuple):
     weights: Array
     groups: Index  # the same for events that are not independent
     rows: Index
-    n_groups: int  # of the whole sample
     n_ratios: int  # the features that come before the observables
-    scatter: Array | None = None  # of a background's weights about each event
+    X: Array
+    movable: Index  # the columns of X whose values are continuous
+    features_of: Callable[[Array], Array]  # the same events with other values of X
+    squares: Array | None = None  # what a background's squared weights are on average
 
-    def table(self, cells: Index, size: int) -> csr_matrix:
-        """Return the weight of each independent event in each of so many cells."""
-        return csr_matrix((self.weights, (self.groups, cells)), (self.n_groups, size))
+    def moved(self, moves: Array) -> "Described":
+        """Return the events with their movable columns displaced."""
+        X = displaced(self.X, self.movable, moves)
+        return self._replace(X=X, features=self.features_of(X))
+
+    def location_and_scale(self) -> Array:
+        """Return those of the movable columns."""
+        return location_and_scale(self.X[:, self.movable], self.weights)
 
 
 class Change(NamedTuple):
@@ -57,6 +68,20 @@ class Change(NamedTuple):
         """Whether it has other events, or the same ones elsewhere, and not only other weights."""
         return self.after.features is not self.before.features
 
+    def displacements(self, nominal: Described) -> tuple[Array, bool]:
+        """Return how far it moves the nominal events' movable columns (n, d), and if that is known.
+
+        Other events, and smeared ones, only suggest a shift and a stretch.
+        """
+        before, after, X = self.before, self.after, nominal.X[:, nominal.movable]
+        if self.paired:
+            moves = np.nan_to_num(after.X[:, nominal.movable] - X)
+            if is_coherent(X, moves):
+                return moves, True
+            after = after._replace(weights=before.weights)
+        ends = before.location_and_scale(), after.location_and_scale()
+        return affine_displacements(X, *ends), False
+
 
 Source = list[list[Change]]  # the changes of its one variation, or of its two, down and up
 
@@ -65,6 +90,7 @@ class Describer(NamedTuple):
     """The features for a signal at u, and for backgrounds with these yields."""
 
     calibrated: Calibrated
+    scale: RangeMap  # from alpha to u
     u: Array
     yields: Array  # (B,)
     whole: bool = False  # whether to use every simulated event, as a signal in a far tail needs
@@ -94,7 +120,7 @@ class Describer(NamedTuple):
         """Return the samples with the signal simulated `at`, and sources with so many sides."""
         nominal = [self._sample(events, at, at) for events in self.calibrated.nominal]
         nominal[1:] = [
-            b._replace(scatter=weight_scatter(b.features[0], b.weights)) for b in nominal[1:]
+            b._replace(squares=expected_squares(b.features, b.weights)) for b in nominal[1:]
         ]
         changes = (
             [self._change(variant, nominal[variant.which], at) for variant in variation]
@@ -112,26 +138,43 @@ class Describer(NamedTuple):
             wanted = max(_MOST_EVENTS, _MOST_FOR_EACH * self.yields.sum())
             share = 1.0 if self.whole else min(wanted / effective_size(sample.weights), 1.0)
             rows = np.arange(round(share * len(sample.X)))
-            features, weights = self._carried(events, rows, at), sample.weights[rows]
+            (X, features), weights = self._carried(events, rows, at), sample.weights[rows]
         else:
             windows = Windows(sample, near, _MOST_NEAR)
-            rows, features = windows.rows, self._carried(events, windows.rows, at)
+            rows = windows.rows
+            X, features = self._carried(events, rows, at, aligned=np.array_equal(near, at))
             weights = windows.weights_for(features[0])
             kept = np.flatnonzero(weights)
-            rows, features, weights = rows[kept], features[:, kept], weights[kept]
-        n_groups = int(sample.groups.max()) + 1
+            rows, X, features, weights = rows[kept], X[kept], features[:, kept], weights[kept]
         n_ratios = 1 + len(self.yields) if len(self.yields) > 1 else 1
-        groups = sample.groups[rows]
-        return Described(features, weights / weights.sum(), groups, rows, n_groups, n_ratios)
+        features_of = partial(self._held_out_features, sample.take(rows))
+        weights, groups = weights / weights.sum(), sample.groups[rows]
+        return Described(features, weights, groups, rows, n_ratios, X, self._movable, features_of)
 
-    def _carried(self, events: Evaluated, rows: Index, at: Array) -> Array:
-        """Return the features of some rows, after moving any that depend on u to the point."""
+    @property
+    def _movable(self) -> Index:
+        encoding = self.densities.encoding
+        return encoding.columns[encoding.spacings[: len(encoding.columns)] == 0]
+
+    def between(self, events: Evaluated, at: Array) -> Between | None:
+        """Return a signal at a point between a few simulated values, if that is what it has."""
+        return Between.of(events.sample, at, self.scale, self._movable)
+
+    def _held_out_features(self, sample: Sample, X: Array) -> Array:
+        return self.features(X, self.densities.held_out(replace(sample, X=X)), sample.folds)
+
+    def _carried(
+        self, events: Evaluated, rows: Index, at: Array, aligned: bool = True
+    ) -> tuple[Array, Array]:
+        """Return X and the features of some rows, with any that depend on u moved to the point."""
         sample, pivots = events.sample.take(rows), self.calibrated.pivots
         if events.columns is not None:
-            return self.features(sample.X, events.columns[rows], sample.folds)
+            return sample.X, self.features(sample.X, events.columns[rows], sample.folds)
         assert pivots is not None
-        sample = replace(sample, X=pivots.transported(sample.X, sample.u, at))
-        return self.features(sample.X, self.densities.held_out(sample), sample.folds)
+        X = pivots.transported(sample.X, sample.u, at)
+        if aligned and (between := self.between(events, at)):
+            X = between.aligned(X, sample)
+        return X, self._held_out_features(sample, X)
 
     def _change(self, variant: Variant, before: Described, at: Array) -> Change:
         varied, nominal = variant.events, self.calibrated.nominal[variant.which]
@@ -140,10 +183,12 @@ class Describer(NamedTuple):
             weights = before.weights * varied.sample.weights[rows] / nominal.sample.weights[rows]
             after = before._replace(weights=weights / weights.sum())
             if not np.array_equal(varied.sample.X, nominal.sample.X, equal_nan=True):
-                after = after._replace(features=self._carried(varied, rows, at))
+                X, features = self._carried(varied, rows, at)
+                after = after._replace(X=X, features=features)
             return Change(variant.which, before, after, True)
         # Another sample is compared where it was simulated, which may be at a single value.
         u = varied.sample.u
         near = np.clip(at[: u.shape[1]], u.min(0), u.max(0))
-        before, after = (self._sample(each, at, near) for each in (nominal, varied))
-        return Change(variant.which, before, after, False)
+        if not np.array_equal(near, at):
+            before = self._sample(nominal, at, near)
+        return Change(variant.which, before, self._sample(varied, at, near), False)

@@ -1,0 +1,1 @@
+"""What the simulated events say of some cells: their contents, noise and changes."""
