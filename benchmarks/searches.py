@@ -2,7 +2,7 @@
 
 python benchmarks/searches.py [PART ...] [--data FOLDER]
 
-The parts are exact, counting, few, speed, exports, higgs and alarms. The last two read cms_h4l.npz
+The parts are exact, counting, few, speed, growth, exports, higgs and alarms. The last two read cms_h4l.npz
 and atlas_h4l.npz from that folder. `counting`, `exports` and `higgs` need pyhf.
 """
 
@@ -10,6 +10,7 @@ import argparse
 import itertools
 import sys
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from scipy import optimize, stats
 from scipy.special import xlogy
 from tasks import Array, Rng
 
-from alphapde_sklearn import EnsembleAnalysis, EnsembleLikelihood, Variation
+from alphapde_sklearn import EnsembleAnalysis, EnsembleLikelihood, Variation, datasets
 
 sys.path.append(str(Path(__file__).parents[1]))  # the random searches are those of the tests
 from tests.ensembles import random_searches
@@ -252,18 +253,36 @@ def speed(rng: Rng, options: argparse.Namespace) -> None:
     start, one = time.process_time(), EnsembleAnalysis(yields={"signal": 3, "b": prior}).fit(None)
     one.likelihood(7).significance(n_toys=2000), one.likelihood(7).upper_limit(n_toys=2000)
     print(f"one bin, both by 2,000 toys: {time.process_time() - start:.2f} s")
+
+
+def growth(rng: Rng, options: argparse.Namespace) -> None:
+    """Counting limits with many sources or channels, over a plain measurement."""
+
+    def seconds(ask: Callable[[], Any], repeats: int = 3) -> float:
+        return min(timeit.repeat(ask, timer=time.process_time, number=1, repeat=repeats))
+
+    X, mass = datasets.load_top_flat(return_X_y=True)
+    plain = EnsembleAnalysis(random_state=0).fit(X[:10_000], mass[:10_000])
+    events, truth = datasets.load_top_fixed(return_X_y=True)
+    unit = seconds(lambda: plain.measure(events[truth == 172.5][:1000]))
+    print(f"measure on 1,000 events: {unit:.3f} s")
+
+    def channels(s: float, b: float, count: int) -> EnsembleLikelihood:
+        region = EnsembleAnalysis(yields={"signal": s, "b": stats.lognorm(0.1, scale=b)}).fit(None)
+        return sum(map(region.likelihood, rng.poisson(b, count)))
+
     rates = {
         str(i): [Variation(background_weight={"b": 1 + d}) for d in (-down, up)]
         for i, (down, up) in enumerate(rng.uniform(0, 0.02, (100, 2)))
     }
     many = EnsembleAnalysis(yields={"signal": 50, "b": 1000}).fit(None, systematics=rates)
-    region = EnsembleAnalysis(yields={"signal": 5, "b": stats.lognorm(0.1, scale=100)}).fit(None)
-    for label, likelihood in (
-        ("100 lopsided sources", many.likelihood(1100)),
-        ("30 channels", sum(map(region.likelihood, rng.poisson(100, 30)))),
+    for label, likelihood, repeats in (
+        ("100 lopsided sources", many.likelihood(1100), 3),
+        ("30 channels", channels(5, 100, 30), 3),
+        ("60 channels, by toys", channels(0.1, 0.1, 60), 1),
     ):
-        start, _ = time.process_time(), likelihood.upper_limit()
-        print(f"a limit on {label}: {time.process_time() - start:.2f} s")
+        taken = seconds(likelihood.upper_limit, repeats)
+        print(f"a limit on {label}: {taken:.3f} s, or {taken / unit:.1f} times that", flush=True)
 
 
 def load(folder: Path, name: str, suffix: str = "") -> list[Array]:
@@ -341,7 +360,10 @@ def alarms(rng: Rng, options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (exact, counting, few, speed, exports, higgs, alarms)}
+    parts = {
+        part.__name__: part
+        for part in (exact, counting, few, speed, growth, exports, higgs, alarms)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:4])
     parser.add_argument("--data", type=Path)
