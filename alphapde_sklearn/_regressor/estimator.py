@@ -23,7 +23,8 @@ _KERNEL_OPTIONS = {
 class AlphaPDERegressor(PosteriorRegressor):
     """Estimate parameters by slicing a kernel density of simulated (x, alpha) at the observed x.
 
-    With its defaults this is the recipe of Knuteson, Miettinen and Holmström exactly.
+    With its defaults, on ordinary events, this is the recipe of Knuteson, Miettinen and Holmström
+    exactly. Where few events are independent, it widens the kernels so that intervals still cover.
     `AlphaPDERegressorCV` chooses the options for you, and is usually more accurate.
 
     Parameters
@@ -58,13 +59,14 @@ class AlphaPDERegressor(PosteriorRegressor):
         is the first two, and fits faster. A regressor of your own gets X as you gave it.
     columns : list of int or str, default=None
         The observables that the kernels see themselves, by position or name. None means all of
-        them without a summary, and none with one.
+        them without a summary, and none with one. But with nearly as many columns as events, and
+        ``bandwidth="auto"``, it means a selection of those that follow the parameters.
     prior : scipy distribution or list of them, default=None
         Replaces the distribution of the training parameters (the paper's Appendix B).
     bounds : (low, high), list of such pairs or "auto", default=None
         The range of each parameter. Ends may be infinite. An end that training events lie on holds
         probability. "auto" takes the simulation's sharp edges, for up to three parameters, and
-        leaves a faint density beyond them.
+        leaves a faint density beyond them. Under a ``prior``, "auto" sets no bounds.
     parameter_scale : {"linear", "log", "periodic"}, list or dict of them, default="linear"
         Where the kernels live: in the parameter, in its logarithm, or on a circle whose period
         ``bounds`` give. A dict goes by the names of the columns of ``y``, and leaves the others
@@ -193,7 +195,8 @@ class AlphaPDERegressor(PosteriorRegressor):
         y : array-like of shape (N,) or (N, k)
             The parameters that each event was simulated with.
         sample_weight : array-like of shape (N,), default=None
-            Non-negative weights. Only their ratios matter.
+            Non-negative weights. Their scale does not matter. If a few carry nearly everything,
+            those are cut down, unless ``bandwidth`` is "scott" or "silverman".
         alpha : array-like, default=None
             The paper's name for ``y``; pass one of the two.
 

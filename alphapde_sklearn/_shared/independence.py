@@ -20,12 +20,12 @@ from .statistics import (
 from .typing import Array, Index, Mask
 
 # Among independent events on a line, the next neighbour after the m nearest lies g times as far
-# with a chance of g^-m. A gap is wide if that chance is this small, with g kept between the limits.
-# Under the lower one a gap may be the simulation's own structure, and the upper one serves pairs.
-_CHANCE_OF_GAP = 1 / 256
-_LEAST_GAP, _MOST_GAP = 2.0, 4.0
-# They count only if this share of the events have some. On a line, where chance makes the most of
-# such gaps, about 0.2 do. A smaller share cannot outweigh the other events in any score.
+# with a chance of g^-m. Such a jump is wide if that chance is this small, with g kept in limits.
+# Under the lower one a jump may be the simulation's own structure, and the upper one serves pairs.
+_CHANCE_OF_JUMP = 1 / 256
+_LEAST_JUMP, _MOST_JUMP = 2.0, 4.0
+# Near copies count only if this share of the events have some. On a line, where chance makes most
+# such jumps, about 0.2 do. A smaller share cannot outweigh the other events in any score.
 _LEAST_SHARE = 0.4
 _PROBES = 64  # events that are looked at first, so that an ordinary table costs next to nothing
 _MOST_COPIES = 200  # of one event
@@ -49,14 +49,16 @@ def held_out_together(X: Array, y: Array) -> Index:
 def exact_labels(X: Array, y: Array) -> Index:
     """Return a label for each event, which its exact copies share.
 
-    Events of a few discrete columns are equal by nature. They cannot be if a column with a value
-    for each distinct event is not discrete, or if several columns have one.
+    In a table of a few discrete columns, independent events are equal by chance. So equal rows are
+    surely copies only if a continuous column, or several of any kind, tell all distinct rows apart.
+    Otherwise `copy_labels` decides.
     """
     first, labels = distinct_rows(X, y)
     if len(first) == len(y):
         return labels
     is_unique = np.array([len(np.unique(column)) == len(first) for column in X[first].T], bool)
-    if is_unique.sum() >= _SEVERAL or not spacings(X[:, is_unique]).all():
+    is_continuous = spacings(X[:, is_unique]) == 0
+    if is_unique.sum() >= _SEVERAL or is_continuous.any():
         return labels
     return copy_labels(np.nan_to_num(np.hstack([X, y])))
 
@@ -65,7 +67,7 @@ def near_originals(X: Array, y: Array) -> Index | None:
     """Return the row of which each event is a near copy, or None if such events are rare.
 
     An event reused with a little jitter, as in data augmentation, forms a cluster in (x, alpha)
-    that stands apart: its members are one another's nearest neighbours, up to a wide gap.
+    that stands apart: its members are one another's nearest neighbours, up to a wide jump.
     """
     first, copies = distinct_rows(X, y)
     most = min(_MOST_COPIES, len(first) // _FEWEST_ORIGINALS)
@@ -93,7 +95,7 @@ def near_originals(X: Array, y: Array) -> Index | None:
     if len(distinct_rows(X)[0]) <= labels.max() + 1 and not repeats_are_copies(np.nan_to_num(X)):
         return None
 
-    # Where two originals lie close, no gap parts their copies. The clear clusters show how far
+    # Where two originals lie close, no jump parts their copies. The clear clusters show how far
     # the jitter reaches, and events within that reach of each other are joined too.
     extents = distances[np.arange(len(points)), sizes - 1]
     within_reach = distances <= np.median(extents[in_cluster])
@@ -131,14 +133,14 @@ def _coordinates(table: Array) -> Array:
 
 
 def _cluster_sizes(distances: Array) -> Index:
-    """Return how many events lie before each row's last wide gap, the event itself included.
+    """Return how many events lie before each row's last wide jump, the event itself included.
 
     The distances (n, m) increase along each row, and the first is the event's own.
     """
     n_others = np.arange(1, distances.shape[1] - 1)
-    least_ratio = np.clip(_CHANCE_OF_GAP ** (-1 / n_others), _LEAST_GAP, _MOST_GAP)
-    is_gap = distances[:, 2:] > least_ratio * distances[:, 1:-1]
-    return np.where(is_gap, n_others + 1, 1).max(1)
+    least_ratio = np.clip(_CHANCE_OF_JUMP ** (-1 / n_others), _LEAST_JUMP, _MOST_JUMP)
+    is_jump = distances[:, 2:] > least_ratio * distances[:, 1:-1]
+    return np.where(is_jump, n_others + 1, 1).max(1)
 
 
 def independent_size(labels: Index, weights: Array) -> float:

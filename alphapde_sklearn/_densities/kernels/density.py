@@ -115,11 +115,14 @@ class Density(Record, ABC, stored_as="Density"):
         kernels = self.kernels.project(rows)
         flags = [flag for column, flag in (self.flags or {}).items() if not observed[column]]
         if not len(frame.columns):  # u is a constant 0, whose density is to count as 1
+            # Every density is divided by the frame's volume, so let that be the kernels' height.
             height = np.exp(-LOG_2PI / 2) / kernels.factors_of(np.arange(1))[0, :1, :1]
             frame = replace(frame, x_factor=height)
         projected = replace(self, frame=frame, kernels=kernels, flags=None)
         if not flags:
             return projected
+        # First suit the shapes to the events with these gaps, and then weigh the kernels by them.
+        # A prior divides by the p(alpha) of all events, so the old weights are kept for that.
         log_weights = kernels.log_weights + self._log_chances(flags)
         unweighted = projected.shaped_like(softmax(log_weights))
         weighted = replace(unweighted.kernels, log_weights=log_weights)
@@ -139,6 +142,7 @@ class Density(Record, ABC, stored_as="Density"):
         # A flag's value at a kernel's centre is the share of the kernel's events with that gap.
         centres = self.kernels.centres[:, : self.frame.n_observables]
         chances = lines[:, 0] + centres @ lines[:, 1:].T
+        # Gaps mostly come together, as in faint stars, so the chance of all is that of the rarest.
         return np.log(chances.clip(0, 1).min(1) + _UNEXPLAINED_GAP)
 
     def split(self, queries: Array) -> Iterator[tuple[Index, "Density", Array]]:

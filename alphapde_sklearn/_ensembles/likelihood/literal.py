@@ -135,7 +135,7 @@ def _density_of(
             "has no kernel density. Simulate more background events, or drop that column."
         )
     bandwidth = effective_size(weights) ** (-1 / (sample.frame.n_observables + 4))
-    return sample.widened(sample.global_density(signal.algorithm, signal.rtol), bandwidth)
+    return sample.finished(sample.global_density(signal.algorithm, signal.rtol), bandwidth)
 
 
 def _remembering(table: Callable[[Array], Array], most: int) -> Callable[[Array], Array]:

@@ -73,7 +73,11 @@ class InformativeGaps(Record, stored_as="InformativeGaps"):
         return np.hstack([filled, missing])
 
     def of_queries(self, x: Array) -> Array:
-        """Return queries with their gaps kept, and flags that are NaN there and else 0."""
+        """Return queries with their gaps kept, and flags that are NaN there and else 0.
+
+        To slice at a flag of 1 would draw a query to the events with that gap, however unlike it
+        they are. A NaN leaves it to `Density.given`, whose weights have a floor.
+        """
         return np.hstack([x, np.where(np.isnan(x[:, self.columns]), np.nan, 0.0)])
 
 

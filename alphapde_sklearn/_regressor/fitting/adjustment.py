@@ -158,13 +158,13 @@ class AdjustedSample(TrainingSample):
         z = _nearest_turn(self.boundary.place(y), location, self.boundary)
         return (z - location) / scale
 
-    def widened(self, density: Density, bandwidth: float) -> Density:
+    def finished(self, density: Density, bandwidth: float) -> Density:
         """Return a density with its h, and with a few wide kernels after its own.
 
         A regression now and then misses by far more than any simulated event shows. Gaussian tails
         would call that impossible. Kernels of one shape, the paper's, stay as they are.
         """
-        density = super().widened(density, bandwidth)
+        density = super().finished(density, bandwidth)
         kernels, d1 = density.kernels, self.frame.n_observables
         if not (self.has_tails and isinstance(kernels, Ellipsoids)):
             return density

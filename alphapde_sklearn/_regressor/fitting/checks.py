@@ -16,7 +16,7 @@ from ..options import Options
 from .sample import TrainingSample
 
 _VISIBLE_STEPS = 0.8  # of the width that bridges discrete values; "auto" never goes under it
-_MOST_FOLDS = 100  # ranges that a kernel may span; its posterior has long been flat by then
+_MOST_RANGES = 100  # ranges that a kernel may span; its posterior has long been flat by then
 # A simulation is thin where fewer events than this would fill the prior's volume. Up to this share
 # of the prior may lie there, as judged by so many draws.
 _THIN_EVENTS, _THIN_SHARE, _THIN_DRAWS = 5.0, 0.2, 256
@@ -58,10 +58,10 @@ def check_kernels(
             )
     if sample.boundary.bounded.any():
         # The mirror images of kernels far wider than the bounds would never end.
-        folds = sample.folds(sample.of_parameters(density))
-        if folds.max() > _MOST_FOLDS or np.prod(folds + 1) > MOST_IMAGES:
+        spans = sample.ranges_spanned(sample.of_parameters(density))
+        if spans.max() > _MOST_RANGES or np.prod(spans + 1) > MOST_IMAGES:
             raise ValueError(
-                f"The kernels are {folds.max() / 10:.3g} times as wide as the bounds, which leaves "
+                f"The kernels are {spans.max() / 10:.3g} times as wide as the bounds, which leaves "
                 "a flat posterior. Lower the bandwidth."
             )
 

@@ -27,7 +27,7 @@ _MOST_COLUMNS, _KEPT_COLUMNS = 0.8, 0.25  # for each independent event
 _FALSE_ALARMS = 0.05  # the chance that a column which says nothing is kept for its correlation
 
 
-def count_events(events: Events, options: Options) -> tuple[Events, Options, float]:
+def limit_to_independent_events(events: Events, options: Options) -> tuple[Events, Options, float]:
     """Return the events and options that the number of independent events allows, and that number.
 
     Heavy weights are capped, and a table that is too wide for its events loses columns. A user who
@@ -81,11 +81,11 @@ def _supported_columns(events: Events, size: float) -> Index | None:
     most = max(_MOST_COLUMNS * size - 1, 2)
     if events.X.shape[1] <= most:
         return None
-    X = np.nan_to_num(events.X)
+    X = np.nan_to_num(standardize(events.X, events.weights))  # a missing value is at the mean
     if len(independent_columns(X, events.weights)) <= most:
         return None
-    x, y = (standardize(table, events.weights) for table in (X, events.y))
-    correlations = np.abs((x.T * events.weights) @ y).max(1)
+    y = standardize(events.y, events.weights)
+    correlations = np.abs((X.T * events.weights) @ y).max(1)
     # Without any relation, r^2 follows a beta distribution.
     by_chance = stats.beta.isf(_FALSE_ALARMS / X.shape[1] / y.shape[1], 0.5, max(size - 2, 1) / 2)
     clear = correlations**2 > by_chance
@@ -95,7 +95,11 @@ def _supported_columns(events: Events, size: float) -> Index | None:
 
 
 def _covering_bandwidth(h: float, size: float, n_columns: int, is_global: bool) -> float:
-    """Return h, or if its intervals would cover too little, the h at which they cover."""
+    """Return h, or if its intervals would cover too little, the h at which they cover.
+
+    So h jumps where the shortfall passes what is tolerated. That is meant: ordinary data keep the
+    paper's h to the last digit, and where we must leave it, we aim at the full coverage.
+    """
 
     def share(bandwidth: float) -> float:
         return _variance_share(bandwidth, size, n_columns, is_global)
@@ -121,7 +125,10 @@ def _variance_share(h: float, n: float, d: int, is_global: bool) -> float:
     # integrals, which are taken at a typical query, |x|^2 = d.
     overlap = h**2 * (2 + h**2) / (1 + h**2) ** 2
     neighbours = 1 + (n - 1) * overlap ** (d / 2) * np.exp(-d / ((1 + h**2) * (2 + h**2)))
-    # The neighbours' residuals spread the posterior, and their mean adds to its error.
+    # With M = `neighbours`, the posterior is a mixture of kernels of variance h^2 on M residuals,
+    # whose variance about their own mean is 1 - 1 / M. All of that is scaled by `fitted`.
     spread = fitted * (h**2 + 1 - 1 / neighbours)
+    # The truth misses the posterior's mean by its own noise, by the regression's error, and by the
+    # mean of those M residuals. That has the variance 1 / M - 1 / n, since all n of them sum to 0.
     error = 1 + leverage + fitted * (1 / neighbours - 1 / n)
     return float(spread / (error * student))

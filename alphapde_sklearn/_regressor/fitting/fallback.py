@@ -28,4 +28,4 @@ class LateKernels(Fallback, stored_as="LateKernels"):
             # Stored models fit these anew, so their number is chosen as when they were stored.
             size = sample.best_size(self.seed, Runner(), luck=0.0)
             pool = sample.pool(size, self.seed, Runner())
-        return sample.widened(sample.fitted_density(pool, self.algorithm, self.rtol), 1.0)
+        return sample.finished(sample.fitted_density(pool, self.algorithm, self.rtol), 1.0)

@@ -27,12 +27,12 @@ from ..options import Options
 from .adjustment import AdjustedSample
 from .boundaries import choose_boundary
 from .checks import check_kernels, check_prior_is_simulated, check_ties
-from .coverage import choose_bandwidth, count_events
+from .coverage import choose_bandwidth, limit_to_independent_events
+from .edges import with_atoms, with_kernel_bounds
 from .fallback import LateKernels
 from .model import Model
 from .sample import TrainingSample
 from .training_prior import average_posterior
-from .walls import with_atoms, with_walls
 
 
 class RecipeResult(NamedTuple):
@@ -55,13 +55,14 @@ def fit_model(
     check_ties(events, options)
     with single_threaded_blas():
         # On ordinary events, these two steps change nothing.
-        events, options, n_independent = count_events(events, options)
-        latent_events, latent_options = with_walls(events, options)
+        events, options, n_independent = limit_to_independent_events(events, options)
+        latent_events, latent_options = with_kernel_bounds(events, options)
 
         # Section 2: the observables x. They are X itself, unless it is scaled or summarised.
         features, x = fitted or fit_features(latent_events, latent_options)
 
         # Eqs. 1 and 2 (11 and 12 for several parameters): v_i = (x_i, alpha_i) is row i of T.
+        # The kernels take its two halves apart, so this copy is only for the user to see.
         training_array = np.hstack([x, events.y])
 
         result = follow_recipe(x, latent_events, features, latent_options, n_independent)
@@ -88,7 +89,8 @@ def follow_recipe(
     rows = complete_rows(x) if features.summary else np.ones(len(x), bool)
     used = events if rows.all() else events.subset(np.flatnonzero(rows))
 
-    # Eqs. 3 and 4: the mean and the covariance Sigma. The sample's `frame` holds them.
+    # Eqs. 3 and 4: the mean and the covariance Sigma. `Frame.of` computes them, when the sample's
+    # `frame` is first used.
     sample = sample_of(x[rows], used, boundary, options)
     if features.gaps and not features.summary:
         sample = replace(sample, flags=features.gaps.flags(x.shape[1]))
@@ -97,7 +99,7 @@ def follow_recipe(
     h = choose_bandwidth(sample, options, n_independent)
 
     # Eqs. 5 and 6: p(v) = sum_i K(v - v_i) / N, where K is normal with the covariance h^2 Sigma.
-    kernels = sample.widened(_kernels_of_unit_bandwidth(sample, options), h)
+    kernels = sample.finished(_kernels_of_unit_bandwidth(sample, options), h)
     check_kernels(kernels, sample, options, events.names)
 
     if features.summary:
@@ -128,6 +130,7 @@ def _kernels_of_unit_bandwidth(sample: TrainingSample, options: Options) -> Dens
     """Return the density with h = 1, of the kind of kernel that ``covariance`` names."""
     algorithm, rtol, runner = options.algorithm, options.rtol, options.runner
     if options.n_kernels is not None:
+        # Fitted kernels. A number of 0 stands for n_kernels="auto".
         by_likelihood = options.weighs_draws and options.summary is None
         size = options.n_kernels or sample.best_size(options.seed, runner, by_likelihood)
         return sample.fitted_density(sample.pool(size, options.seed, runner), algorithm, rtol)

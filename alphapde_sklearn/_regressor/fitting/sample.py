@@ -10,7 +10,7 @@ from ..._densities.kernels.adjusted import AdjustedDensity
 from ..._densities.kernels.density import Density
 from ..._densities.kernels.fitted.expectations import Members
 from ..._densities.kernels.fitted.fitter import Fitter
-from ..._densities.kernels.fitted.pools import Pool, n_starts, sizes
+from ..._densities.kernels.fitted.pools import Pool, n_mixtures_for, sizes
 from ..._densities.kernels.fitted_kernels import FittedDensity
 from ..._densities.kernels.gaps import Cloud
 from ..._densities.kernels.global_kernels import GlobalDensity
@@ -116,9 +116,9 @@ class TrainingSample:
         """The mean and covariance of each event's place, given what was observed of it."""
         check_shapes(*self.shape)
         size = min(self.sizes[max(len(self.sizes) - 2, 0)], _GAP_KERNELS)
-        starts = n_starts(size, trial=True)
-        kernels = self._fitter.kernels(size, starts, 0, Runner(), climb=False)
-        return Members(kernels, starts).expected(self.cloud)
+        n_mixtures = n_mixtures_for(size, trial=True)
+        kernels = self._fitter.kernels(size, n_mixtures, 0, Runner(), climb=False)
+        return Members(kernels, n_mixtures).expected(self.cloud)
 
     @cached_property
     def _gaussian(self) -> Ellipsoids:
@@ -159,7 +159,7 @@ class TrainingSample:
             return WeightedSource(density, tuple(range(self.z.shape[1])), boundary=self.boundary)
         return KernelSource(density, self.boundary)
 
-    def folds(self, density: Density | AdjustedDensity) -> Array:
+    def ranges_spanned(self, density: Density | AdjustedDensity) -> Array:
         """Return how many of its own ranges the widest kernel spans along each parameter, (k,)."""
         low, high = self.boundary.inner_range()
         extent = 10 * density.parameter_widths().max(0)  # five deviations either side
@@ -178,7 +178,11 @@ class TrainingSample:
         return float(SMOOTH_WIDTH * (spacings(self.z) / np.where(std > 0, std, np.inf)).max())
 
     def global_density(self, algorithm: int, rtol: float) -> Density:
-        """Return the paper's density with h = 1."""
+        """Return the paper's density with h = 1.
+
+        If events have missing values, each kernel gets a shape of its own in `finished`. They then
+        need the arithmetic of a `LocalDensity`, though all start from the one Sigma.
+        """
         if self.has_gaps:
             factors = np.repeat(self._gaussian.factors, len(self.z), axis=0)
             shapes = Ellipsoids(self.points, np.log(self.weights), factors)
@@ -224,8 +228,11 @@ class TrainingSample:
         kernels = Ellipsoids(centres, np.log(self.weights), shapes.factors)
         return LocalDensity(self.frame, kernels, algorithm, rtol)
 
-    def widened(self, density: Density, bandwidth: float) -> Density:
-        """Return a density with its h. An event's own kernel also spreads over what it lacks."""
+    def finished(self, density: Density, bandwidth: float) -> Density:
+        """Return a density of h = 1 with its bandwidth, and with the flags of informative gaps.
+
+        The kernel of an event with missing values also gets the covariance of where it may lie.
+        """
         density = replace(density.widened(bandwidth), flags=self.flags)
         if not self.has_gaps or isinstance(density, FittedDensity):
             return density
@@ -292,9 +299,9 @@ class TrainingSample:
         tried: dict[int, float] = {}
 
         def score(size: int) -> float:
-            starts = n_starts(size, trial=True)
-            kernels = trial.kernels(size, starts, seed, quiet)
-            pool = Pool(kernels, starts, trial.cloud, trial.counts, np.arange(len(train)))
+            n_mixtures = n_mixtures_for(size, trial=True)
+            kernels = trial.kernels(size, n_mixtures, seed, quiet)
+            pool = Pool(kernels, n_mixtures, trial.cloud, trial.counts, np.arange(len(train)))
             if likelihood:
                 scores = self._log_likelihoods(pool, first[test])
             else:
@@ -323,10 +330,10 @@ class TrainingSample:
         """Return mixtures of `size` fitted kernels; for a `trial`, only a few of them."""
         fitter = self._fitter
         size = min(size, len(fitter.cloud))
-        starts = n_starts(size, trial)
-        check_pool(starts * size, self.shape[1])
-        kernels = fitter.kernels(size, starts, seed, runner)
-        return Pool(kernels, starts, fitter.cloud, self.weights, self._distinct[1])
+        n_mixtures = n_mixtures_for(size, trial)
+        check_pool(n_mixtures * size, self.shape[1])
+        kernels = fitter.kernels(size, n_mixtures, seed, runner)
+        return Pool(kernels, n_mixtures, fitter.cloud, self.weights, self._distinct[1])
 
     def fitted_density(self, pool: Pool, algorithm: int, rtol: float) -> Density:
         """Return the density of fitted kernels with h = 1."""

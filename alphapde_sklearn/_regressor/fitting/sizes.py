@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._densities.kernels.fitted.pools import n_starts
+from ..._densities.kernels.fitted.pools import n_mixtures_for
 from ..._shared.inputs.events import Events
 from ..._shared.inputs.limits import MOST_FITTED, MOST_VALUES, check_size
 from ..._shared.statistics import standardize
@@ -72,7 +72,7 @@ def _check_kernels(n_events: int, ndim: int, gaps: bool, options: Options) -> No
         check_dimensions(ndim)
     if options.n_kernels:
         size = min(options.n_kernels, n_events)
-        check_pool(n_starts(size) * size, ndim)
+        check_pool(n_mixtures_for(size) * size, ndim)
     elif options.local or (gaps and options.n_kernels is None):
         check_shapes(n_events, ndim)
 

@@ -5,10 +5,10 @@ import numpy as np
 from ..._shared.statistics import distinct_rows, robust_location_scale, spacings
 from ..._shared.typing import Array
 
-# An atom is a value of a continuous parameter that many events share, such as a cap or an exact
-# zero: at least this many, and this share of all.
-_ATOM_EVENTS, _ATOM_SHARE = 5, 0.01
-_ATOM_WIDTH = 0.03  # of the parameter's spread, which is about what a plot of its range resolves
+# A spike is a value of a continuous parameter that many events share, such as a cap or an exact
+# zero: at least this many, and this share of all. (One on a bound is an atom; see edges.py.)
+_SPIKE_EVENTS, _SPIKE_SHARE = 5, 0.01
+_SPIKE_WIDTH = 0.03  # of the parameter's spread, which is about what a plot of its range resolves
 
 
 def cell_widths(X: Array, z: Array) -> Array:
@@ -20,8 +20,8 @@ def cell_widths(X: Array, z: Array) -> Array:
     widths, first = np.tile(spacings(z), (len(z), 1)), distinct_rows(X, z)[0]
     for j in np.flatnonzero(widths[0] == 0):
         values, counts = np.unique(z[first, j], return_counts=True)
-        atoms = values[counts >= max(_ATOM_EVENTS, _ATOM_SHARE * len(first))]
-        if len(atoms) and len(values) > 1:
+        spikes = values[counts >= max(_SPIKE_EVENTS, _SPIKE_SHARE * len(first))]
+        if len(spikes) and len(values) > 1:
             spread = robust_location_scale(z[:, [j]], np.ones(len(z)))[1]
-            widths[np.isin(z[:, j], atoms), j] = _ATOM_WIDTH * spread
+            widths[np.isin(z[:, j], spikes), j] = _SPIKE_WIDTH * spread
     return widths

@@ -70,7 +70,9 @@ class AlphaPDERegressorCV(PosteriorRegressor):
     best_params_ : dict
     best_score_ : float
         Its mean held-out log posterior. Discrete parameters are scored between their values.
-        For fitted kernels it is extrapolated from four of the pool's starts.
+        For fitted kernels it is extrapolated from four of the pool's mixtures. It is the best of
+        many scores, and a summary and sharp edges are learnt once from all events, so it can be a
+        little too high.
     best_index_ : int
         Its row in ``cv_results_``.
     cv_results_ : dict of arrays

@@ -8,9 +8,10 @@ with rough kernels, and then tunes the kernels in it:
 `survey`                 Score the prior alone, and the views without a summary
 `_try_summary`           Fit the summary, and score its view with more and more columns beside it
 `_size_without_summary`  Choose the number of fitted kernels in the best view without a summary
+`_drop_weak_summary`     Under a prior of many parameters, if it gains little
 `_try_local_kernels`     On a large table, where they were left out so far
 `_tune_local_kernels`    Choose their neighbours and their shift, if they may win
-`_settle`                Take the best kind of kernel, and choose its h on a fine grid
+`_settle`                Take the best kernels, or a linear likelihood; choose h on a fine grid
 `_refit`                 Fit the estimator with those options on all events
 ======================== ========================================================================
 
@@ -34,8 +35,8 @@ from ..._shared.typing import Array
 from ..._shared.warnings import ExtrapolationWarning, muted
 from ..estimator import AlphaPDERegressor, fit_events
 from ..features.features import Features, fit_features, summarise, with_summary
+from ..fitting.edges import with_kernel_bounds
 from ..fitting.sizes import shapes_fit
-from ..fitting.walls import with_walls
 from ..options import Options
 from ..summaries.summary import LocationScale
 from . import stages
@@ -65,9 +66,9 @@ _TIE = (0.003, 0.015)  # the least and the most that counts as the noise of a ga
 # Nats over all held-out events, which the best of many local kernels may gain by chance.
 _LUCK = 10.0
 _HOPELESS = 0.4  # a view this far behind is not worth more fitted kernels
-# For each parameter, a summary gains up to this by tracing the edges of the training distribution.
-# That only bends the likelihood, which under a prior of many parameters is what counts. On
-# eight flat parameters, the exact posterior is this far ahead of the best kernels without one.
+# Under a prior of many parameters, a summary must gain this much for each parameter. Up to this,
+# it may only be tracing the edges of the training distribution, which the prior replaces. That is
+# how far the exact posterior is ahead of the best kernels, on eight flat parameters.
 _EDGES = 0.05
 # In mean log posterior. Later stages make up about this much for the plain scale, which is faster.
 _RIVAL_MARGIN = 0.02
@@ -101,7 +102,7 @@ class Search:
         self._scale = kinds[0] if len(set(kinds)) == 1 else kinds
         scales = replace(options.scales, log=np.array(kinds) == "log")
         options = options._replace(scales=scales, runner=Runner(options.runner.n_jobs))
-        events, options = with_walls(events, options)
+        events, options = with_kernel_bounds(events, options)
         self._options, self._groups = options, splits.groups
         self._events = events = loosened(events, options)
         self._features: dict[View, tuple[Features, Array]] = {}
@@ -169,6 +170,7 @@ class Search:
         return [
             self._try_summary,
             self._size_without_summary,
+            self._drop_weak_summary,
             self._try_local_kernels,
             self._tune_local_kernels,
             self._settle,
@@ -253,9 +255,12 @@ class Search:
             self._fitted[start.view] = stages.tune_size(self._early, start)
 
     def _size_without_summary(self) -> None:
-        """Do so for the best view without a summary, and drop a summary that only traces edges."""
+        """Do so for the best view without a summary."""
         if start := self._best_fitted(None):
             self._size(start)
+
+    def _drop_weak_summary(self) -> None:
+        """Withdraw a summary that may gain only by tracing edges; see `_EDGES`."""
         scores = self._early.scores
         plain = max(score for candidate, score in scores.items() if not candidate.view.summary)
         if self._options.weighs_draws and max(scores.values()) < plain + _EDGES * self._unit**2:
@@ -299,7 +304,7 @@ class Search:
             fitted = self._grown_fitted()
             rival = self._grown(rival) if rival else None
             if rival and fitted:
-                self._final.run("kernels", [rival])
+                self._final.run("shape", [rival])
                 rival = None if self._ties(self._final, fitted, rival) else rival
         return rival or self._final.for_all_events(self._final.best(fitted))
 

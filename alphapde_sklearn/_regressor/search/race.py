@@ -13,7 +13,9 @@ _INDIFFERENCE = 0.005  # a lead in mean log posterior that is not worth more spl
 _OUTLIER = 3.0
 
 
-def margin_of_defeat(scores: Array, leader: Array, weights: Array, units: Index) -> float | None:
+def uncertainty_if_beaten(
+    scores: Array, leader: Array, weights: Array, units: Index
+) -> float | None:
     """Return the uncertainty of a candidate's gap, if its first `scores` make a lead unlikely.
 
     The other arrays are about all events. Weights sum to one; different units are independent.

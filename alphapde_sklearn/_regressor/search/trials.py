@@ -32,7 +32,7 @@ from ..fitting.sample import TRIAL_RTOL, TrainingSample
 from ..fitting.training_prior import average_posterior
 from ..options import Options
 from .likelihoods import flat_log_posteriors
-from .race import margin_of_defeat
+from .race import uncertainty_if_beaten
 from .splits import Splits
 
 _MOST_GROWTH = 1.5  # of the number of kernels beyond any that was scored; five folds need 1.25
@@ -52,7 +52,10 @@ PRIOR = View(None, None, ())  # kernels that see no observable
 
 
 class Candidate(NamedTuple):
-    """One choice of options. Only local kernels have neighbours, and only fitted ones a number."""
+    """One choice of options. Kernels are local if they have neighbours, and fitted if a number.
+
+    With both of those 0, they are the paper's global kernels.
+    """
 
     view: View
     bandwidth: float
@@ -121,10 +124,11 @@ class Fold:
     def scores(self, candidate: Candidate) -> Array:
         """Return the log posterior of each held-out event.
 
-        These are the steps of `follow_recipe`, on shapes and pools that candidates share.
+        These are the steps of `follow_recipe`, on shapes and pools that candidates share. One step
+        is simpler here: an event with an informative gap is sliced at its flag.
         """
         sample, found = self.sample, np.empty(len(self.y))
-        density = sample.widened(self._density(candidate), candidate.bandwidth)
+        density = sample.finished(self._density(candidate), candidate.bandwidth)
         whole = self._source(density, candidate)
         with job(_SEARCH_PAIR * sample.shape[0] * len(self.y)):
             for rows, source, u in whole.split(sample.queries(self.x)):
@@ -335,7 +339,9 @@ class Trials:
         """Return fitted kernels with as many more as the final fit has more events than a fold."""
         growth = min(len(self._events) / len(self.splits[0][0]), _MOST_GROWTH)
         size = int(candidate.n_kernels * growth)
-        for fold in self.folds[candidate.view]:  # it is scored by the pool that suits a fold
+        # The larger number is only reported. A fold is too small for it, so it deliberately stands
+        # for the fold's pool of the old size.
+        for fold in self.folds[candidate.view]:
             fold.fit(candidate, self._seed, self._runner)
             fold.pools[size] = fold.pools[candidate.n_kernels]
         return candidate._replace(n_kernels=size)
@@ -354,7 +360,9 @@ class Trials:
             leaders = np.concatenate(self._finished(leader))
             weights = self._weights(leader.view)
             while (stop := len(so_far)) < len(self.splits):
-                margin = margin_of_defeat(np.concatenate(so_far), leaders, weights, self._units)
+                margin = uncertainty_if_beaten(
+                    np.concatenate(so_far), leaders, weights, self._units
+                )
                 if margin is not None:
                     self._margins[candidate] = margin
                     gap = np.mean((self._means(candidate) - self._means(leader))[:stop])

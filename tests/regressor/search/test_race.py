@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from alphapde_sklearn import AlphaPDERegressorCV
 from alphapde_sklearn._regressor.search import trials
-from alphapde_sklearn._regressor.search.race import margin_of_defeat
+from alphapde_sklearn._regressor.search.race import uncertainty_if_beaten
 
 from ...oracles import toy
 
@@ -14,7 +14,7 @@ WEIGHTS, UNITS = np.full(1000, 1e-3), np.arange(1000)
 
 
 def dropped(own, leader, weights=WEIGHTS, units=UNITS):
-    return margin_of_defeat(own[:200], leader, weights, units) is not None
+    return uncertainty_if_beaten(own[:200], leader, weights, units) is not None
 
 
 def test_losers_are_dropped_and_winners_seldom():
@@ -51,7 +51,7 @@ def test_a_leader_that_fails_on_a_later_event_drops_nobody():
 @pytest.mark.slow
 def test_a_race_saves_splits_and_finds_as_good_a_model(monkeypatch):
     raced = AlphaPDERegressorCV(random_state=0).fit(*toy(500))
-    monkeypatch.setattr(trials, "margin_of_defeat", lambda *_: None)
+    monkeypatch.setattr(trials, "uncertainty_if_beaten", lambda *_: None)
     full = AlphaPDERegressorCV(random_state=0).fit(*toy(500))
     splits = np.array([raced.cv_results_[f"split{i}_test_score"] for i in range(5)])
     finished = ~np.isnan(splits).any(0)

@@ -48,17 +48,17 @@ class Fitter:
         return cls(cloud, counts, d1, ties + _THINNEST * np.eye(len(ties)))
 
     def kernels(
-        self, size: int, starts: int, seed: int, runner: Runner, climb: bool = True
+        self, size: int, n_mixtures: int, seed: int, runner: Runner, climb: bool = True
     ) -> Ellipsoids:
-        """Return `starts` mixtures of `size` kernels, with weights that sum to one in all."""
+        """Return `n_mixtures` of `size` kernels, with weights that sum to one in all."""
         pairs = size * min(len(self.cloud), _ROUND_EVENTS)
-        starts_per_task = 2 ** np.floor(np.log2(_TASK_PAIRS / pairs))
-        tasks = list(blocks(starts, starts_per_task))
+        per_task = 2 ** np.floor(np.log2(_TASK_PAIRS / pairs))
+        tasks = list(blocks(n_mixtures, per_task))
         fit = partial(Fitter._fit, self, size, seed, climb)
         parts = runner.map(fit, tasks, "fitted kernels")
         return Ellipsoids(
             np.concatenate([part.centres for part in parts]),
-            np.concatenate([part.log_weights for part in parts]) - np.log(starts),
+            np.concatenate([part.log_weights for part in parts]) - np.log(n_mixtures),
             np.concatenate([part.factors for part in parts]),
         )
 
@@ -183,8 +183,9 @@ class Fitter:
 def _resized(pooled: Array, scatter: Array, n: Array) -> Array:
     """Return each mixture's pooled covariance (K, d, d), at the size of each of its kernels.
 
-    Two ratios measure that size: of the volumes, and of the precisions. The first alone would
-    thicken a thin kernel that lies across the pooled shape, so their geometric mean is taken.
+    With C a kernel's covariance and P the pooled one, the result is P sqrt(v / t), where
+    v = (det C / det P)^(1 / d) and t = trace(C^-1 P) / d. If C is a multiple of P, both v and 1 / t
+    are that multiple. But v alone would thicken a thin kernel that lies across P, and t sees that.
     """
     d = pooled.shape[1]
     rough = (scatter + _SHRINKAGE * pooled) / (n + _SHRINKAGE)
@@ -193,8 +194,8 @@ def _resized(pooled: Array, scatter: Array, n: Array) -> Array:
     # A kernel of under 2 d events has no precision of its own, so it borrows some of the prior.
     prior = pooled * volumes[:, None, None] * _SHRINKAGE / (n + _SHRINKAGE)
     covariances = scatter / n + prior * (n < 2 * d) + _THINNEST * np.eye(d) / 10
-    precisions = np.abs(np.einsum("kii->k", np.linalg.solve(covariances, pooled))) / d
-    return pooled * np.sqrt(volumes / precisions)[:, None, None]
+    traces = np.abs(np.einsum("kii->k", np.linalg.solve(covariances, pooled))) / d
+    return pooled * np.sqrt(volumes / traces)[:, None, None]
 
 
 def _scores(whiteners: Array, centres: Array, sums: Array) -> Array:

@@ -12,18 +12,18 @@ from ...sums.tiles import log_sum_exp
 from ..gaps import Cloud
 from .expectations import Members
 
-# A pool has as many starts as keep it within this many kernels, which is what a query costs.
-_POOL_KERNELS, _MOST_STARTS = 2048, 16
-_MOST_TRIED = 256  # in one mixture; more would leave a pool too few starts
-_TRIAL_STARTS = 4  # the fewest; these are enough to foresee the score of more
+# A pool has as many mixtures as keep it within this many kernels, which is what a query costs.
+_POOL_KERNELS, _MOST_MIXTURES = 2048, 16
+_MOST_TRIED = 256  # in one mixture; more would leave a pool too few mixtures
+_TRIAL_MIXTURES = 4  # the fewest; these are enough to foresee the score of more
 _MOST_GAIN = 0.5  # that is credited to an event, or one outlier could promise any gain
 _EVENTS_PER_NUMBER = 1.5  # with fewer for each number that a mixture fits, it is not tried
 
 
-def n_starts(n_kernels: int, trial: bool = False) -> int:
+def n_mixtures_for(n_kernels: int, trial: bool = False) -> int:
     """Return how many mixtures of this size make a pool, or a trial of one."""
-    most = _TRIAL_STARTS if trial else _MOST_STARTS
-    wanted = np.clip(_POOL_KERNELS // n_kernels, _TRIAL_STARTS, most)
+    most = _TRIAL_MIXTURES if trial else _MOST_MIXTURES
+    wanted = np.clip(_POOL_KERNELS // n_kernels, _TRIAL_MIXTURES, most)
     return int(wanted) if n_kernels > 1 else 1
 
 
@@ -39,7 +39,7 @@ class Pool(Record, stored_as="Pool"):
     """Mixtures of equally many kernels, and the events that they were fitted to."""
 
     kernels: Ellipsoids
-    n_members: int
+    n_members: int  # how many mixtures
     cloud: Cloud  # the distinct events
     weights: Array  # of all events
     labels: Index  # the row of each in the cloud
@@ -49,7 +49,7 @@ class Pool(Record, stored_as="Pool"):
     ) -> tuple[Array, Array]:
         """Return new events' log p(v | u), up to a constant, and what a full pool would add.
 
-        The loss from having only S starts falls as 1 / S, so the halves of a pool show it.
+        The loss from having only S mixtures falls as 1 / S, so the halves of a pool show it.
         """
         kernels, count = self.kernels.widened(bandwidth), self.n_members
         joint = Members(kernels, count).log_likelihoods(cloud)
@@ -60,7 +60,9 @@ class Pool(Record, stored_as="Pool"):
             return log_sum_exp(joint[part].T.copy()) - log_sum_exp(evidence[part].T.copy())
 
         whole = score(slice(None))
-        lacking = 1 - count / n_starts(len(kernels) // count)  # the share of a full pool's starts
+        lacking = 1 - count / n_mixtures_for(
+            len(kernels) // count
+        )  # the share of a full pool's mixtures
         if not lacking:
             return whole, np.zeros(len(whole))
         halves = (score(slice(0, None, 2)) + score(slice(1, None, 2))) / 2

@@ -45,6 +45,7 @@ class Censoring(Boundary, stored_as="Censoring"):
     def hermite_terms(self, j: int, means: Array, stds: Array) -> Iterator[Array]:
         if not self.atoms[:, j].any():
             yield from self.latent.hermite_terms(j, means, stds)
+            return
         near, values = self._near_values(j, means, stds)
         previous, polynomial = np.zeros(len(_NODES)), np.ones(len(_NODES))
         for n, term in zip(count(), self.latent.hermite_terms(j, means, stds), strict=False):

@@ -37,7 +37,7 @@ _LEAST_SPACINGS = 15.0
 _MARGIN = 1.5
 
 
-def with_walls(events: Events, options: Options) -> tuple[Events, Options]:
+def with_kernel_bounds(events: Events, options: Options) -> tuple[Events, Options]:
     """Return the events and the options as the kernels are to see them.
 
     Sharp edges become bounds. A bound that is an atom is opened, and its events are spread beyond
@@ -57,7 +57,7 @@ def with_walls(events: Events, options: Options) -> tuple[Events, Options]:
 
 
 def with_atoms(source: DensitySource, options: Options, opened: Options) -> DensitySource:
-    """Return the posteriors inside the user's bounds, of which `with_walls` has `opened` some."""
+    """Return the posteriors inside the user's bounds, of which the kernels saw some `opened`."""
     if (options.low <= opened.low).all() and (options.high >= opened.high).all():
         return source
     latent = source.boundary
