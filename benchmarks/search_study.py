@@ -1,6 +1,6 @@
 """False alarms, coverage and sensitivity of random searches on imperfect simulations.
 
-python benchmarks/search_study.py [--searches 32] [--simulations 20]
+python benchmarks/search_study.py [--searches 32] [--simulations 8]
 
 A search has a peak on a falling or peaked background, simulated plainly, in slices, with heavy
 weights, or with few events. It is simulated anew many times. Each simulation meets several data
@@ -20,7 +20,7 @@ from tasks import Array, Rng
 from alphapde_sklearn import AlphaPDEWarning, EnsembleAnalysis, Variation
 
 KINDS = ("plain", "slices", "heavy weights", "few events")
-NULLS, WITH_SIGNAL = 12, 2  # data sets for each simulation
+NULLS, WITH_SIGNAL = 16, 2  # data sets for each simulation
 SIGNAL_EVENTS = 3000
 Sample = tuple[Array, Array]  # values, and weights that add up to about the yield
 # The variations of one source, each with the samples that it changes.
@@ -171,7 +171,7 @@ def run(seed: int, simulations: int) -> Array:
         for _ in range(WITH_SIGNAL):
             low, high = np.ravel(analysis.measure(search.observe(1, rng)).interval(0.68))
             covered.append(low <= 1 <= high)
-        if i < 3:
+        if i < 2:
             ours.append(analysis.expected({"mu": 1}).significance())
             theirs.append([by_pyhf(search, *simulation, edges) for edges in binnings(search)])
     z, peer = np.mean(ours), np.mean(theirs, axis=0).max()
@@ -187,7 +187,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--searches", type=int, default=32)
-    parser.add_argument("--simulations", type=int, default=20)
+    parser.add_argument("--simulations", type=int, default=8)
     options = parser.parse_args()
     warnings.simplefilter("ignore", AlphaPDEWarning)
     seeds = range(options.first, options.first + options.searches)

@@ -2,8 +2,8 @@
 
 python benchmarks/searches.py [PART ...] [--data FOLDER]
 
-The parts are exact, counting, few, speed, growth, exports, higgs and alarms. The last two read cms_h4l.npz
-and atlas_h4l.npz from that folder. `counting`, `exports` and `higgs` need pyhf.
+The parts are exact, counting, few, speed, growth, exports, higgs and alarms. The last two read
+cms_h4l.npz and atlas_h4l.npz from that folder. `counting`, `exports` and `higgs` need pyhf.
 """
 
 import argparse

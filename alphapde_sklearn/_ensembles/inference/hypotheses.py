@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.special import gammaincc, gammainccinv, log_ndtr, logsumexp, ndtr, ndtri_exp
 from scipy.stats import poisson
 
@@ -24,6 +25,9 @@ from .optimisation import climb
 MU = 0  # its place among the parameters, which have no alpha here
 BANDS = np.arange(-2.0, 3.0)  # the deviations of the background at which limits are expected
 _MOST_ROUNDS = 60  # of doubling or halving, which span 18 decades
+_CUBIC_ROUNDS = 2  # a smooth curve needs one or two after the guesses
+_SUBDIVISIONS = 65  # of an interval, between which a cubic is as good as straight
+_LEAST_LOG = -1e3  # stands for the log of a CLs of zero
 _POISSON_TERMS = 200  # of a tail, which is over thirty deviations of a count of few events
 _BOUNDLESS = 1e6  # times a guess: only the cut-off of a prior that reaches zero sets such a limit
 
@@ -191,18 +195,19 @@ def crossings(
     log_cls: Callable[[Array], Array],
     guesses: Array,
     level: float,
-    fall: float,
+    tolerance: float,
     narrowest: float,
     reach: float = _BOUNDLESS,
 ) -> Array:
     """Return the mu at which each of the curves (6, G) first falls to 1 - level.
 
-    An interval is halved until its curve falls by less than `fall`, or its relative width
-    is below `narrowest`. An expected limit beyond `reach` times the guesses is infinite.
+    A monotone cubic through the values so far says where to look next. That ends once a curve is
+    known within `tolerance` of its goal, or between two mu whose relative gap is below `narrowest`.
+    An expected limit beyond `reach` times the guesses is infinite.
     """
     goal, mu, values = np.log1p(-level), np.zeros(1), np.zeros((1 + len(BANDS), 1))
     wanted, rows = np.unique(guesses), np.arange(len(values))
-    for _ in range(_MOST_ROUNDS):
+    for attempt in range(_MOST_ROUNDS):
         mu, order = np.unique(np.r_[mu, wanted], return_index=True)
         values = np.hstack([values, log_cls(wanted)])[:, order]
         crossed = (values < goal).any(1)
@@ -214,11 +219,17 @@ def crossings(
         after = (values < goal).argmax(1)
         low, high = mu[after - 1], mu[after]
         above, below = values[rows, after - 1], values[rows, after]
-        coarse = crossed & (above - below > fall) & (high - low > narrowest * high)
+        found = np.full(len(values), np.inf)
+        for i in np.flatnonzero(crossed):
+            between = np.linspace(low[i], high[i], _SUBDIVISIONS)
+            curve = PchipInterpolator(mu, values[i].clip(_LEAST_LOG))(between)
+            found[i] = np.interp(-goal, -curve, between)
+        is_far = np.minimum(above - goal, goal - below) > tolerance
+        coarse = crossed & is_far & (high - low > narrowest * high)
         if not coarse.any():
-            share = (above - goal) / np.where(crossed, above - below, 1)
-            return np.where(crossed, low + (high - low) * share, np.inf)
-        wanted = np.unique((low + high)[coarse] / 2)
+            return found
+        # A curve with steps could be approached from one side for ever, so later rounds halve.
+        wanted = np.unique((found if attempt < _CUBIC_ROUNDS else (low + high) / 2)[coarse])
     raise ValueError(
         "No signal strength can be excluded, because a nuisance can mimic or remove any signal. "
         "Narrow its prior, or add a control region."

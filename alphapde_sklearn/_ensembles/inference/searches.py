@@ -30,9 +30,9 @@ _FEWEST_FOR_SIGNIFICANCE, _FEWEST_FOR_LIMIT, _FEWEST_IN_CELLS = 25, 40, 8
 _SPREAD = 0.15  # of those weights, which blurs the sum of eight events by 0.4 of a step
 # Of each hypothesis. They give a limit to about 2%, and a significance to 0.03, in any tail.
 _DEFAULT_TOYS = 2000
-# How far log CLs may fall between two values of mu. A straight line then errs by 0.1% in the limit,
-# or for toys by 1%. Their curves have steps, so halving also ends at that relative width.
-_FALL, _FALL_OF_TOYS, _NARROWEST = 0.3, 1.0, 0.02
+# How near to its goal log CLs must be known. The cubic between the values then errs by under 0.1%
+# in the limit, or for toys by 1%. Their curves have steps, so a relative gap also ends a search.
+_NEAR, _NEAR_FOR_TOYS, _NARROWEST = 0.03, 0.2, 0.02
 _REACH_OF_TOYS = 4.0  # times the formulae's highest limit, which toys exceed by under a half
 _COSTLY = 1.0  # a signal that the simulation may fake, over the rest of the error of mu
 _NO_SIGNAL = 0.01  # in errors: a mu that a fit cannot tell from zero
@@ -119,7 +119,7 @@ def upper_limits(
     # A normal measurement has its limits about two errors above its value, or above zero.
     guesses = np.r_[error * (BANDS + 3), observed.best[0, 0] + 2 * error]
     curves = partial(asymptotic_cls, observed, observed.asimov(null))
-    limits = crossings(curves, guesses, level, _FALL, 1e-9)
+    limits = crossings(curves, guesses, level, _NEAR, 1e-9)
     finite = limits[np.isfinite(limits)]
     mu = float(min(np.median(limits[1:]), finite.max()))
     calculation = _calculation(observed, null, mu, n_toys, _FEWEST_FOR_LIMIT)
@@ -131,7 +131,7 @@ def upper_limits(
         toys = Toys(observed, calculation.n_toys, seed, _runner(channels))
         # Toys give higher limits than the formulae, and one guess above those saves a doubling.
         guesses = np.r_[finite, 1.2 * finite.max()]
-        limits = crossings(toys.log_cls, guesses, level, _FALL_OF_TOYS, _NARROWEST, _REACH_OF_TOYS)
+        limits = crossings(toys.log_cls, guesses, level, _NEAR_FOR_TOYS, _NARROWEST, _REACH_OF_TOYS)
         limits[1:].sort()  # bands that fall on one count differ only by the toys' noise
     if all(map(_is_expected, channels)) and observed.best[0, 0] < _NO_SIGNAL * error:
         limits[0] = np.median(limits[1:])  # the mean of few events is not their median

@@ -43,11 +43,14 @@ class Rates(NamedTuple):
         """Return log f and d log f / dt at nuisances (G, M), each (G, M, S)."""
         t = nuisances[..., None]
         inner = t.clip(-1, 1)
-        # Horner's rule, for the polynomial and its derivative together.
-        value, slope = self.coefficients[-1], np.zeros(())
+        # Horner's rule, for the polynomial and its derivative together, in place.
+        inner, value = np.broadcast_arrays(inner, self.coefficients[-1])
+        inner, value, slope = inner.copy(), value.copy(), np.zeros(inner.shape)
         for coefficient in (*self.coefficients[-2::-1], 1.0):
-            slope = slope * inner + value
-            value = value * inner + coefficient
+            slope *= inner
+            slope += value
+            value *= inner
+            value += coefficient
         slope = np.where(value > _LEAST_FACTOR, slope, 0)
         value = np.maximum(value, _LEAST_FACTOR)
         outer_slope = np.where(t > 0, self.log_up, -self.log_down)

@@ -49,7 +49,7 @@ def test_asimov_data_fit_their_own_point():
 
 def test_crossings_are_found_to_their_tolerance():
     scales = 1 + np.arange(1 + len(BANDS))[:, None]
-    found = crossings(lambda mu: -((mu / scales) ** 2), np.array([0.01]), 0.95, 0.3, 1e-9)
+    found = crossings(lambda mu: -((mu / scales) ** 2), np.array([0.01]), 0.95, 0.03, 1e-9)
     assert_allclose(found, scales[:, 0] * np.log(20) ** 0.5, rtol=1e-3)
 
 

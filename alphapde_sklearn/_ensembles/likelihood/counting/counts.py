@@ -102,9 +102,11 @@ class Counts(Term):
         counts = self.model.yields_at(theta)[..., None] * self.contents(theta)
         signal, background = counts[:, 0], counts[:, 1:].sum(1)
         nu = np.maximum(signal + background, _NOTHING)
-        f, (tau_s, tau_b) = (signal / nu).clip(0, 1), self.relative_noise
-        tau = tau_s * f**2 + tau_b * (1 - f) ** 2 + _LEAST_NOISE / (1 + nu)
-        return np.hstack([nu, tau])
+        tau = _LEAST_NOISE / (1 + nu)
+        if self._is_noisy:
+            f, (tau_s, tau_b) = (signal / nu).clip(0, 1), self.relative_noise
+            tau += tau_s * f**2 + tau_b * (1 - f) ** 2
+        return np.concatenate([nu, tau], axis=1)
 
     def means(self, theta: Array) -> Array:
         """Return nu, (G, C)."""
@@ -115,31 +117,37 @@ class Counts(Term):
         model, contents = self.model, self.contents(theta)
         yields, slopes = model.yields_and_derivatives(theta)
         # The derivatives of the signal's count and of nu, (G, C, p): first by way of the yields.
-        signal_slopes = contents[:, 0, :, None] * slopes[:, :1]
-        nu_slopes = contents.transpose(0, 2, 1) @ slopes
+        d_signal = contents[:, 0, :, None] * slopes[:, :1]
+        d_nu = contents.transpose(0, 2, 1) @ slopes
         if self._is_reshaped:
             changes, responses = self.histograms.changes, model.responses
             sources = slice(len(model.names), len(model.names) + len(model.sources))
             rises = responses.strength_slopes(theta[:, sources])[..., None]
             of_signal = yields[:, :1, None] * changes[:, 0]
             of_all = np.tensordot(yields, changes, (1, 1))
-            for total, each in ((signal_slopes, of_signal), (nu_slopes, of_all)):
+            for total, each in ((d_signal, of_signal), (d_nu, of_all)):
                 total[..., sources] += responses.by_source(each * rises).transpose(0, 2, 1)
             for morph in self.histograms.morphs:
                 j = self.place_of(morph)
                 rise = yields[:, morph.sample, None] * morph.derivative(theta[:, j])
-                signal_slopes[..., j] += rise * (morph.sample == 0)
-                nu_slopes[..., j] += rise
+                d_signal[..., j] += rise * (morph.sample == 0)
+                d_nu[..., j] += rise
 
         counts = yields[..., None] * contents
         nu = np.maximum(counts.sum(1), _NOTHING)
-        nu_slopes *= (counts.sum(1) >= 0)[..., None]  # an empty cell can still fill
-        f, (tau_s, tau_b) = counts[:, 0] / nu, self.relative_noise
-        f_slopes = (signal_slopes - f[..., None] * nu_slopes) / nu[..., None]
-        by_f = 2 * (tau_s * f - tau_b * (1 - f)) * ((f >= 0) & (f <= 1) & (nu > _NOTHING))
-        by_nu = -_LEAST_NOISE / (1 + nu) ** 2
-        tau_slopes = by_f[..., None] * f_slopes + by_nu[..., None] * nu_slopes
-        return np.concatenate([nu_slopes, tau_slopes], axis=1)
+        d_nu *= (counts.sum(1) >= 0)[..., None]  # an empty cell can still fill
+        d_tau = (-_LEAST_NOISE / (1 + nu) ** 2)[..., None] * d_nu
+        if self._is_noisy:
+            # tau follows f = signal / nu, whose derivative is (d signal - f d nu) / nu.
+            f, (tau_s, tau_b) = counts[:, 0] / nu, self.relative_noise
+            is_inside = (f >= 0) & (f <= 1) & (nu > _NOTHING)
+            by_signal = 2 * (tau_s * f - tau_b * (1 - f)) * is_inside / nu
+            d_tau += by_signal[..., None] * (d_signal - f[..., None] * d_nu)
+        return np.concatenate([d_nu, d_tau], axis=1)
+
+    @cached_property
+    def _is_noisy(self) -> bool:
+        return bool(self.histograms.noise.any())
 
     @cached_property
     def _is_reshaped(self) -> bool:
@@ -172,7 +180,7 @@ class Counts(Term):
 
     def gradient(self, z: Array) -> Array:
         nu, tau, gamma, constraint = self._parts(z)
-        return np.hstack([self.observed / nu - gamma, -constraint / tau])
+        return np.concatenate([self.observed / nu - gamma, -constraint / tau], axis=1)
 
     def variance(self, z: Array) -> Array:
         """Return that of each count about nu, (G, C)."""

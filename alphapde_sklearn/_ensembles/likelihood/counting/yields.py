@@ -80,9 +80,13 @@ class Yields(Record, stored_as="Yields"):
         medians = self.given | {name: each.median for name, each in self.constraints.items()}
         return np.array([np.nan if callable(value) else value for value in medians.values()])
 
+    @cached_property
+    def _references(self) -> Array:
+        return np.array(list(self.references.values()))
+
     def nominal(self, alpha: Array) -> Array:
         """Return the yields (G, S) at points (G, k), with mu at one and priors at their median."""
-        counts = np.tile(self._medians, (len(alpha), 1))
+        counts = self._medians[None].repeat(len(alpha), axis=0)
         if callable(function := self.given[SIGNAL]):
             points, which = np.unique(alpha, axis=0, return_inverse=True)
             counts[:, 0] = np.array([_evaluate(function, point) for point in points])[which.ravel()]
@@ -97,7 +101,7 @@ class Yields(Record, stored_as="Yields"):
         """Return the derivatives of nu in its own parameters, (G, S, own)."""
         by_prior, by_strength = self._factors(own)
         slopes = np.zeros((*varied.shape, own.shape[1]))
-        per_event = (varied * by_strength)[:, self.with_prior] / list(self.references.values())
+        per_event = (varied * by_strength)[:, self.with_prior] / self._references
         slopes[:, self.with_prior, np.arange(len(self.with_prior))] = per_event
         if self.has_strength:
             slopes[:, 0, -1] = varied[:, 0] * by_prior[:, 0]
@@ -105,10 +109,9 @@ class Yields(Record, stored_as="Yields"):
 
     def _factors(self, own: Array) -> tuple[Array, Array]:
         """Return those of the yields' own parameters, and that of mu, each (G, S)."""
-        by_prior, by_strength = np.ones((2, len(own), len(self.given)))
-        by_prior[:, self.with_prior] = own[:, : len(self.with_prior)] / list(
-            self.references.values()
-        )
+        by_prior = np.ones((len(own), len(self.given)))
+        by_strength = by_prior.copy()
+        by_prior[:, self.with_prior] = own[:, : len(self.with_prior)] / self._references
         by_strength[:, 0] = self.strength if isinstance(self.strength, float) else own[:, -1]
         return by_prior, by_strength
 
