@@ -5,6 +5,11 @@
 Needs numba, statsmodels and conditional_kde, and matplotlib for the plot. Our times include the
 fit, but not loading compiled loops. Those on one thread are CPU times.
 Each measurement runs in a process of its own; slow codes are timed on a few hundred queries.
+
+To see how a processor with AVX-512 would do with AVX2 alone, set these variables:
+
+    NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+fma OPENBLAS_CORETYPE=Haswell
+    NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR"
 """
 
 import argparse

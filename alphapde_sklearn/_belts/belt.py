@@ -60,7 +60,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
     calibrate : bool, default=True
         True fits on half of the events and sets the contours by the other half, so that they
         cover. False uses all events and trusts the kernel density, as the paper does. Where
-        each likelihood is a sum over many kernels, 6,000 of the held-out events are used for each
+        each likelihood is a sum over many kernels, 5,000 of the held-out events are used for each
         parameter, or more at a high level.
     n_jobs : int, default=None
     verbose : int, default=0

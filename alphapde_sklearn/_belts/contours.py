@@ -18,8 +18,8 @@ from .thresholds import held_out_thresholds, kernel_thresholds
 _FEWEST_HELD_OUT = 10
 # Where a likelihood costs a sum over every kernel, only so many held-out events are judged for each
 # parameter, or the fit would grow as N^2. They leave a contour's coverage a noise of about 0.01.
-_ENOUGH_EVENTS, _ENOUGH_OUTSIDE = 6000, 100  # the second: those beyond the contours
-_AFFORDABLE = 2e4  # ns of `Source.cost` for each held-out event; cheaper sums judge them all
+_ENOUGH_EVENTS, _ENOUGH_OUTSIDE = 5000, 100  # the second: those beyond the contours
+_AFFORDABLE = 1.5e4  # ns of `Source.cost` for each held-out event; cheaper sums judge them all
 
 
 class Contours(Record, stored_as="Contours"):

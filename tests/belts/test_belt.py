@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from alphapde_sklearn import AlphaPDERegressor, AlphaPDEWarning, ConfidenceBelt, datasets
+from alphapde_sklearn._belts.held_out import HeldOut
 
 from ..oracles import toy
 
@@ -150,3 +151,23 @@ def test_intervals_never_hold_a_large_table_whole():
     tracemalloc.stop()
     assert peak < 1.5 * len(rows) * 500 * 8
     assert_allclose(np.vstack(regions[-200:]), np.vstack(belt.intervals(X)), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_belt_of_costly_sums_judges_no_more_events_than_it_needs(monkeypatch):
+    rng, sizes, held_out_of = np.random.default_rng(0), [], HeldOut.of
+
+    def counting(ordering, events):
+        sizes.append(len(events))
+        return held_out_of(ordering, events)
+
+    def simulate(y):
+        return rng.normal(y[:, None], 3, (len(y), 6))
+
+    monkeypatch.setattr(HeldOut, "of", counting)
+    y, grid = rng.uniform(0, 10, 24_000), np.array([3.0, 5, 7])
+    belt = ConfidenceBelt(AlphaPDERegressor(), grid, random_state=0).fit(simulate(y), y)
+    assert sizes[0] < 6000
+    truth = np.repeat(grid, 1500)
+    inside = belt.predict(simulate(truth))[truth[:, None] == grid]
+    assert_allclose(inside.reshape(3, -1).mean(1), 0.68, atol=0.04)

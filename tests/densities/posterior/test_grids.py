@@ -1,5 +1,7 @@
 """Grids that evaluate each kernel only where it reaches, against every kernel at every point."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -53,3 +55,16 @@ def test_a_grid_a_billion_kernel_widths_away_has_no_density():
 def test_a_wrong_atol_is_refused(atol):
     with pytest.raises((TypeError, ValueError), match="atol"):
         AlphaPDERegressor().fit(X, Y).predict_posterior(X[:1]).pdf_grid([1.0], atol=atol)
+
+
+@pytest.mark.parametrize("covariance", ["global", "fitted"])
+@pytest.mark.slow
+def test_a_grid_needs_little_more_memory_than_its_table(covariance):
+    model = AlphaPDERegressor(covariance=covariance, bounds=(0, np.inf), random_state=0)
+    posterior = model.fit(X[:20], Y[:20]).predict_posterior(np.tile(X[:20], (300, 1)))
+    posterior[:1].pdf_grid(GRIDS[0])
+    tracemalloc.start()
+    table = posterior.pdf_grid(np.linspace(0, 3, 500))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * table.nbytes

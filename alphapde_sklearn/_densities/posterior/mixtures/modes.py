@@ -1,4 +1,15 @@
-"""The global mode of Gaussian mixtures: rank many candidates, then climb from the best few."""
+"""The global mode of Gaussian mixtures: rank many candidates, then climb from the best few.
+
+Only the way that densities are worked out differs from case to case:
+
+=================================== ==========================================================
+One parameter                       The components and their mirror images are spelled out
+Two, with the paper's kernels       `NodeSurface` spreads the components onto a grid
+Any other                           `ComponentSurface` sums the major ones, and at last all
+=================================== ==========================================================
+
+With several parameters, a `FoldedSurface` adds the mirror images of each point.
+"""
 
 import numpy as np
 
@@ -30,7 +41,7 @@ _NEXT_ON_GRID = 1.15  # kernel widths to the eight neighbours of a point of a su
 # How far below the best, in log density, a candidate or a rough peak can still overtake it.
 _CANDIDATE_MARGIN, _PEAK_MARGIN = 0.2, 0.05
 # The last step of a climb, in kernel widths. A step of Newton's method leaves about its own square.
-_ROUGH_STEP, _LAST_STEP, _LAST_STEP_ON_NODES = 0.05, 1e-4, 1e-6
+_ROUGH_STEP, _LAST_STEP = 0.05, 1e-4
 
 
 def find_modes(mixtures: Mixtures, boundary: Boundary, tolerance: float) -> Array:
@@ -55,7 +66,7 @@ def find_modes(mixtures: Mixtures, boundary: Boundary, tolerance: float) -> Arra
 def _highest(rows: Index, peaks: Array, heights: Array) -> Array:
     """Return the highest peak of each row, from a list of peaks in which every row occurs."""
     order = np.lexsort((-heights, rows))
-    return peaks[order[np.flatnonzero(np.diff(rows[order], prepend=-1))]]
+    return peaks[order[rows[order].searchsorted(np.arange(rows.max() + 1))]]
 
 
 def _peaks_in_plane(
@@ -174,7 +185,7 @@ def _peaks_of_one(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Index, Array, 
     values = Outline(mixtures).logpdf(rows, points.reshape(-1, 1)).reshape(points.shape[:2])
     values += 0.0 if tilt is None else tilt(points)
     rows, starts = _distinct_leaders(points, values, candidates.factors, _CANDIDATE_MARGIN)
-    return rows, *_climb_one(mixtures, rows, starts, tilt, _LAST_STEP)
+    return rows, *_climb_one(mixtures, rows, starts, tilt)
 
 
 def _on_nodes(mixtures: Mixtures) -> bool:
@@ -185,7 +196,7 @@ def _on_nodes(mixtures: Mixtures) -> bool:
 
 
 def _peaks_on_nodes(mixtures: Mixtures) -> tuple[Index, Array, Array]:
-    """Return the rows, places and heights of the peaks that may be a row's highest."""
+    """Return the same for mixtures `_on_nodes`, whose every node is a candidate."""
     z = mixtures.means[0] / mixtures.factors.item()
     values = mixtures.weights @ np.exp(-0.5 * np.minimum((z - z.T) ** 2, 200.0))
     rows, columns = np.nonzero(values > np.exp(-_CANDIDATE_MARGIN) * values.max(1, keepdims=True))
@@ -203,7 +214,7 @@ def _peaks_on_nodes(mixtures: Mixtures) -> tuple[Index, Array, Array]:
         mixtures.weights[rows[:, None], window], offsets, nodes[window], mixtures.factors
     )
     starts = nodes[columns] + offsets
-    return rows, *_climb_one(near, np.arange(len(rows)), starts, None, _LAST_STEP_ON_NODES)
+    return rows, *_climb_one(near, np.arange(len(rows)), starts, None)
 
 
 def _tilted_heights(mixtures: Mixtures, tilt: Tilt | None) -> Array:
@@ -258,7 +269,7 @@ def _distinct_leaders(
 
 
 def _climb_one(
-    mixtures: Mixtures, rows: Index, starts: Array, tilt: Tilt | None, precision: float
+    mixtures: Mixtures, rows: Index, starts: Array, tilt: Tilt | None
 ) -> tuple[Array, Array]:
     """Return where rows of one parameter peak near their starts, and their log densities there."""
     scales = np.ones(mixtures.weights.shape[1]) / mixtures.factors[..., 0, 0]
@@ -270,7 +281,7 @@ def _climb_one(
         curvature = metric - (square - score**2)
         return Derivatives(value, score[:, None], curvature[:, None, None], metric[:, None, None])
 
-    return climb(derivatives, rows, starts, tilt, precision)
+    return climb(derivatives, rows, starts, tilt, _LAST_STEP)
 
 
 @Twin
