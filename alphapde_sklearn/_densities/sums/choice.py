@@ -77,11 +77,15 @@ class KernelSum:
 
     def log_sum(self, points: Array, load: int, floor: Array | None = None) -> Array:
         """Return the log of the sum at each point, within rtol of the sum or of exp(floor)."""
-        result = self.engine(load).log_sum(points, floor)
-        rest = np.flatnonzero(np.isnan(result))
-        if len(rest):
-            engine = self.direct(leftover_load(len(rest), len(points), load))
-            result[rest] = engine.log_sum(points[rest], None if floor is None else floor[rest])
+        engine = self.engine(load)
+        result = engine.log_sum(points, floor)
+        # A lattice leaves its tails to another engine, and products leave theirs to a direct one.
+        choices = (self._without_lattice, self.direct)
+        for choose in choices if isinstance(engine, LatticeSum) else choices[1:]:
+            rest = np.flatnonzero(np.isnan(result))
+            if len(rest):
+                engine = choose(leftover_load(len(rest), len(points), load))
+                result[rest] = engine.log_sum(points[rest], None if floor is None else floor[rest])
         return result
 
     def nested(self, load: int) -> NestedSum | None:
@@ -96,8 +100,9 @@ class KernelSum:
 
     def engine(self, load: int) -> BruteSum | ProductSum | LatticeSum:
         """Return the best engine for sums at `load` points."""
-        if lattice := self.lattice(load):
-            return lattice
+        return self.lattice(load) or self._without_lattice(load)
+
+    def _without_lattice(self, load: int) -> BruteSum | ProductSum:
         exact = self._is_small(load) and self.rtol < _ROUGH_RTOL
         free = self.algorithm == Algorithm.AUTO and not exact
         if free and self._product_cost(load) < self.direct_cost(load):

@@ -92,9 +92,13 @@ def leaf_sums(
     total = np.zeros(n_rows)
     # An exp that underflows takes three times as long. Terms this low never count.
     lowest: Array = np.full(size * n_rows, _LOWEST, kind)
-    for part in blocks(len(chosen), _TILE / max(n_rows, 8) / size):
-        exponents = coefficients[chosen[part]].reshape(-1, n_features) @ features
-        terms: Array = exponents.astype(kind, copy=False)
+    n_leaves = min(max(_TILE // max(n_rows, 8) // size, 1), len(chosen))
+    # Fresh arrays of this size would each be mapped from the system anew.
+    exponents, room = np.empty((n_leaves * size, n_rows)), np.empty((n_leaves * size, n_rows), kind)
+    for part in blocks(len(chosen), n_leaves):
+        some = coefficients[chosen[part]].reshape(-1, n_features)
+        terms: Array = room[: len(some)]
+        terms[...] = np.matmul(some, features, out=exponents[: len(some)])
         by_leaf = terms.reshape(-1, len(lowest))
         np.exp(np.maximum(by_leaf, lowest, out=by_leaf), out=by_leaf)
         in_runs = len(terms) - len(terms) % _RUN

@@ -47,8 +47,11 @@ class LatticeSum:
         reach = side * layout.spacing
         self.error = float(2 * np.sqrt(2) * ndim * np.exp(-(reach**2)) * heights.sum())
         self.smallest_sum = self.error / (rtol / 2)
-        rough = rtol >= 2 * FLOAT32_RTOL and ndim >= _FLOAT32_DIMENSIONS
-        self._dtype: type[np.floating] = np.float32 if rough else np.float64
+        self._exp_type: type[np.floating] = np.float32 if rtol >= 2 * FLOAT32_RTOL else np.float64
+        self._product_type = self._exp_type if ndim >= _FLOAT32_DIMENSIONS else np.float64
+        # -(x - t)^2 = (-t^2, 2 t, -1) . (1, x, x^2), and both are too small for that to cancel.
+        t = np.arange(-side, 2 * side) * layout.spacing
+        self._parabolas = np.column_stack([-(t**2), 2 * t, -np.ones(len(t))])
         self._halo = cells.halo(ndim)
         self._nodes = np.zeros((len(layout.blocks) + 1, side**ndim))
         self._spread(spheres.centres, heights * (np.sqrt(2 / np.pi) * layout.spacing) ** ndim)
@@ -62,7 +65,7 @@ class LatticeSum:
         for code, members in cells.groups(codes, served):
             patch = self._patch(layout.slots(code + self._halo), layout.ndim)
             patch = patch.reshape((3 * layout.side) ** split, -1)
-            if self._dtype is np.float32:
+            if self._product_type is np.float32:
                 patch = np.maximum(patch, _LEAST_NODE).astype(np.float32)
             for rows in self._parts(members, len(patch)):
                 left, right = self._halves(inside[rows])
@@ -128,12 +131,9 @@ class LatticeSum:
 
     def _windows(self, inside: Array, dtype: type[np.floating]) -> Array:
         """Return exp(-(point - node)^2) on each axis, for the three blocks there, (d, nodes, q)."""
-        side, spacing = self._layout.side, self._layout.spacing
-        nodes, x = np.arange(-side, 2 * side) * spacing, inside.T * spacing
-        # -(x - t)^2 = (-t^2, 2 t, -1) . (1, x, x^2), and both are too small for that to cancel.
-        coefficients = np.column_stack([-(nodes**2), 2 * nodes, -np.ones(len(nodes))])
-        powers = np.stack([np.ones(x.shape), x, x * x], axis=1)
-        exponents: Array = (coefficients @ powers).astype(dtype, copy=False)
+        x, powers = inside.T * self._layout.spacing, np.empty((inside.shape[1], 3, len(inside)))
+        powers[:, 0], powers[:, 1], powers[:, 2] = 1.0, x, x * x
+        exponents: Array = (self._parabolas @ powers).astype(dtype, copy=False)
         if dtype is np.float32:
             raise_to(exponents, _LEAST_WINDOW)
         return np.exp(exponents, out=exponents)
@@ -143,8 +143,8 @@ class LatticeSum:
 
         Their product is too large by the factor `_LIFT`.
         """
-        windows, ndim = self._windows(inside, self._dtype), inside.shape[1]
-        windows *= _LIFT ** (1 / ndim)
+        windows, ndim = self._windows(inside, self._exp_type), inside.shape[1]
+        windows = np.multiply(windows, _LIFT ** (1 / ndim), dtype=self._product_type)
         split = (ndim + 1) // 2
         return _outer(windows[:split]), _outer(windows[split:])
 
