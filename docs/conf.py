@@ -13,3 +13,4 @@ numpydoc_show_class_members = False
 html_show_copyright = False
 rst_prolog = ".. currentmodule:: alphapde_sklearn\n"
 html_theme_options = {"page_width": "1280px", "body_max_width": "none"}  # for 100 columns of code
+smartquotes = False  # which would curl the quotes of values such as default="auto"
