@@ -5,11 +5,11 @@ from ._belts.belt import ConfidenceBelt
 from ._densities.posterior.posterior import Posterior
 from ._densities.sums.twins import compiled_loops
 from ._ensembles.analysis.ensemble import EnsembleAnalysis
-from ._ensembles.analysis.experiments import pseudo_experiments
 from ._ensembles.analysis.likelihood import EnsembleLikelihood
 from ._ensembles.analysis.limit import UpperLimit
 from ._ensembles.analysis.measurement import Measurement
-from ._ensembles.analysis.study import Study
+from ._ensembles.analysis.studies.experiments import pseudo_experiments
+from ._ensembles.analysis.studies.study import Study
 from ._ensembles.variations import Variation
 from ._old_paths import enter_old_paths as _enter_old_paths
 from ._regressor.base import LeadingEvents

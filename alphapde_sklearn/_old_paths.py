@@ -13,7 +13,7 @@ from ._ensembles.analysis.ensemble import EnsembleAnalysis
 from ._ensembles.analysis.likelihood import EnsembleLikelihood
 from ._ensembles.analysis.limit import UpperLimit
 from ._ensembles.analysis.measurement import Measurement
-from ._ensembles.analysis.study import Study
+from ._ensembles.analysis.studies.study import Study
 from ._ensembles.variations import Variation
 from ._regressor.base import LeadingEvents
 from ._regressor.estimator import AlphaPDERegressor

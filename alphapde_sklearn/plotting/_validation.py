@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import diagnostics
 from .._densities.posterior.posterior import Posterior
-from .._ensembles.analysis.study import Study
+from .._ensembles.analysis.studies.study import Study
 from .._regressor.scoring import predict_posterior, unwrap
 from .._shared.inputs.arguments import find
 from .._shared.inputs.tables import names_in

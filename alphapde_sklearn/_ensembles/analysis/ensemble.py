@@ -1,7 +1,7 @@
 """Measure parameters from an ensemble of events, with background."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,53 +11,49 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..._regressor.base import model_of
 from ..._regressor.estimator import AlphaPDERegressor
-from ..._regressor.options import Options, resolve_options, resolve_runner, tames
+from ..._regressor.fitting.model import Model
+from ..._regressor.options import Options, resolve_runner
 from ..._regressor.wrapped import (
     final_input,
-    fit_on_rows,
     is_piped,
     prepared_clone,
-    warn_about_kernels,
 )
 from ..._shared.inputs.arguments import check_choice
 from ..._shared.inputs.containers import unpack
-from ..._shared.inputs.events import Events, check_events, check_weights, replace_fit
-from ..._shared.inputs.limits import MOST_MEASURED
-from ..._shared.inputs.parameters import check_truths
+from ..._shared.inputs.events import check_weights, replace_fit
 from ..._shared.inputs.priors import resolve_fractions
-from ..._shared.inputs.sentinels import warn_about_sentinels, warn_about_unobserved
 from ..._shared.inputs.tables import check_observables
 from ..._shared.runtime.parallel import Runner, single_threaded_blas
 from ..._shared.runtime.seeds import draw_seed
 from ..._shared.runtime.storage import Stored
-from ..._shared.statistics import independent_columns, totals, unsigned
 from ..._shared.typing import Array, Seed
-from ..._shared.warnings import ExtrapolationWarning, muted, warn
+from ..._shared.warnings import warn
 from ..inference.searches import spurious_signal_problems
 from ..legacy.bridge import migrated
 from ..likelihood.charts import fit_charts
-from ..likelihood.counting.yields import SIGNAL, STRENGTH, Yields
+from ..likelihood.counting.yields import Yields
 from ..templates.method import Method
-from ..variations import (
-    Simulation,
-    Variation,
-    check_backgrounds,
-    check_simulated,
-    check_sources,
+from ..variations import Variation
+from .arguments import (
+    Setting,
+    checked_options,
+    checked_signal,
+    checked_simulation,
+    checked_sources,
+    counted_samples,
+    fitted_if_needed,
+    without_empty_rows,
 )
 from .channels import expected_channel, model_of_channel, observed_channel
+from .compact import compacted, restored
 from .likelihood import EnsembleLikelihood
 from .measurement import Measurement
 from .sources import (
     background_names,
-    check_variations,
     count_of,
-    log_rates,
     n_rows,
-    warn_about_idle_sources,
 )
 
-_COUNTED_ROWS = 100  # stand for the events of a channel that only counts; any number would do
 _MOST_COUNTED = 200_000_000  # each still has a weight and a row number, which then take gigabytes
 
 
@@ -98,6 +94,17 @@ class EnsembleAnalysis(Stored, BaseEstimator):
     feature_names_in_ : ndarray of str
         Only if X had column names.
 
+    See Also
+    --------
+    AlphaPDERegressor : The posterior of each single event.
+    EnsembleLikelihood : Combines channels, and gives significances and limits.
+    pseudo_experiments : Checks the bias and the coverage of an analysis.
+
+    References
+    ----------
+    The method is in :doc:`/calibration`. Its correction follows R. E. Chandler and S. Bate,
+    "Inference for clustered data using the independence loglikelihood", Biometrika 94 (2007) 167.
+
     Examples
     --------
     >>> from alphapde_sklearn import EnsembleAnalysis, datasets
@@ -135,10 +142,17 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
+    def __getstate__(self) -> dict[str, Any]:
+        stored = object.__new__(type(self))
+        stored.__dict__.update(self.__dict__)
+        if hasattr(self, "_inference"):
+            stored._inference = compacted(self._inference)
+        return Stored.__getstate__(stored)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if hasattr(self, "_inference"):
-            self._inference = migrated(self._inference)
+            self._inference = restored(migrated(self._inference))
 
     def fit(
         self,
@@ -173,93 +187,57 @@ class EnsembleAnalysis(Stored, BaseEstimator):
         -------
         self
         """
-        calibrate = bool(check_choice(self.calibrate, "calibrate", (True, False)))
         runner = resolve_runner(self.n_jobs, self.verbose)
-        yields, fractions = self._resolve_samples(runner)
-        counted = yields is not None
-        names = background_names(self, counted)
+        setting = self._resolve_setting(runner)
         template = AlphaPDERegressor(summary="mlp") if self.estimator is None else self.estimator
         model = prepared_clone(template, draw_seed(self.random_state), self.n_jobs, self.verbose)
-        piped = is_piped(model)
-        if yields is not None:
-            X, X_background = counted_samples(yields, X, y, X_background)
-        if yields is not None and y is None:
-            events = _without_parameters(self, model, X, sample_weight)
+        if setting.yields is not None:
+            X, X_background = counted_samples(setting.yields, X, y, X_background)
+        given = Variation(X, y, sample_weight, X_background, background_weight)
+
+        # First all that can be refused at once, then what must pass through a fitted pipeline.
+        events = checked_signal(self, setting, model, given)
+        sources = checked_sources(setting, systematics, given, events)
+        columns = events.attributes
+        estimator, events = fitted_if_needed(setting, model, given, events)
+        read = partial(_read, self, model, columns)
+        simulation, yields = checked_simulation(setting, sources, given, events, read)
+        options = checked_options(setting, model, estimator, simulation)._replace(runner=runner)
+
+        if setting.calibrate:
+            learner: Method | Model = _method_of(estimator, options)
         else:
-            events = check_events(self, X, y, sample_weight, piped=piped, signed=calibrate)
-        _check_measurable(events)
-        reserved = [SIGNAL, STRENGTH] if yields else []
-        sources = check_sources(systematics, [*reserved, *events.names, *fractions])
-        if (sources or len(fractions) > 1 or yields) and not calibrate:
-            raise ValueError("yields, systematics and several backgrounds need calibrate=True.")
-        option = "yields" if counted else "background_fraction"
-        check_simulated(X_background, names, fractions, option)
-
-        estimator, columns = model, events.attributes
-        # Calibration reads only the options of a plain estimator; any other must be fitted.
-        fitted = not (isinstance(model, AlphaPDERegressor) and calibrate)
-        if fitted:
-            training = replace(events, weights=unsigned(events.weights))
-            estimator, events = fit_on_rows(model, X, y, events, training)
-        else:
-            warn_about_unobserved(events)
-            warn_about_kernels(model)
-
-        def read(X: Any) -> Array:
-            if piped:
-                return final_input(model, X, columns)[1]
-            return check_observables(self, X, columns)
-
-        backgrounds = check_backgrounds(X_background, background_weight, names, read, calibrate)
-        backgrounds = {name: backgrounds[name] for name in fractions}
-        varied = {}
-        if sources:
-            table = read(X)
-            values = check_truths(y, events, len(table)) if events.names else table[:, :0]
-            signal = table, values, totals(events.rows, events.weights, len(table))
-            varied = check_variations(sources, events, signal, backgrounds, names, read, counted)
-        if yields is not None:
-            nominal = Variation(X, y, sample_weight, X_background, background_weight)
-            rates = log_rates(sources, nominal, list(yields.given))
-            yields = replace(yields, log_rates=rates)
-        warn_about_idle_sources(varied, yields.log_rates if yields else None)
-        summarised = calibrate and not _needs_no_summary(events)
-        with muted(*[ExtrapolationWarning] * fitted):  # a fit has said it
-            options = resolve_options(estimator, events, summarised)
-        warn_about_sentinels(
-            events, tames(estimator, summarised or not calibrate), list(backgrounds.values())
-        )
-        backgrounds = {name: (X[w != 0], w[w != 0]) for name, (X, w) in backgrounds.items()}
-
-        options = options._replace(runner=runner)
-        learner = (
-            _method_of(estimator, options) if calibrate else model_of(estimator).for_likelihood
-        )
+            learner = model_of(estimator).for_likelihood
         with single_threaded_blas():
-            simulation = Simulation(events, backgrounds, fractions, varied)
-            inference = fit_charts(simulation, options, learner, yields)
+            inference = fit_charts(without_empty_rows(simulation), options, learner, yields)
             problems = inference.problems() + spurious_signal_problems(inference)
         for problem in problems:
             warn(problem)
-        learnt = {"_inference": inference, "_wrapper": model if piped else None}
+        learnt = {"_inference": inference, "_wrapper": model if is_piped(model) else None}
         replace_fit(self, {**columns, **learnt, "problems_": problems})
         return self
 
-    def _resolve_samples(self, runner: Runner) -> tuple[Yields | None, dict[str, Any]]:
-        """Return any yields, and the backgrounds in use with their fractions."""
+    def _resolve_setting(self, runner: Runner) -> Setting:
+        """Return the checked options that say which samples there are."""
+        calibrate = bool(check_choice(self.calibrate, "calibrate", (True, False)))
         fractions = resolve_fractions(self.background_fraction)
         used = {name: fraction for name, fraction in fractions.items() if fraction != 0}
         if self.yields is None:
             if not (isinstance(self.signal_strength, str) and self.signal_strength == "free"):
                 raise ValueError("signal_strength multiplies the signal's yield. Pass yields too.")
-            return None, used
+            return Setting(calibrate, None, used, background_names(self, counted=False))
         if used:
             raise ValueError("yields replace background_fraction. Pass only one of the two.")
         yields = Yields.of(self.yields, self.signal_strength, runner)
-        return yields, dict.fromkeys(list(yields.given)[1:], 0.0)
+        backgrounds = dict.fromkeys(list(yields.given)[1:], 0.0)
+        return Setting(calibrate, yields, backgrounds, background_names(self, counted=True))
 
     def measure(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> Measurement:
-        """Return the `Measurement` from observed events, given as for `likelihood`."""
+        """Return the `Measurement` from observed events, given as for `likelihood`.
+
+        Raises a ``ValueError`` that names a range to simulate, if the events point beyond the
+        simulated one, or to where the simulation is too thin.
+        """
         return self.likelihood(X, sample_weight).measure()
 
     def likelihood(
@@ -341,59 +319,11 @@ def input_names(analysis: EnsembleAnalysis, count: int) -> tuple[str, ...]:
     return tuple(getattr(analysis, "feature_names_in_", [f"x{j}" for j in range(count)]))
 
 
-def counted_samples(yields: Yields, X: Any, y: Any, X_background: Any) -> tuple[Any, Any]:
-    """Return the events of the signal and the backgrounds, with stand-ins where none are needed."""
-    names = list(yields.given)[1:]
-    if y is None and callable(yields.given[SIGNAL]):
-        raise ValueError(
-            "The signal's yield is a function, but there is no y. Pass a number, or y."
-        )
-    if X is not None or y is not None:
-        return X, X_background
-    if X_background is None:
-        return (blank := np.zeros((_COUNTED_ROWS, 1))), dict.fromkeys(names, blank)
-    if (
-        yields.given[SIGNAL] != 0
-        or not isinstance(X_background, Mapping)
-        or names[0] not in X_background
-    ):
-        raise ValueError(
-            "X is None. Pass the simulated signal, or give it a yield of zero and X_background as "
-            "a dict by name, or pass no events at all to count only."
-        )
-    return X_background[names[0]], X_background
-
-
-def _without_parameters(analysis: EnsembleAnalysis, model: Any, X: Any, weights: Any) -> Events:
-    """Return the checked events of a signal that was simulated at one point."""
-    if not isinstance(model, AlphaPDERegressor) or model.prior or model.bounds is not None:
-        raise ValueError(
-            "With y=None there is no parameter for a pipeline, a search, a prior or bounds. Leave "
-            "them out of the estimator, and transform X beforehand."
-        )
-    events = check_events(analysis, X, np.zeros(n_rows(X)), weights, signed=True)
-    return replace(events, y=events.y[:, :0], names=(), units=())
-
-
-def _check_measurable(events: Events) -> None:
-    if len(events.names) > MOST_MEASURED:
-        raise ValueError(
-            f"An ensemble analysis takes up to {MOST_MEASURED} parameters, and y has "
-            f"{len(events.names)}. Leave out those that you do not need; they are then averaged "
-            "over, event by event."
-        )
-    for j in np.flatnonzero(np.ptp(events.y, axis=0) == 0):
-        raise ValueError(
-            f"{events.names[j]} has one value in the training events, so it cannot be measured. "
-            "Simulate a range of it."
-        )
-
-
-def _needs_no_summary(events: Events) -> bool:
-    """Return whether there are too few observables for a summary to compress."""
-    if np.isnan(events.X).any():
-        return False
-    return len(independent_columns(events.X, unsigned(events.weights))) <= events.y.shape[1]
+def _read(analysis: EnsembleAnalysis, model: Any, columns: dict[str, Any], X: Any) -> Array:
+    """Return a further table of `fit`, checked against the signal's `columns` and transformed."""
+    if is_piped(model):
+        return final_input(model, X, columns)[1]
+    return check_observables(analysis, X, columns)
 
 
 def _method_of(estimator: AlphaPDERegressor, options: Options) -> Method:

@@ -43,6 +43,16 @@ class EnsembleLikelihood(Stored):
     simulated events share that simulation's error; otherwise their simulations are taken to be
     independent.
 
+    See Also
+    --------
+    Measurement : What `measure` returns.
+    UpperLimit : What `upper_limit` returns.
+
+    References
+    ----------
+    G. Cowan, K. Cranmer, E. Gross and O. Vitells, "Asymptotic formulae for likelihood-based tests
+    of new physics", European Physical Journal C 71 (2011) 1554.
+
     Examples
     --------
     >>> from alphapde_sklearn import EnsembleAnalysis, datasets
@@ -302,8 +312,8 @@ def scan(likelihood: EnsembleLikelihood, name: str, values: ArrayLike, nuisances
     """Return a profile, with the nuisances free or else held at their best values."""
     fitted, about = likelihood._fitted, likelihood._about()
     j = find(name, fitted.names, "parameter")
-    own = Parameters(about.names[j : j + 1], about.units[j : j + 1])
-    points = check_grid(values, own, 1, 10_000)[:, 0]
+    scanned = Parameters(about.names[j : j + 1], about.units[j : j + 1])
+    points = check_grid(values, scanned, 1, 10_000)[:, 0]
     inside = check_within(points, fitted.low[j], fitted.high[j], name)
     (given,) = values.values() if isinstance(values, Mapping) else (values,)
     return fitted.scan(j, inside, nuisances).reshape(np.shape(given))
@@ -329,6 +339,6 @@ def search_points(
     fixed = check_point({} if at is None else at, space, "at", others, others)
     grid: Array = np.linspace(space.low[j], space.high[j], _SEARCH_POINTS + 2)[1:-1]
     if values is not None:
-        own = Parameters((name,), space.units[j : j + 1])
-        grid = np.sort(check_grid(values, own, 1, 1000)[:, 0])
+        scanned = Parameters((name,), space.units[j : j + 1])
+        grid = np.sort(check_grid(values, scanned, 1, 1000)[:, 0])
     return name, grid, [fixed | {name: value} for value in grid.tolist()]

@@ -50,6 +50,10 @@ class Measurement(Stored, Report):
         analysis.
     problems : tuple of str
         Reasons to distrust the result, each with a remedy. Empty if there are none.
+
+    See Also
+    --------
+    EnsembleLikelihood.profile : The likelihood itself, along one parameter.
     """
 
     _added: ClassVar = {

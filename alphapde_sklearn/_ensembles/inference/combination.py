@@ -16,17 +16,18 @@ from ..likelihood.channel import Observation
 from ..likelihood.charts import clearance, on_each_chart
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.parameters import Space
-from .boxed_mixture import MixtureSource
 from .histograms import expected_values
-from .integration import Joint, integrate
 from .optimisation import Maximum, maximise, profile
+from .posterior.boxed_mixture import MixtureSource
+from .posterior.integration import Joint, integrate
+from .posterior.turned import TurnedSource
 from .problems import (
+    check_dense_enough,
     check_within_simulation,
     data_problems,
     posterior_problems,
     simulation_problems,
 )
-from .turned import TurnedSource
 from .uncertainties import fitted_yields, p_value, variance_shares
 
 _STEEP = 1e3  # one over the share of a range, beyond its end, that costs a unit of log density
@@ -46,7 +47,9 @@ class Combination(Record, stored_as="Combination"):
     def _fit(self) -> Maximum:
         with single_threaded_blas():
             fits = [maximise(JointLikelihood.of(each)) for each in on_each_chart(self.channels)]
-        return max(fits, key=lambda fit: clearance(fit.likelihood.space, fit.peaks[0]))
+        best = max(fits, key=lambda fit: clearance(fit.likelihood.space, fit.peaks[0]))
+        check_dense_enough(best)
+        return best
 
     @cached_property
     def _space(self) -> Space:
@@ -182,13 +185,15 @@ class Combination(Record, stored_as="Combination"):
     def _total_background(self, joint: Joint, whole: Posterior) -> Posterior | None:
         """Return the posterior of the sum of a lone channel's fractions, if any is free."""
         space = self._space
-        model, own, k = space.models[0], space.fractions[0], len(space.measured)
+        model, places, k = space.models[0], space.fractions[0], len(space.measured)
         if len(self.channels) > 1 or not space.is_fraction.any():
             return None
         source: Source = joint.marginal(k)
         if len(model.fractions) > 1:
-            shares = np.tile(space.medians[own], (_TOTAL_DRAWS, 1))
-            shares[:, space.is_fraction[own]] = whole.sample(_TOTAL_DRAWS, random_state=0)[:, 0, k:]
+            shares = np.tile(space.medians[places], (_TOTAL_DRAWS, 1))
+            shares[:, space.is_fraction[places]] = whole.sample(_TOTAL_DRAWS, random_state=0)[
+                :, 0, k:
+            ]
             totals, box = 1 - model.shares(shares)[:, 0], Mapping(*np.array([[0.0], [1], [1e-9]]))
             totals = totals[totals < 1, None]
             source = MixtureSource.fit(box.inner(totals), np.ones(len(totals)), box)

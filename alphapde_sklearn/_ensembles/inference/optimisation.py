@@ -1,6 +1,7 @@
 """The peaks of a likelihood, and its profiles."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,6 +16,7 @@ from ..likelihood.likelihood import JointLikelihood, solve
 
 _MOST_STEPS, _CONVERGED = 200, 1e-8  # the gain in log L that a step still foresees
 _TABULATED = 1e-5  # the same for a posterior's points, a tenth of its quadrature's error
+_START = 1e-3  # and for a climb that only proposes where another should start
 _HARMLESS = 0.01  # such a gain left over, which moves a result by a seventh of its error
 _MOST_VALUES = 4_000_000  # in the matrices of the points that climb together
 _POINTS_EACH = 24  # of the search for one parameter; single events suggest the narrow peaks
@@ -22,19 +24,30 @@ _MOST_STARTS = 12  # climbs; the posterior's own search finds any further peaks
 _MOST_CORRECTIONS = 4  # each at the last one's peak; any is valid, and a later one only nearer
 # Of climbs anew. Each follows a gain, of which a prior that is ten decades too wide gives three.
 _MOST_RESTARTS, _WORTHWHILE = 20, 1e-4
-# A source has two peaks where its bend, times the misfit, outweighs its prior's 1/2. For misfits of
-# up to five deviations that takes a bend of this many.
+# A source has two peaks where the even part of its effect, times the data's residual, outweighs its
+# prior's 1/2. For residuals of up to five deviations that takes an even part of this many.
 _BENT = 0.1
 NEGLIGIBLE = 25.0  # a point this far below the peak, in log L, holds no mass that matters
 
 
-class Maximum(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Maximum:
     """A corrected likelihood, and where it is high."""
 
     likelihood: JointLikelihood
     peaks: Array  # (P, p), the highest first
     heights: Array
     landmarks: Array  # other points of the search that are not negligible
+
+    @cached_property
+    def expansion(self) -> JointLikelihood:
+        """The likelihood with its sums over events made quadratic about the highest peak."""
+        return self.likelihood.expanded(self.peaks[0])
+
+    @cached_property
+    def information(self) -> Array:
+        """About the curvature at that peak, (p, p)."""
+        return self.likelihood.information(self.peaks[:1])[0]
 
 
 def climb(
@@ -48,7 +61,8 @@ def climb(
     from where they ended and from the other side of each such source.
     """
     free = free & ~likelihood.space.is_fixed
-    points, heights = _climb_once(likelihood, starts, free, floor)
+    enough = _CONVERGED if floor == -np.inf else _TABULATED
+    points, heights = _climb_once(likelihood, starts, free, floor, enough)
     if not free.any():
         return points, heights
     flips = np.diag(free)[turning_back(likelihood, points.max(0), free)]
@@ -60,7 +74,7 @@ def climb(
     for _ in range(_MOST_RESTARTS):
         trials = np.where(flips[:, None], np.where(points[rows] > 0, -1.0, 1.0), points[rows])
         each = likelihood.take(np.tile(rows, len(flips)))
-        found, values = _climb_once(each, trials.reshape(-1, len(free)), free, floor)
+        found, values = _climb_once(each, trials.reshape(-1, len(free)), free, floor, enough)
         best = values.reshape(len(flips), -1).argmax(0) * len(rows) + np.arange(len(rows))
         gains = values[best] - heights[rows]
         better = gains > 0
@@ -74,18 +88,18 @@ def turning_back(likelihood: JointLikelihood, theta: Array, free: Mask) -> Mask:
     """Return the `free` sources whose two sides could both move the model towards the same data.
 
     That cannot happen if the sides' changes point in opposite directions, whatever their sizes. The
-    bend is the part of the smaller change that does not oppose the larger, in deviations.
+    even part is what of the smaller change does not oppose the larger, in deviations.
     """
     space = likelihood.space
     products = np.zeros((len(theta), 2, 2))  # of the changes by down and up
-    for term, own, places in likelihood.terms_at(np.where(space.is_source, 0, theta)):
+    for term, point, places in likelihood.terms_at(np.where(space.is_source, 0, theta)):
         sources = np.flatnonzero((space.is_source & free)[places])
         if not len(sources):
             continue
-        steps = np.eye(len(own))[sources]
-        z = term.locate(own + np.vstack([0 * own, -steps, steps]))
+        steps = np.eye(len(point))[sources]
+        z = term.locate(point + np.vstack([0 * point, -steps, steps]))
         changes = np.stack(np.split(z[1:] - z[0], 2), axis=-1)
-        if not isinstance(term, Counts):  # in its other coordinates, a part's bends are noise
+        if not isinstance(term, Counts):  # in its other coordinates, its even parts are noise
             changes[:, len(space.alphas) :] = 0
         products[places[sources]] += term.information(z[:1], changes)
     smaller, larger = np.sort(np.einsum("pii->pi", products), axis=1).T
@@ -94,25 +108,28 @@ def turning_back(likelihood: JointLikelihood, theta: Array, free: Mask) -> Mask:
 
 
 def _climb_once(
-    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float
+    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float, enough: float
 ) -> tuple[Array, Array]:
     size = _MOST_VALUES / (len(free) * (len(free) + 100))
     parts = blocks(len(starts), size)
-    found = [_bfgs(likelihood.take(rows), starts[rows], free, floor) for rows in parts]
+    found = [_bfgs(likelihood.take(rows), starts[rows], free, floor, enough) for rows in parts]
     return np.vstack([points for points, _ in found]), np.concatenate([each for _, each in found])
 
 
 def _bfgs(
-    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float
+    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float, enough: float
 ) -> tuple[Array, Array]:
-    """Climb from all starts at once, by projected BFGS with Powell's damping."""
+    """Climb from all starts at once, by projected BFGS with Powell's damping.
+
+    A point stops when its next step foresees a gain of less than `enough`.
+    """
     low, high = likelihood.space.low, likelihood.space.high
     points = np.clip(starts, low, high)
     values, rows = likelihood.log_density(points), np.arange(len(points))
     if not free.any():
         return points, values
     gradients, metrics = likelihood.gradient(points, free), likelihood.information(points)
-    lengths, enough = np.ones(len(points)), _CONVERGED if floor == -np.inf else _TABULATED
+    lengths = np.ones(len(points))
     for _ in range(_MOST_STEPS):
         at, slope = points[rows], gradients[rows]
         moving = free & ~((at <= low) & (slope < 0) | (at >= high) & (slope > 0))
@@ -156,18 +173,37 @@ def _updated(metrics: Array, steps: Array, changes: Array, free: Mask) -> Array:
 def profile(fit: Maximum, points: Array, free: Mask, everywhere: bool = False) -> Array:
     """Return the highest log L over the `free` parameters at each of the points (G, p).
 
-    A large source makes a valley so narrow that a point may lie far out on its flat sides. So the
-    likelihood's quadratic expansion proposes a start, which is taken if it is the better one.
-    Unless asked `everywhere`, negligible values are only lower bounds.
+    A large source makes a ridge so narrow that the peak's own nuisances may lie far out on its flat
+    sides. So the likelihood's quadratic expansion proposes a start, which is taken if it is the
+    better one. Unless asked `everywhere`, negligible values are only lower bounds.
     """
     likelihood, best = fit.likelihood, fit.peaks[0]
     starts = np.where(free, best, points)
+    free = free & ~likelihood.space.is_fixed
     if free.any():
-        proposed = climb(likelihood.expanded(best), starts, free)[0]
-        better = likelihood.log_density(proposed) > likelihood.log_density(starts)
+        proposed = _climb_once(
+            fit.expansion, _conditional(fit, starts, free), free, -np.inf, _START
+        )[0]
+        heights = likelihood.log_density(np.vstack([proposed, starts])).reshape(2, -1)
+        better = heights[0] > heights[1]
         starts[better] = proposed[better]
     floor = -np.inf if everywhere else fit.heights[0] - NEGLIGIBLE
     return climb(likelihood, starts, free, floor)[1]
+
+
+def _conditional(fit: Maximum, points: Array, free: Mask) -> Array:
+    """Return points (G, p) whose sources are at their best if the likelihood is normal.
+
+    With J the information at the peak, the `free` parameters f move by -J_ff^-1 J_fo times the
+    offset of the others. Only sources do so here, since a straight line can take a yield to zero.
+    """
+    best, information = fit.peaks[0], fit.information
+    offsets = (points - best)[:, ~free]
+    moves = np.zeros(points.shape)
+    moves[:, free] = -solve(
+        information[np.ix_(free, free)], information[np.ix_(free, ~free)] @ offsets.T
+    ).T
+    return points + moves * fit.likelihood.space.is_source
 
 
 def maximise(plain: JointLikelihood) -> Maximum:
@@ -181,6 +217,8 @@ def maximise(plain: JointLikelihood) -> Maximum:
     for _ in range(_MOST_CORRECTIONS):
         before = peaks[0]
         likelihood = likelihood.corrected(before)
+        if likelihood.too_thin:  # such a correction would only lead the peak astray
+            break
         peaks, heights = _distinct(likelihood, *climb(likelihood, peaks, everything))
         if _distance(likelihood, before, peaks[0]) < 1:
             break
@@ -224,9 +262,9 @@ def _distinct(likelihood: JointLikelihood, peaks: Array, heights: Array) -> tupl
 
 
 def _distance(likelihood: JointLikelihood, one: Array, other: Array) -> float:
-    """Return the most that any part's densities differ between two points, in errors squared."""
+    """Return the most that any term's densities differ between two points, in errors squared."""
     found = [0.0]
-    for term, own, _ in likelihood.terms_at(np.array([one, other]), DensityTerm):
-        z = term.locate(own)[:, : len(term.steps)]
+    for term, point, _ in likelihood.terms_at(np.array([one, other]), DensityTerm):
+        z = term.locate(point)[:, : len(term.steps)]
         found.append((z[1] - z[0]) @ term.core_information(z[1:])[0] @ (z[1] - z[0]))
     return max(found)

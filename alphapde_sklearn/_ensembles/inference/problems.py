@@ -9,14 +9,15 @@ from ..._shared.inputs.parameters import Scales
 from ..._shared.runtime.quoting import quote_range
 from ..._shared.typing import Array, Index
 from ..likelihood.counting.counts import Counts
-from ..likelihood.density_term import MISFIT, DensityTerm
+from ..likelihood.density_term import DensityTerm
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.parameters import Space
-from .integration import upper_ends
 from .optimisation import Maximum
+from .posterior.integration import upper_ends
 
 _EDGE = 1.0  # standard deviations between a peak and the end of the range, below which we complain
 _REACH = 3.0  # errors within which a doubt concerns a measurement, or a signal is no signal
+_DOUBTED = 10.0  # errors by which a result from too thin a simulation may be off
 _VALLEY = 0.2  # of the peaks on both sides: a density this low parts them
 _RIVAL = 0.02  # the share of the posterior below which a peak changes no interval that is quoted
 _TOLERABLE = 0.25  # a bias, in errors, that raises the rate of a 5% test to 8%
@@ -25,7 +26,30 @@ TINY = 1e-3  # a p-value
 
 
 class BeyondSimulationError(ValueError):
-    """The events point to a value that was not simulated. A study counts these, and goes on."""
+    """The events point to where too little was simulated. A study counts these, and goes on."""
+
+
+def check_dense_enough(fit: Maximum) -> None:
+    """Refuse a peak at which the simulation is too thin, and name a range to simulate instead.
+
+    That range ends halfway to the simulated ends at the most, since a parameter such as a width is
+    often degenerate there.
+    """
+    likelihood, best = fit.likelihood, fit.peaks[0]
+    for term, places in likelihood.too_thin:
+        alphas = places[: len(term.model.names)]
+        errors = np.sqrt(np.diag(likelihood.covariance(best)))[alphas]
+        halfway = (term.model.simulated + best[alphas]) / 2
+        lows, highs = np.clip(best[alphas] + np.outer([-_DOUBTED, _DOUBTED], errors), *halfway)
+        ranges = ", ".join(
+            f"{name} from {quote_range(low, high)}"
+            for name, low, high in zip(term.model.names, lows, highs, strict=True)
+        )
+        raise BeyondSimulationError(
+            "The simulation is spread too widely to measure these events: the simulated ones "
+            "nearest to the result differ too much from them, and from each other. Simulate "
+            f"again with {ranges}, or check that the events are like simulated ones."
+        )
 
 
 def check_within_simulation(fit: Maximum) -> None:
@@ -92,7 +116,8 @@ def posterior_problems(
         elif room < _EDGE * stds[i]:
             yield (
                 f"The peak of {name} is at the edge of the simulated range, "
-                f"{quote_range(*simulated)}, so its error is not reliable. Simulate a wider range."
+                f"{quote_range(*simulated)}, and holds only if the truth lies within that. "
+                "Simulate a wider range."
             )
         elif within < _EDGE * stds[i]:
             yield (
@@ -136,13 +161,13 @@ def _has_signal(space: Space, joint: Posterior, c: int) -> bool:
     """Return whether a channel's signal is clearly above zero."""
     model, kept, fractions = space.models[c], np.flatnonzero(~space.is_profiled), space.fractions[c]
     places = space.places[c]
-    own = places[(space.is_strength | space.is_fraction)[places]]
-    if not len(own):
+    sizes = places[(space.is_strength | space.is_fraction)[places]]
+    if not len(sizes):
         return bool(model.names)
-    at, mean = np.searchsorted(kept, own), space.medians.copy()
+    at, mean = np.searchsorted(kept, sizes), space.medians.copy()
     mean[kept] = np.ravel(joint.mean())
     covariance = np.atleast_2d(joint.cov()[0])[np.ix_(at, at)]
-    signal = model.shares(mean[None, fractions])[0, 0] if len(fractions) else mean[own[0]]
+    signal = model.shares(mean[None, fractions])[0, 0] if len(fractions) else mean[sizes[0]]
     return bool(signal > _REACH * np.sqrt(covariance.sum()))
 
 
@@ -168,10 +193,11 @@ def simulation_problems(fit: Maximum, estimates: Array, stds: Array) -> Iterator
         for doubt in term.calibrated.doubts:
             if low[doubt.axis] < doubt.high and high[doubt.axis] > doubt.low:
                 yield doubt.message(model.names, model.scale)
-        if term.misfit > MISFIT:
+        if term.moments and term.moments.unresolved > 1:
             yield (
                 "The closure test fails near this result: the densities' bias changes faster "
-                "with the parameters than the simulation can follow. Simulate more events there."
+                "with the parameters than the simulation can follow, and the error allows for "
+                "that. Simulate more events there."
             )
 
 

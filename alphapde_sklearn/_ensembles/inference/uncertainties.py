@@ -33,9 +33,9 @@ def variance_shares(likelihood: JointLikelihood, best: Array) -> dict[str, Array
         even = np.delete(rows, j, 1) @ np.delete((down + up) / 2 - middle, j)
         nuisances[:, j - k] += _EVEN_VARIANCE * even**2
     data, simulation = np.full(k, 1e-300), np.zeros(k)
-    for term, own, places in likelihood.terms_at(best[None]):
+    for term, point, places in likelihood.terms_at(best[None]):
         moves = rows[:, places]
-        total, noise = term.sandwich(term.locate(own), term.jacobian(own))
+        total, noise = term.sandwich(term.locate(point), term.jacobian(point))
         data += (moves @ total[0] * moves).sum(1)
         simulation += (moves @ noise[0] * moves).sum(1)
     # The prior of alpha shortens all parts alike, unless the error is mostly its own.
@@ -75,16 +75,16 @@ def p_value(likelihood: JointLikelihood, best: Array) -> float | None:
     space = likelihood.space
     statistic = (space.scores(best[None]) ** 2).sum()
     counted, mean, variance = np.zeros((len(best), len(best))), 0.0, 0.0
-    for term, own, places in likelihood.terms_at(best[None]):
+    for term, point, places in likelihood.terms_at(best[None]):
         if isinstance(term, Counts):
-            found = term.pearson(own[0])
-            information = term.information(term.locate(own), term.jacobian(own))
+            found = term.pearson(point[0])
+            information = term.information(term.locate(point), term.jacobian(point))
             counted[np.ix_(places, places)] += information[0]
         elif (
             isinstance(term, DensityTerm)
             and (test := term.constraint or term.goodness()) is not None
         ):
-            residuals = test.residuals - test.effects @ term.model.strengths(own)[0]
+            residuals = test.residuals - test.effects @ term.model.strengths(point)[0]
             found = (residuals**2).sum(), test.mean, test.variance
         else:
             return None

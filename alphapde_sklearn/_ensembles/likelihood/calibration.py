@@ -2,6 +2,7 @@
 
 import hashlib
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from ..._shared.inputs.pairing import same_events
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import effective_size
 from ..._shared.typing import Array, Index
+from ..templates.blocks import Blocks
 from ..templates.densities import Densities, Expansion
+from ..templates.density.basis import Dictionary
 from ..templates.method import Method
 from ..templates.pivots import Pivots
 from ..templates.samples import FOLDS, Sample
@@ -19,6 +22,7 @@ from ..templates.untested import UntestedRange, untested_ranges
 from ..variations import Simulation, Varied
 from .literal import KernelLikelihood
 
+_QUICK = 64_000  # varied events, which one by one take less time than the rest of a measurement
 _FEWEST_EVENTS = 50  # effective, of the signal; with fewer the correction is all noise
 
 
@@ -46,6 +50,19 @@ class Variant(Record, stored_as="Variant"):
     paired: bool  # whether those are the nominal events, row by row
 
 
+class SignalChanges(NamedTuple):
+    """How the V paired variations of the signal change its statistics, in B blocks of events.
+
+    Each event's statistics are taken at its own u, so these hold for any measurement.
+    """
+
+    blocks: Blocks
+    variations: Index  # (V,): which those are
+    terms: Array  # (V, T, B): of the monomials of u, up to the second degree
+    gradients: Array  # (V, k, B): of the scores, if there is no background
+    pivots: Array  # (V, q, B): of the statistics that test the fit
+
+
 class Calibrated(Record, stored_as="Calibrated"):
     """The samples are the signal, then each background."""
 
@@ -59,7 +76,7 @@ class Calibrated(Record, stored_as="Calibrated"):
     @classmethod
     def fit(cls, simulation: Simulation, scale: RangeMap, method: Method) -> "Calibrated":
         """Return the calibration for events like the simulated ones, gaps and all."""
-        given = _tables(simulation, scale)
+        given = nominal_samples(simulation, scale)
         samples = [Sample.of(*table, method.seed) for table in given]
         _check_sizes(samples, ["signal", *simulation.backgrounds])
         densities = Densities.fit(samples, method)
@@ -70,7 +87,7 @@ class Calibrated(Record, stored_as="Calibrated"):
         for each in varied:
             velocity: Array = np.zeros((len(scale.low), len(terms or ())))
             variants = []
-            for which, X, u, weights, paired in _changes(each, simulation, scale):
+            for which, X, u, weights, paired in changed_samples(each, simulation, scale):
                 if paired:
                     sample = samples[which].varied(given[which][:2], X, weights)
                 else:
@@ -86,14 +103,16 @@ class Calibrated(Record, stored_as="Calibrated"):
         signal, doubts = nominal[0].expansion, tuple[UntestedRange, ...]()
         if signal is not None:
             doubts = tuple(untested_ranges(densities, samples[0], signal.gradients, method))
-        return cls(densities, nominal, Pivots.fit(samples), shifts, tuple(variations), doubts)
+        fitted = cls(densities, nominal, Pivots.fit(samples), shifts, tuple(variations), doubts)
+        _ = fitted.signal_changes  # now, so that no measurement waits for them
+        return fitted
 
     @classmethod
     def literal(
         cls, kernels: KernelLikelihood, simulation: Simulation, scale: RangeMap
     ) -> "Calibrated":
         """Return the paper's likelihood, with its events only to test the fit."""
-        samples = [Sample.of(*table, 0) for table in _tables(simulation, scale)]
+        samples = [Sample.of(*table, 0) for table in nominal_samples(simulation, scale)]
         complete = not any(np.isnan(sample.X).any() for sample in samples)
         nominal = tuple(Evaluated(sample, sample.u) for sample in samples)
         return cls(kernels, nominal, Pivots.fit(samples) if complete else None)
@@ -105,6 +124,35 @@ class Calibrated(Record, stored_as="Calibrated"):
     @property
     def is_flexible(self) -> bool:
         return isinstance(self.densities, Densities) and self.densities.templates[0].flexible
+
+    @cached_property
+    def signal_changes(self) -> SignalChanges | None:
+        """Those of the paired variations; None if they are quick without, or have no blocks."""
+        nominal, pivots = self.nominal[0], self.pivots
+        paired = {
+            v: variant.events
+            for v, variants in enumerate(self.variations)
+            for variant in variants
+            if variant.which == 0 and variant.paired
+        }
+        if len(paired) * len(nominal.at) < _QUICK or pivots is None or nominal.expansion is None:
+            return None
+        if (blocks := Blocks.of(nominal.sample)) is None:
+            return None
+        monomials = Dictionary.polynomials(nominal.at.shape[1], 2)
+
+        def block_means(events: Evaluated) -> list[Array]:
+            assert events.expansion is not None
+            tests = pivots(events.sample.X, events.at)
+            statistics = monomials(events.at), events.expansion.gradients, tests
+            return [blocks.means(values, events.sample.weights) for values in statistics]
+
+        before = block_means(nominal)
+        after = zip(*map(block_means, paired.values()), strict=True)
+        changes = (
+            (np.array(new) - old).astype(np.float32) for new, old in zip(after, before, strict=True)
+        )
+        return SignalChanges(blocks, np.array(list(paired)), *changes)
 
     @cached_property
     def digests(self) -> Array:
@@ -132,7 +180,7 @@ def _digest(sample: Sample) -> str:
     return hashlib.sha256(np.sort(weighted, axis=0).tobytes()).hexdigest()
 
 
-def _tables(simulation: Simulation, scale: RangeMap) -> list[tuple[Array, Array, Array]]:
+def nominal_samples(simulation: Simulation, scale: RangeMap) -> list[tuple[Array, Array, Array]]:
     """Return X, u and the weights of each nominal sample."""
     events, backgrounds = simulation.events, simulation.backgrounds.values()
     return [
@@ -141,7 +189,7 @@ def _tables(simulation: Simulation, scale: RangeMap) -> list[tuple[Array, Array,
     ]
 
 
-def _changes(
+def changed_samples(
     varied: Varied, simulation: Simulation, scale: RangeMap
 ) -> list[tuple[int, Array, Array, Array, bool]]:
     """Return the samples that a variation changes: which, X, u, the weights, and whether paired."""

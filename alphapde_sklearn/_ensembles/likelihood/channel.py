@@ -41,11 +41,13 @@ class Observation(Record, stored_as="Observation"):
                 f"Every event is over {model.territories[0].reach:.0f} standard deviations from "
                 "all simulated ones. Check the units and the order of the columns."
             )
-        patterns = like.patterns if like else Patterns.of(model, X[rows])
+        patterns = like.patterns if like else Patterns.calibrate(model, X[rows])
         charts = [cls.of(chart, X, weights) for chart in model.charts]
         charts += [cls.of(chart.model, X, weights, chart) for chart in like.charts] if like else []
-        own = replace(model, calibrated=None, archive=None, charts=())  # the patterns have those
-        return cls(own, Ensemble(X[rows], weights[rows]), patterns, len(X), outliers, tuple(charts))
+        bare = replace(model, calibrated=None, archive=None, charts=())  # the patterns have those
+        return cls(
+            bare, Ensemble(X[rows], weights[rows]), patterns, len(X), outliers, tuple(charts)
+        )
 
     @classmethod
     def expected(cls, model: ChannelModel, theta: Array, n_events: float | None) -> "Observation":
@@ -59,13 +61,13 @@ class Observation(Record, stored_as="Observation"):
             z = model.coordinates(theta[None])[0]
             events = _asimov_events(model, calibrated, theta, z, n_events)
             sources = theta[k : k + len(model.sources)]
-            if sources.any():  # a corrected part knows what they amount to
-                part = DensityTerm.of(model, calibrated, events).corrected(theta, 1.0)
-                z = part.locate(theta[None])[0, : len(z)]
+            if sources.any():  # a corrected term knows what they amount to
+                term = DensityTerm.of(model, calibrated, events).corrected(theta, 1.0)
+                z = term.locate(theta[None])[0, : len(z)]
                 events = _asimov_events(model, calibrated, theta, z, n_events)
         patterns = Patterns(np.zeros(events.X.shape[1], bool), None, (calibrated,))
-        own = replace(model, calibrated=None, archive=None, charts=())
-        return cls(own, events, patterns, round(n_events), np.zeros(0, np.intp), charts)
+        bare = replace(model, calibrated=None, archive=None, charts=())
+        return cls(bare, events, patterns, round(n_events), np.zeros(0, np.intp), charts)
 
     @property
     def drops_outliers(self) -> bool:

@@ -18,7 +18,7 @@ from .correction.scores import log_mixture, scores, summed_hessian
 from .events import CrossFittedEvents, Ensemble, guesses
 from .lattice import interpolated
 from .model import ChannelModel
-from .term import EventTerm, gauss_newton, jacobian_of
+from .term import EventTerm, gauss_newton
 
 _MOST_VALUES = 500_000  # rows times points in one evaluation
 # The lattice's spacing for one event, in finite-difference steps. Its error grows as the number of
@@ -31,7 +31,6 @@ _MOST_GUESSES = {False: 64, True: 1000}  # among background, only a few events p
 _FEWEST_EVENTS, _MOST_MOVED = 3, 0.3  # the latter is the share that a tiny ensemble may be moved by
 # Simulated events that stand for an observed one, for each parameter and one more, and the fewest.
 _PER_OBSERVED, _FEWEST_SIMULATED = 100, 40_000  # their noise then adds about 1% to the variance
-MISFIT = 5.0  # deviations between the two narrowest windows, which noise does not reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +44,7 @@ class DensityTerm(EventTerm):
     asimov: Asimov | None = None  # the simulation at the point of the correction
     reference: Array | float = 0.0  # the rows' log p there
     correction: Correction | None = None
-    misfit: float = 0.0
+    moments: ScoreMoments | None = None  # on which the correction rests
     constraint: Goodness | None = None  # if there are sources to constrain
 
     @classmethod
@@ -79,7 +78,21 @@ class DensityTerm(EventTerm):
         return np.hstack([z, residuals]) + strengths @ effects.T
 
     def jacobian(self, theta: Array) -> Array:
-        return jacobian_of(self.locate, theta, self.model.steps(theta))
+        model, shifts, k = self.model, self.calibrated.shifts, len(self.model.names)
+        jacobian = model.coordinate_derivatives(theta)
+        if shifts is None or self.correction is None or self.constraint is None:
+            return jacobian
+        by_start, by_flow = shifts.derivatives(model.scale(theta[:, :k]), model.strengths(theta))
+        jacobian[:, :k] = by_start @ jacobian[:, :k]
+        jacobian = np.pad(jacobian, [(0, 0), (0, len(self.constraint.effects)), (0, 0)])
+        # dz / dt = sum over a source's variations of (dz / d strength) (d strength / dt)
+        rises = model.responses.strength_slopes(model.split(theta)[1])
+        effects = np.vstack([self.correction.offsets, self.constraint.effects])
+        by_strength = np.tile(effects.T, (len(theta), 1, 1))  # (G, V, r)
+        by_strength[..., :k] += by_flow.transpose(0, 2, 1)
+        by_source = model.responses.by_source(rises[..., None] * by_strength)
+        jacobian[..., k : k + len(model.sources)] += by_source.transpose(0, 2, 1)
+        return jacobian
 
     def sandwich(self, z: Array, jacobian: Array) -> tuple[Array, Array]:
         if self.correction is None:
@@ -126,7 +139,9 @@ class DensityTerm(EventTerm):
         if (simulated := self.calibrated.nominal[0].expansion) is not None:
             gradients = simulated.gradients[:, :_FEWEST_SIMULATED]
             information = self.events.size * gradients @ gradients.T / gradients.shape[1]
-            z[:k] = np.linalg.solve(information + np.diag(1 / self.ranges[:k]), information @ z[:k])
+            # The posterior mean of u, under a normal prior as wide as its range and centred in it.
+            prior_precision = np.diag(1 / self.ranges[:k])
+            z[:k] = np.linalg.solve(information + prior_precision, information @ z[:k])
         return z
 
     def _inside(self, z: Array) -> tuple[Array, Array]:
@@ -139,47 +154,56 @@ class DensityTerm(EventTerm):
         return z[:k].clip(-1, 1), shares
 
     def corrected(self, theta: Array, sharing: float) -> "DensityTerm":
-        """Return the part corrected about theta. Its simulation serves `sharing` such parts.
+        """Return the term corrected about theta. Its simulation serves `sharing` such terms.
 
         One point serves the whole posterior. The correction matters for large ensembles, and their
-        posteriors are narrow beside the range over which the sums change.
+        posteriors are narrow beside the range over which the simulation's moments change.
         """
-        z = self.events.effective
-        u, shares = self._inside(self._settled(theta) if z is None else z)
+        true_z = self.events.effective  # only Asimov data have one
+        u, shares = self._inside(self._settled(theta) if true_z is None else true_z)
         most = max(_PER_OBSERVED * self.events.size * (1 + len(u)), _FEWEST_SIMULATED)
         asimov = Asimov(self.calibrated, u, shares, most)
         if self.calibrated.is_literal:
             return replace(self, asimov=asimov)
+
+        # What the simulation says of the score here, in a window that the events confirm.
         events, weights, free = self.rows.expansion(u), self.rows.weights, self.model.free
-        psi = scores(events, shares, free)
-        pooled = psi.reshape(len(psi), -1, len(self.events.X)).mean(1)
-        sums = ScoreMoments.of(asimov, free, self.events, pooled)
-        # Parts that share a simulation are taken to share its noise in full, which is the most.
-        noise = sharing * sums.noise
-        if sums.misfit > MISFIT:  # the bias that no window follows may be as large as it looks
-            noise *= 1 + sums.misfit**2
-        for doubt in self.calibrated.doubts:
-            bias = sums.sensitivity[:, doubt.axis] * doubt.bias
-            noise += np.outer(bias, bias) * (doubt.low < u[doubt.axis] < doubt.high)
-        sums = sums._replace(noise=noise)
-        if z is not None:  # a few events stand for Asimov data, so their own fluctuation must go
-            expected = psi @ weights - sums.sensitivity @ (z - np.r_[u, shares[free]])
+        z, psi = np.r_[u, shares[free]], scores(events, shares, free)
+        row_scores = psi.reshape(len(psi), -1, len(self.events.X))
+        moments = ScoreMoments.of(asimov, free, self.events, row_scores, self.ranges)
+        while moments.too_uneven and (narrower := asimov.narrowed()):
+            asimov = narrower
+            moments = ScoreMoments.of(asimov, free, self.events, row_scores, self.ranges)
+        moments = moments._replace(noise=self._squared_error(moments, u, sharing))
+        if true_z is not None:  # a few events stand for Asimov data, so their fluctuation must go
+            expected = psi @ weights - moments.sensitivity @ (true_z - z)
             curvature = -summed_hessian(events, shares, free, weights)
-            sums = sums._replace(expected=expected, curvature=curvature)
-        part = replace(
+            moments = moments._replace(expected=expected, curvature=curvature)
+
+        term = replace(
             self,
             asimov=asimov,
-            reference=self.log_densities(np.r_[u, shares[free]][None])[0],
-            correction=Correction.of(sums, events, shares, free, weights, self.ranges),
-            misfit=sums.misfit,
+            reference=self.log_densities(z[None])[0],
+            correction=Correction.of(moments, events, shares, free, weights, self.ranges),
+            moments=moments,
         )
         if self.calibrated.shifts is None:
-            return part
-        constraint = part.goodness()
+            return term
+        constraint = term.goodness()
         if constraint is not None and self.events.truth is not None:
             strengths = self.model.strengths(self.events.truth[None])[0]
             constraint = constraint._replace(residuals=constraint.effects @ strengths)
-        return replace(part, constraint=constraint)
+        return replace(term, constraint=constraint)
+
+    def _squared_error(self, moments: ScoreMoments, u: Array, sharing: float) -> Array:
+        """Return the mean squared error of the expected score: noise, and each bias squared."""
+        # Terms that share a simulation are taken to share its noise in full, which is the most.
+        noise = sharing * moments.noise
+        error = noise + moments.unresolved**2 * noise
+        for untested in self.calibrated.doubts:
+            bias = moments.sensitivity[:, untested.axis] * untested.bias_at(u[untested.axis])
+            error += np.outer(bias, bias)
+        return error
 
     def goodness(self) -> Goodness | None:
         """Return the test of the events against the simulation at the point of the correction."""

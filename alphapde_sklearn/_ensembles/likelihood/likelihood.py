@@ -45,25 +45,37 @@ class JointLikelihood:
         return cls(channels, space, [term for term, _ in found], [places for _, places in found])
 
     def terms_at(self, theta: Array, kind: type = Term) -> list[tuple[Any, Array, Index]]:
-        """Return each term of a kind, its own parameters of some points, and their places."""
+        """Return each term of a kind, the columns of theta that it takes, and their places."""
         each = zip(self.terms, self.places, strict=True)
         return [(term, theta[..., at], at) for term, at in each if isinstance(term, kind)]
 
     def corrected(self, theta: Array) -> "JointLikelihood":
         """Return the likelihood with each term corrected about one point."""
         parts, terms = [term for term in self.terms if isinstance(term, DensityTerm)], []
-        for term, own, _ in self.terms_at(theta):
+        for term, point, _ in self.terms_at(theta):
             if isinstance(term, DensityTerm):
                 alike = [p for p in parts if p.model.shares_events_with(term.model)]
-                term = term.corrected(own, sum(p.events.size for p in alike) / term.events.size)
+                sharing = sum(other.events.size for other in alike) / term.events.size
+                term = term.corrected(point, sharing)
             elif isinstance(term, Counts):
-                term = term.corrected(own)
+                term = term.corrected(point)
             terms.append(term)
         return replace(self, terms=terms)
 
+    @property
+    def too_thin(self) -> list[tuple[DensityTerm, Index]]:
+        """The terms whose simulation could not correct them, each with its places."""
+        return [
+            (term, places)
+            for term, places in zip(self.terms, self.places, strict=True)
+            if isinstance(term, DensityTerm) and term.moments and term.moments.too_uneven
+        ]
+
     def expanded(self, theta: Array) -> "JointLikelihood":
         """Return the likelihood with each term replaced by its expansion about one point."""
-        return replace(self, terms=[term.expanded(own) for term, own, _ in self.terms_at(theta)])
+        return replace(
+            self, terms=[term.expanded(point) for term, point, _ in self.terms_at(theta)]
+        )
 
     def take(self, rows: Index | slice) -> "JointLikelihood":
         """Return the likelihood of some of its data sets, if it has one for each point."""
@@ -79,7 +91,7 @@ class JointLikelihood:
 
     def log_density(self, theta: Array) -> Array:
         """Return log L at points (G, p) within the limits, (G,)."""
-        terms = (term.log_likelihood(term.locate(own)) for term, own, _ in self.terms_at(theta))
+        terms = (term.log_likelihood(term.locate(point)) for term, point, _ in self.terms_at(theta))
         return sum(
             terms, self.space.log_prior(theta) - (self.constraint_residuals(theta) ** 2).sum(1) / 2
         )
@@ -97,17 +109,17 @@ class JointLikelihood:
             ends = np.clip([theta + step, theta - step], space.low, space.high)
             up, down = (space.log_prior(end) for end in ends)
             gradient[:, i] = (up - down) / (ends[0, :, i] - ends[1, :, i])
-        for term, own, places in self.terms_at(theta):
-            slopes = term.gradient(term.locate(own))[:, None] @ term.jacobian(own)
-            gradient[:, places] += slopes[:, 0]
+        for term, point, places in self.terms_at(theta):
+            in_z = term.gradient(term.locate(point))
+            gradient[:, places] += (in_z[:, None] @ term.jacobian(point))[:, 0]
         return gradient
 
     def information(self, theta: Array) -> Array:
         """Return about its curvature, (G, p, p), which is positive."""
         total = np.tile(self.space.information, (len(theta), 1, 1))
         np.einsum("gii->gi", total)[:] += self.space.score_derivatives(theta) ** 2
-        for term, own, places in self.terms_at(theta):
-            information = term.information(term.locate(own), term.jacobian(own))
+        for term, point, places in self.terms_at(theta):
+            information = term.information(term.locate(point), term.jacobian(point))
             total[:, places[:, None], places] += information
         return total
 

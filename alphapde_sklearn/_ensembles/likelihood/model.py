@@ -188,11 +188,11 @@ class ChannelModel(Record, stored_as="ChannelModel"):
     def yields_and_derivatives(self, theta: Array) -> tuple[Array, Array]:
         """Return those, and their derivatives (G, S, p). Only alpha's are finite differences."""
         assert self.yields is not None
-        (alpha, _, own), (varied, log_slopes) = self.split(theta), self._varied(theta)
-        yields, k = self.yields.expected(varied, own), len(self.names)
+        (alpha, _, factors), (varied, log_slopes) = self.split(theta), self._varied(theta)
+        yields, k = self.yields.expected(varied, factors), len(self.names)
         slopes = [
             yields[..., None] * log_slopes.transpose(0, 2, 1),
-            self.yields.slopes(varied, own),
+            self.yields.slopes(varied, factors),
         ]
         if k:
             others = np.repeat(theta[:, k:], 1 + k, axis=0)
@@ -206,8 +206,8 @@ class ChannelModel(Record, stored_as="ChannelModel"):
         alpha, nuisances, _ = self.split(theta)
         alpha = self.scales.wrap(alpha.clip(*self.limits)) if self.names else alpha
         nominal = self.yields.nominal(alpha)
-        if not self.sources:
-            return nominal, np.zeros((len(theta), 0, nominal.shape[1]))
+        if not (self.yields.log_rates.any() or self.trends):  # the sources change only shapes
+            return nominal, np.zeros((len(theta), len(self.sources), nominal.shape[1]))
         rates = self.responses.rates(self._log_rates(alpha)) if self.trends else self._rates
         log_factors, log_slopes = rates.log_factors(nuisances)
         return nominal * np.exp(log_factors.sum(1)), log_slopes
@@ -234,6 +234,21 @@ class ChannelModel(Record, stored_as="ChannelModel"):
             counts = self.yields_at(theta)
             free = counts[:, 1:] / (counts.sum(1, keepdims=True) + 1e-300)
         return np.hstack([self.scale(theta[:, :k]), free])
+
+    def coordinate_derivatives(self, theta: Array) -> Array:
+        """Return the derivatives of `coordinates`, (G, k + F, p)."""
+        k, first = len(self.names), len(self.names) + len(self.sources)
+        found = np.zeros((len(theta), k + len(self.free), theta.shape[1]))
+        found[:, range(k), range(k)] = self.scale.slope(theta[:, :k])
+        if self.yields is None:
+            found[:, k:, first:] = np.eye(len(self.free))
+            return found
+        # d(nu_s / nu) = (d nu_s - (nu_s / nu) d nu) / nu
+        counts, derivatives = self.yields_and_derivatives(theta)
+        total = counts.sum(1)[:, None, None] + 1e-300
+        of_total = derivatives.sum(1, keepdims=True)
+        found[:, k:] = (derivatives[:, 1:] - counts[:, 1:, None] / total * of_total) / total
+        return found
 
     def steps(self, theta: Array) -> Array:
         """Return steps (G, p) for the differences of what is smooth in the parameters."""
@@ -302,10 +317,25 @@ def _flaws(simulation: Simulation, samples: list[Sample], scale: RangeMap) -> It
 
 
 def sketch_of(X: Array) -> Array:
-    """Return the lowest hashes of the values that occur once in each column (Broder's MinHash)."""
+    """Return a few of a sample's values, such that samples with events in common share some.
+
+    This is MinHash (Broder 1997): each column gives its values with the lowest hashes, whatever the
+    order of the rows. The last entry is a sum, by which samples of round numbers know their copies.
+    """
     found = []
     for column in X.T[:_SKETCH]:
         values, counts = np.unique(column, return_counts=True)
         once = values[(counts == 1) & (values != values.round(3))]  # round numbers recur by chance
-        found.append(once[np.argsort(np.sin(1e3 * np.frexp(once)[0]) * 1e6 % 1)[:_SKETCH]])
-    return np.concatenate([*found, [np.nansum(np.sort(X, axis=None)) + np.pi * len(X)]])
+        found.append(once[np.argsort(_hashes(once))[:_SKETCH]])
+    total = np.nansum(np.sort(X, axis=None)) + np.pi * len(X)
+    return np.concatenate([*found, [total]])
+
+
+def _hashes(values: Array) -> Array:
+    """Return a number from 0 to 1 for each value, which has nothing to do with its size.
+
+    These are the late digits of a sine of its mantissa. Any hash would do, but stored models hold
+    the values that this one chose, and a new analysis must choose the same to recognise them.
+    """
+    mantissas = np.frexp(values)[0]
+    return np.sin(1e3 * mantissas) * 1e6 % 1

@@ -53,12 +53,14 @@ class Space:
 
     def __init__(self, models: Sequence[ChannelModel]) -> None:
         self.models = _sharing_yields([model.reduced() for model in models])
-        own = [list(_parameters(model, c)) for c, model in enumerate(self.models)]
-        distinct = dict.fromkeys(parameter for each in own for parameter in each)
+        by_channel = [list(_parameters(model, c)) for c, model in enumerate(self.models)]
+        distinct = dict.fromkeys(parameter for each in by_channel for parameter in each)
         self.table = sorted(distinct, key=lambda row: (row.fixed is not None, row.role))
         rows = {parameter: i for i, parameter in enumerate(self.table)}
         # Where each channel's parameters stand in the table, and its fractions alone.
-        self.places: list[Index] = [np.array([rows[p] for p in each], np.intp) for each in own]
+        self.places: list[Index] = [
+            np.array([rows[p] for p in each], np.intp) for each in by_channel
+        ]
         roles = np.array([row.role for row in self.table], np.intp)
         self.fractions: list[Index] = [at[roles[at] == Role.FRACTION] for at in self.places]
 
@@ -114,9 +116,9 @@ class Space:
         for group in self.training:  # channels that differ in it get the geometric mean
             logs = [prior.logpdf(theta[:, places]) for prior, places in group]
             total += np.maximum(sum(logs) / len(group), _NOTHING)
-        for model, own in zip(self.models, self.fractions, strict=True):
-            if len(own) and len(model.fractions) > 1:
-                total -= (_STEEP * model.shares(theta[:, own])[:, 0].clip(max=0)) ** 2
+        for model, at in zip(self.models, self.fractions, strict=True):
+            if len(at) and len(model.fractions) > 1:
+                total -= (_STEEP * model.shares(theta[:, at])[:, 0].clip(max=0)) ** 2
         return total
 
     def own_values(self, c: int, values: dict[str, float]) -> dict[str, float]:
@@ -169,13 +171,13 @@ class Space:
         periods: dict[str, tuple[float, float]] = {}
         for model, places in zip(self.models, self.places, strict=True):
             for j, name in enumerate(model.names):
-                own, i = model.scales.marginal(j), places[j]
-                if periods.setdefault(name, pair := (own.start[0], own.end[0])) != pair:
+                scale, i = model.scales.marginal(j), places[j]
+                if periods.setdefault(name, pair := (scale.start[0], scale.end[0])) != pair:
                     raise ValueError(
                         f"{name} is periodic in one channel, and in another it is not, or has "
                         "other bounds. Give all the same parameter_scale and bounds."
                     )
-                log[i], ends[:, i] = log[i] | own.log[0], pair
+                log[i], ends[:, i] = log[i] | scale.log[0], pair
         return Scales(log, ends[0], ends[1])
 
     def _free_places(self, c: int) -> dict[str, int]:
@@ -187,9 +189,9 @@ class Space:
         given: dict[int, Any] = {}
         for c, model in enumerate(self.models):
             places = self._free_places(c)
-            for name, own in _distributions(model):
-                if name in places and (first := given.setdefault(places[name], own)) is not own:
-                    mine, theirs = (each.ppf([0.1, 0.5, 0.9]) for each in (own, first))
+            for name, prior in _distributions(model):
+                if name in places and (first := given.setdefault(places[name], prior)) is not prior:
+                    mine, theirs = (each.ppf([0.1, 0.5, 0.9]) for each in (prior, first))
                     remedy = "Give the priors to one channel, or the same to all."
                     _check_same_prior(name, mine, theirs, remedy)
         return given
@@ -198,10 +200,10 @@ class Space:
         found: dict[int, Constraint] = {}
         for c, model in enumerate(self.models):
             places = self._free_places(c)
-            for name, own in model.yields.constraints.items() if model.yields else ():
+            for name, constraint in model.yields.constraints.items() if model.yields else ():
                 if name in places:
-                    first = found.setdefault(places[name], own)
-                    mine, theirs = (each.quantiles / each.median for each in (own, first))
+                    first = found.setdefault(places[name], constraint)
+                    mine, theirs = (each.quantiles / each.median for each in (constraint, first))
                     remedy = "Give all the same prior of its factor; only the scale may differ."
                     _check_same_prior(name, mine, theirs, remedy)
         return found
@@ -225,12 +227,12 @@ class Space:
 
     def _limits(self) -> tuple[Array, Array]:
         low, high = np.full((2, len(self.names)), [[-np.inf], [np.inf]])
-        for model, places, own in zip(self.models, self.places, self.fractions, strict=True):
+        for model, places, at in zip(self.models, self.places, self.fractions, strict=True):
             alphas = places[: len(model.names)]
             low[alphas] = np.maximum(low[alphas], model.limits[0])
             high[alphas] = np.minimum(high[alphas], model.limits[1])
-            for i in own[self.is_fraction[own]]:
-                held = np.array([[self.table[j].fixed or 0.0 for j in own]])
+            for i in at[self.is_fraction[at]]:
+                held = np.array([[self.table[j].fixed or 0.0 for j in at]])
                 room = model.shares(held)[0, 0]  # what fixed fractions leave
                 low[i], high[i] = self.given[i].ppf([_END, 1 - _END]).clip(max=room)
         for i in np.flatnonzero(self.is_strength).tolist():
@@ -266,20 +268,20 @@ class Space:
         if self.measured != self.alphas and (i := len(self.alphas)) not in self.given:
             signal, background = self.signal_and_background
             centre[i] = 2 * np.sqrt(1 + background) / signal
-        for model, own in zip(self.models, self.fractions, strict=True):
-            if len(own) and model.shares(centre[None, own])[0, 0] < _LEAST_SIGNAL:
-                centre[own] = (centre[own] + len(own) * self.low[own]) / (1 + len(own))
+        for model, at in zip(self.models, self.fractions, strict=True):
+            if len(at) and model.shares(centre[None, at])[0, 0] < _LEAST_SIGNAL:
+                centre[at] = (centre[at] + len(at) * self.low[at]) / (1 + len(at))
         return centre
 
     def _information(self) -> Array:
         """Return about the curvature of the log priors, (p, p), without the constraints'."""
         information = np.diag(self.precisions * ~self.is_constrained)
         for group in self.training:
-            for prior, own in group:
+            for prior, at in group:
                 if isinstance(prior, TrainingPrior):
                     spread = prior.covariance + _END * np.diag(np.diag(prior.covariance))
-                    change = np.linalg.inv(spread) - np.diag(self.precisions[own])
-                    information[np.ix_(own, own)] += change / len(group)
+                    change = np.linalg.inv(spread) - np.diag(self.precisions[at])
+                    information[np.ix_(at, at)] += change / len(group)
         return information
 
     def quantiles(self, i: int, levels: Array) -> Array:
@@ -335,8 +337,8 @@ def _sharing_yields(models: Sequence[ChannelModel]) -> list[ChannelModel]:
     for model in models:
         if model.yields is not None:
             references = {
-                name: 1.0 if name in model.fixed else first.setdefault(name, own)
-                for name, own in model.yields.references.items()
+                name: 1.0 if name in model.fixed else first.setdefault(name, median)
+                for name, median in model.yields.references.items()
             }
             if references != model.yields.references:
                 model = replace(model, yields=replace(model.yields, references=references))

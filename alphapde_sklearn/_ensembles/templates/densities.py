@@ -138,9 +138,9 @@ class Densities(Record, stored_as="Densities"):
             signals = log_signal(rivals)
             backgrounds = self.log_backgrounds(table, folds)
             if which:
-                own = backgrounds[which - 1]
+                log_true = backgrounds[which - 1]
             else:
-                signals[0] = own = log_signal(sample.u[None])[0]
+                signals[0] = log_true = log_signal(sample.u[None])[0]
             evidence = logsumexp(np.vstack([signals - np.log(_RIVALS), backgrounds]), axis=0)
-            total += np.average(own - evidence, weights=sample.weights)
+            total += np.average(log_true - evidence, weights=sample.weights)
         return total

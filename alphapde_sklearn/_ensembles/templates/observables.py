@@ -84,8 +84,8 @@ class Compression(Record, stored_as="Compression"):
     def __call__(self, table: Array, fold: int) -> Array:
         """Return the statistics of encoded events, by the regressions that did not see a fold."""
         x = self.features.scaled(np.where(np.isnan(table), self.fillers, table))
-        own = (Summary(each.models[fold : fold + 1], each.outputs) for each in self.summaries)
-        return np.hstack([summary.transform(x) for summary in own])
+        of_fold = (Summary(each.models[fold : fold + 1], each.outputs) for each in self.summaries)
+        return np.hstack([summary.transform(x) for summary in of_fold])
 
 
 def _summary(x: Array, signal: Sample, method: Method) -> tuple[Summary, int]:

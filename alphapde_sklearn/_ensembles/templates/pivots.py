@@ -3,13 +3,14 @@
 import numpy as np
 
 from ..._shared.runtime.storage import Record
-from ..._shared.typing import Array
+from ..._shared.typing import Array, Index
 from .density.series import legendre_products
 from .density.template import fit_transform
 from .density.transform import Transform
 from .observables import Encoding
 from .samples import Sample
 
+MOST_STATISTICS = 60  # the means, spreads, skews and correlations of six observables
 _MOST_COLUMNS = 30  # more would leave no statistics for anything but their means
 
 
@@ -31,15 +32,23 @@ class Pivots(Record, stored_as="Pivots"):
         spacings = encoding.spacings[:_MOST_COLUMNS]
         return cls(encoding, tuple(fit_transform(*part, spacings, 0)[0] for part in parts))
 
-    def __call__(self, X: Array, u: Array, count: int) -> Array:
+    def __call__(self, X: Array, u: Array, count: int = MOST_STATISTICS) -> Array:
         """Return about `count` statistics of events (n, d), taken at u (1 or n, k).
 
         However few are asked for, they hold the mean of every column.
         """
         table = self.encoding(X)[:, :_MOST_COLUMNS]
-        each = zip(self.transforms, (u, u[:1, :0]), strict=False)
-        z = [own.residuals(own.warped(table)[0], at[None])[0][:, 0] for own, at in each]
-        return np.vstack([legendre_products(own, max(count // len(z), len(own))) for own in z])
+        found = []
+        for transform, at in zip(self.transforms, (u, u[:1, :0]), strict=False):
+            z = transform.residuals(transform.warped(table)[0], at[None])[0][:, 0]
+            found.append(legendre_products(z, max(count // len(self.transforms), len(z))))
+        return np.vstack(found)
+
+    def rows_of(self, count: int, total: int) -> Index:
+        """Return where the statistics for a `count` stand among the `total` of the most."""
+        maps, columns = len(self.transforms), len(self.transforms[0].warps)
+        each = total // maps
+        return np.flatnonzero(np.arange(total) % each < max(count // maps, columns))
 
     def transported(self, X: Array, u: Array, point: Array) -> Array:
         """Return signal events at u (n, k) as they would be at one point.

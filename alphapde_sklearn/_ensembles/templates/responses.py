@@ -92,7 +92,9 @@ class Responses(NamedTuple):
 
     def by_source(self, values: Array) -> Array:
         """Return the sums (G, M, ...) over each source's variations of some values (G, V, ...)."""
-        return np.add.reduceat(values, np.flatnonzero(self.sides <= 0), axis=1)
+        first, last = np.flatnonzero(self.sides <= 0), np.flatnonzero(self.sides >= 0)
+        is_pair = (first != last).reshape(-1, *[1] * (values.ndim - 2))
+        return np.asarray(values[:, first] + is_pair * values[:, last])
 
     def ends(self, changes: Array, axis: int = 0) -> tuple[Array, Array]:
         """Return each source's change at t = -1 and at t = 1, from the variations' on an axis."""

@@ -18,6 +18,7 @@ _RIDGE = 0.01  # the information of one event, in u, below which a shift is left
 _SUBSTEPS = 3  # follow a response whose slope changes fivefold along the way
 # In u: so near the range a density still holds, and discrete values keep their events.
 _SLACK = 0.05
+_STEP = 1e-7  # in u, of a forward difference, whose rounding and curvature then err about alike
 _MOST_STEPS, _CONVERGED = 20, 1e-5  # of Fisher scoring, and the gain an event that ends it
 
 
@@ -32,7 +33,7 @@ class Shifts(Record, stored_as="Shifts"):
 
     def velocities(self, u: Array) -> Array:
         """Return c at points (G, k), (G, k, V)."""
-        return np.einsum("vkt,tg->gkv", self.coefficients, self.terms(u.clip(-1, 1)))
+        return (self.coefficients @ self.terms(u.clip(-1, 1))).T
 
     def moved(self, u: Array, strengths: Array) -> Array:
         """Return where points (G, k) are at t = 1 under strengths (G, V), by the midpoint rule."""
@@ -40,6 +41,31 @@ class Shifts(Record, stored_as="Shifts"):
         for _ in range(_SUBSTEPS):
             u = u + self._velocity(field, u + self._velocity(field, u) / 2)
         return u
+
+    def derivatives(self, u: Array, strengths: Array) -> tuple[Array, Array]:
+        """Return those of `moved` in the start, (G, k, k), and in the strengths, (G, k, V).
+
+        They are carried along with the point, by the chain rule through each of its steps.
+        """
+        count, k = u.shape
+        field = np.tensordot(strengths, self.coefficients, 1) / _SUBSTEPS
+
+        def velocity(u: Array, of_point: Array) -> tuple[Array, Array]:
+            """Return the velocity at u and its derivatives, given the derivatives of u."""
+            points = u[:, None] + _STEP * np.eye(1 + k, k, -1)
+            terms = self.terms(points.clip(-1, 1)).transpose(1, 0, 2)  # (G, T, 1 + k)
+            values = field @ terms
+            by_point = (values[..., 1:] - values[..., :1]) / _STEP
+            found = by_point @ of_point
+            found[..., k:] += (self.coefficients @ terms[..., 0].T).T / _SUBSTEPS
+            return values[..., 0], found
+
+        found = np.tile(np.eye(k, k + strengths.shape[1]), (count, 1, 1))
+        for _ in range(_SUBSTEPS):
+            step, of_step = velocity(u, found)
+            step, of_step = velocity(u + step / 2, found + of_step / 2)
+            u, found = u + step, found + of_step
+        return found[..., :k], found[..., k:]
 
     def _velocity(self, field: Array, u: Array) -> Array:
         return np.einsum("gkt,tg->gk", field, self.terms(u.clip(-1, 1)))
@@ -67,7 +93,7 @@ def fit_shift(densities: Densities, terms: Dictionary, varied: Sample, nominal: 
     varied_events, nominal_events = (_ShiftedDensity.of(densities, each, terms) for each in samples)
     k = varied.u.shape[1]
     coefficients: Array = np.zeros((k, len(terms)))
-    own = nominal_events.scores(coefficients)
+    nominal_scores = nominal_events.scores(coefficients)
     # A variation that was simulated at few values says nothing of how its shift depends on u.
     counts = np.array([len(np.unique(column)) for column in varied.u.T])
     known = np.r_[(terms.powers < counts).all(1), counts[terms.axes] > len(terms)]
@@ -76,10 +102,12 @@ def fit_shift(densities: Densities, terms: Dictionary, varied: Sample, nominal: 
         for _ in range(_MOST_STEPS):
             weights = varied_events.weights(coefficients)
             counted = nominal_events.weights(coefficients)
-            offset = own @ counted
+            offset = nominal_scores @ counted
             score = varied_events.scores(coefficients) @ weights - offset
             slope = score - _RIDGE * coefficients.ravel()
-            fisher = (own[free] * np.abs(counted)) @ own[free].T + _RIDGE * np.eye(free.sum())
+            fisher = (nominal_scores[free] * np.abs(counted)) @ nominal_scores[
+                free
+            ].T + _RIDGE * np.eye(free.sum())
             step = np.zeros(len(free))
             step[free] = np.linalg.solve(fisher, slope[free])
             merit = partial(varied_events.merit, weights, offset.reshape(k, -1))

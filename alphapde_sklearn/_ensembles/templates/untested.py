@@ -17,6 +17,7 @@ from .scale import RangeMap
 _MOST_VALUES = 30  # of a parameter, that are left out by turns
 _CLEAR = 4.5  # deviations by which a bias or a negative sum must stand out, among many tests
 _HALVING = 4.0  # halving the spacing divides the error of a straight line by this, others' by more
+_CURVATURE = 1.0  # a square has that much between 1 and 3, and a logarithm slightly more
 _GAP, _GAP_OVER_MEAN = 0.1, 20  # in u, and in mean spacings: wider than chance would leave
 
 
@@ -27,6 +28,8 @@ class UntestedRange(Record, stored_as="Doubt"):
     low: float
     high: float
     bias: float
+    # Where none can be tested: by what share of itself the response's slope may change across it.
+    curvature: float = 0.0
 
     def message(self, names: Sequence[str], scale: RangeMap) -> str:
         ends = scale.inverse(np.array([[self.low], [self.high]]))[:, self.axis]
@@ -36,7 +39,24 @@ class UntestedRange(Record, stored_as="Doubt"):
                 f"The simulated values are too far apart for {where}, so the error there allows "
                 "for a doubtful interpolation. Simulate values in between."
             )
-        return f"Nothing was simulated for {where}, so a result there is a guess. Simulate there."
+        if not self.curvature:  # as formats up to 3 have it
+            return (
+                f"Nothing was simulated for {where}, so a result there is a guess. Simulate there."
+            )
+        return (
+            f"Nothing was simulated for {where}, so the error there allows for a response that is "
+            "not straight. Simulate there."
+        )
+
+    def bias_at(self, u: float) -> float:
+        """Return the bias to allow for at a value of this parameter.
+
+        Where none could be tested, it is the error of a straight line through a parabola's ends.
+        """
+        if not self.low < u < self.high:
+            return 0.0
+        sagitta = (u - self.low) * (self.high - u) / (2 * (self.high - self.low))
+        return self.bias + self.curvature * sagitta
 
 
 def untested_ranges(
@@ -52,7 +72,7 @@ def untested_ranges(
         wide = (gaps > max(_GAP, _GAP_OVER_MEAN * gaps.mean())) | (len(values) == 2)
         # A gap that one event cannot resolve hides nothing.
         yield from (
-            UntestedRange(j, values[i], values[i + 1], 0.0)
+            UntestedRange(j, values[i], values[i + 1], 0.0, _CURVATURE)
             for i in np.flatnonzero(wide & (gaps > error))
         )
 
@@ -65,14 +85,14 @@ def _left_out(
     rest = signal.take(np.flatnonzero(~np.isin(signal.u[:, j], values[left_out])))
     coarse, axis = densities.trained([rest], method), np.eye(signal.u.shape[1])[j]
     for i in left_out:
-        own = signal.take(np.flatnonzero(signal.u[:, j] == values[i])[:3000])
-        log_density = coarse.log_signal(coarse.held_out(own), own.folds)
-        weights = own.weights / np.abs(own.weights).mean()
+        tested = signal.take(np.flatnonzero(signal.u[:, j] == values[i])[:3000])
+        log_density = coarse.log_signal(coarse.held_out(tested), tested.folds)
+        weights = tested.weights / np.abs(tested.weights).mean()
         low, high = values[i - 1], values[i + 1 if i + 3 != len(values) else -1]
         best, reach = 0.0, (high - low) / 2
         for _ in range(5):
             shifts = np.r_[0, best + reach * np.linspace(-1, 1, 11)]
-            at = own.u + shifts[:, None, None] * axis
+            at = tested.u + shifts[:, None, None] * axis
             sums = log_density(at) @ weights
             best, reach = shifts[sums.argmax()], reach / 5
         # The coarse density's own noise may double the variance.

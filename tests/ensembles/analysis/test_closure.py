@@ -14,6 +14,7 @@ from alphapde_sklearn import (
     pseudo_experiments,
 )
 from alphapde_sklearn._belts import contours
+from alphapde_sklearn._ensembles.likelihood.correction import windows
 from alphapde_sklearn._ensembles.templates import densities
 from alphapde_sklearn._ensembles.templates.density import basis, training
 
@@ -117,7 +118,7 @@ def test_the_closure_names_what_it_cannot_correct_and_widens_the_error(stiff, mo
     near, far = (analysis.expected({"alpha": a}, 3000).measure() for a in (7, 3))
     assert "closure test fails" in near.problems[0]
     assert far.problems == ()
-    monkeypatch.setattr("alphapde_sklearn._ensembles.likelihood.density_term.MISFIT", np.inf)
+    monkeypatch.setattr(windows, "_UNRESOLVED", 1e9)
     assert near.std > 3 * analysis.expected({"alpha": 7}, 3000).measure().std
 
 
@@ -315,6 +316,14 @@ def test_a_result_where_nothing_was_simulated_says_so(y):
     analysis = EnsembleAnalysis(random_state=0).fit(simulate(unit_normal, y, 2000, 1), y)
     problems = analysis.measure(simulate(unit_normal, 5, 100, 2)).problems
     assert "Nothing was simulated for alpha from 3 to 7" in problems[0]
+
+
+def test_the_error_between_two_simulated_values_allows_for_a_curved_response():
+    y = np.repeat([3.0, 7.0], 1000)
+    analysis = EnsembleAnalysis(random_state=0).fit(simulate(unit_normal, y**1.5, 2000, 1), y)
+    between, at_one = (analysis.measure(simulate(unit_normal, a**1.5, 100, 2)) for a in (5, 3))
+    assert 0.1 < abs(between.estimate - 5) < between.std
+    assert at_one.std < 0.05
 
 
 @pytest.mark.slow

@@ -6,7 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from alphapde_sklearn._densities.posterior.bounds.mapping import Mapping
-from alphapde_sklearn._ensembles.inference.boxed_mixture import MixtureSource
+from alphapde_sklearn._ensembles.inference.posterior.boxed_mixture import MixtureSource
+from alphapde_sklearn._ensembles.likelihood.correction.information import (
+    ObservedScores,
+    confirm_information,
+)
 from alphapde_sklearn._ensembles.likelihood.correction.sandwich import Correction, ScoreMoments
 from alphapde_sklearn._ensembles.likelihood.correction.scores import (
     log_mixture,
@@ -15,6 +19,7 @@ from alphapde_sklearn._ensembles.likelihood.correction.scores import (
 )
 from alphapde_sklearn._ensembles.likelihood.correction.windows import Windows
 from alphapde_sklearn._ensembles.templates.densities import Expansion
+from alphapde_sklearn._ensembles.templates.density.basis import Dictionary
 from alphapde_sklearn._ensembles.templates.samples import Sample
 
 NONE = np.zeros(0, int)
@@ -97,3 +102,36 @@ def test_a_mixture_fitted_to_weighted_draws_has_their_density():
     line = Mapping(*np.array([[-np.inf], [np.inf], [1e-9]]))
     mixture = MixtureSource.fit(z, exact / stats.norm.pdf(z[:, 0], 0, 3), line)
     assert_allclose(np.exp(mixture.inner_logpdf(z)), exact, atol=0.015)
+
+
+def test_monomials_are_translated_by_the_binomial_theorem():
+    terms, u = Dictionary.polynomials(3, 2), np.random.default_rng(0).normal(size=(5, 3))
+    offset = np.array([0.3, 0, -2])
+    assert_allclose(terms.translation(offset) @ terms(u), terms(u + offset), atol=1e-12)
+
+
+def confirmation(simulated_widths, observed_widths, n=4000):
+    """Return what observed normal scores make of a claimed variance of one."""
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, (4000, 1))
+    simulated = rng.normal(0, simulated_widths(u.T))
+    observed = ObservedScores(rng.normal(0, observed_widths, (1, n)), np.full(n, 1 / n), n, n)
+    terms = Dictionary.polynomials(1, 2)(u)
+    return confirm_information(np.eye(1), np.zeros((1, 1)), observed, simulated, terms)
+
+
+def test_information_is_cut_to_what_the_events_show_in_an_uneven_window():
+    def uneven(u):
+        return np.exp(2 * u)
+
+    slightly, much = confirmation(uneven, 0.8), confirmation(uneven, 0.3)
+    assert (slightly.cut.item(), slightly.too_uneven) == (pytest.approx(0.8, abs=0.04), False)
+    assert (much.cut.item(), much.too_uneven) == (pytest.approx(0.3, abs=0.02), True)
+    assert confirmation(uneven, 1.5).cut.item() == pytest.approx(1)
+    assert confirmation(uneven, 0.3, n=2).cut.item() == pytest.approx(1)
+
+
+def test_narrow_scores_are_not_blamed_on_an_even_window():
+    found = confirmation(np.ones_like, 0.3)
+    assert found.cut.item() == pytest.approx(1)
+    assert not found.too_uneven

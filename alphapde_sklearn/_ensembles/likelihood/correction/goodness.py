@@ -15,12 +15,13 @@ from scipy.linalg import solve_triangular
 
 from ...._shared.statistics import effective_size
 from ...._shared.typing import Array, Index
-from ...templates.pivots import Pivots
+from ...templates.pivots import MOST_STATISTICS, Pivots
+from ...templates.shrinkage import shrinkage
 from ..calibration import Evaluated
 from ..events import Ensemble
 from .asimov import Asimov, positive
+from .effects import effects_of
 
-_MOST_STATISTICS = 60  # the means, spreads, skews and correlations of six observables
 _PER_OBSERVED, _FEWEST = 5, 8000  # simulated events, whose noise adds up to a quarter to C
 _OBSERVED_PER_STATISTIC = 6  # with fewer their sums are not nearly normal
 _SIMULATED_PER_STATISTIC = 40  # with fewer the noise of V would inflate chi^2 by over 3%
@@ -68,7 +69,7 @@ def goodness_of(
         asimov = Asimov(asimov.calibration, u, asimov.shares, most)
     simulated = min(effective_size(windows.weights[-1]) for windows in asimov.windows)
     most = min(observed.size / _OBSERVED_PER_STATISTIC, simulated / _SIMULATED_PER_STATISTIC)
-    count = int(np.clip(most, len(ranges) + 2, _MOST_STATISTICS))
+    count = int(np.clip(most, len(ranges) + 2, MOST_STATISTICS))
 
     def statistic(events: Evaluated, rows: Index, offset: Array | float = 0.0) -> Array:
         at = events.at[rows] if events.at.shape[1] else u[None]
@@ -80,22 +81,28 @@ def goodness_of(
     local = moments.estimates[0].weights
     some = np.flatnonzero(local)[:_DERIVATIVE_EVENTS]
     rows, local = asimov.windows[0].rows[some], local[some] / local[some].sum()
-    slopes = [
+    differences = [
         statistic(signal, rows, e) - statistic(signal, rows, -e) for e in step * np.eye(len(u))
     ]
-    sensitivity = n * moments.sensitivity(asimov.shares, free, (slopes @ local).T / (2 * step))
+    derivative = (differences @ local).T / (2 * step)
+    sensitivity = moments.sensitivity(asimov.shares, free, derivative)
 
     values = pivots(observed.X, u[None], count)
     covariance = observed_variance(moments.variance, values, observed) + n**2 * moments.noise
     floor = observed.squares.sum() * (_RARE_EACH + _RARE / observed.size)
-    wide = covariance + floor * np.eye(len(values)) + (sensitivity * ranges) @ sensitivity.T
+    wide = covariance + floor * np.eye(len(values)) + n**2 * (sensitivity * ranges) @ sensitivity.T
     whitener = solve_triangular(np.linalg.cholesky(wide), np.eye(len(wide)), lower=True)
     spectrum = whitener @ covariance @ whitener.T
 
-    effects, noises = asimov.effects(statistic, moments, offsets)
-    effects, noise = n * whitener @ effects, n**2 * (whitener @ noises * whitener).sum(2).T
+    in_blocks = None
+    if (known := asimov.calibration.signal_changes) is not None:
+        in_blocks = known.pivots[:, pivots.rows_of(count, known.pivots.shape[1])]
+    effects, noise = effects_of(
+        asimov, moments, statistic, in_blocks, n * whitener, offsets, sensitivity[:, : len(u)]
+    )
     # The noise of a varied sample would pass for a change of shape that the data could rule out.
-    # So each effect is dropped unless it is clear, and a clear one is hardly shrunk.
-    effects *= 1 - (_CLEAR**2 * noise / np.maximum(effects**2, _CLEAR**2 * noise + 1e-300)) ** 2
+    # So each effect is dropped unless it is clear. What is taken off a clear one would bias its
+    # nuisance, hence the power.
+    effects *= shrinkage(effects**2 / (noise + 1e-100), _CLEAR**2, power=2)
     residuals = whitener @ (values @ observed.weights - n * moments.mean)
     return Goodness(residuals, effects, np.trace(spectrum), 2 * (spectrum**2).sum())

@@ -22,10 +22,13 @@ from scipy.linalg import eigh
 
 from ...._shared.typing import Array, Index
 from ...templates.densities import Expansion
+from ...templates.shrinkage import shrinkage
 from ..calibration import Evaluated
 from ..events import Ensemble
 from .asimov import Asimov, Moments, positive
+from .effects import effects_of
 from .goodness import observed_variance
+from .information import ObservedScores, confirm_information
 from .scores import scores, summed_hessian
 
 _EXACT = 1e-3  # the least V / A, which keeps the error of an exact response above rounding
@@ -35,68 +38,106 @@ _VAGUE = 0.1  # information below this share of what the parameters' ranges give
 
 
 class ScoreMoments(NamedTuple):
-    """The sums over Asimov data of n events, for p parameters and V variations."""
+    """What the simulation says of the summed score S of n events, for p parameters."""
 
     expected: Array  # g, (p,)
     curvature: Array  # A, (p, p)
     sensitivity: Array  # H
     variance: Array  # V
     noise: Array  # N
-    effects: Array  # (p, V): how each variation changes g, beyond its shift
-    misfit: float  # deviations by which even the narrowest windows disagree
+    effects: Array  # (p, variations): how each variation changes g, beyond its shift
+    unresolved: float = 0.0  # the bias that no window follows, in deviations of the noise
+    too_uneven: bool = False  # whether the signal's window cannot stand for events at this point
 
     @classmethod
     def of(
-        cls, asimov: Asimov, free: Index, observed: Ensemble, own_scores: Array
+        cls, asimov: Asimov, free: Index, observed: Ensemble, row_scores: Array, ranges: Array
     ) -> "ScoreMoments":
-        """Return the sums for observed events, which have these scores (p, n)."""
+        """Return the moments for some observed events, whose parameters have these `ranges`.
+
+        `row_scores` (p, versions, n) are the events' scores by each cross-fitted density.
+        """
         calibration, shares, k = asimov.calibration, asimov.shares, len(asimov.u)
         n = observed.weights.sum()
 
         def statistic(events: Evaluated, rows: Index) -> Array:
             return scores(calibration.expansion(events, rows, asimov.u), shares, free)
 
-        each = zip(calibration.nominal, asimov.windows, strict=True)
-        expansions = [calibration.expansion(events, own.rows, asimov.u) for events, own in each]
-        moments = asimov.moments([scores(e, shares, free) for e in expansions], scores=True)
-        each_sample = zip(expansions, moments.estimates, strict=True)
-        hessians = [summed_hessian(e, shares, free, own.weights) for e, own in each_sample]
+        expansions = [
+            calibration.expansion(events, windows.rows, asimov.u)
+            for events, windows in zip(calibration.nominal, asimov.windows, strict=True)
+        ]
+        simulated_scores = [scores(events, shares, free) for events in expansions]
+        moments = asimov.moments(simulated_scores, scores=True)
+        hessians = [
+            summed_hessian(events, shares, free, estimate.weights)
+            for events, estimate in zip(expansions, moments.estimates, strict=True)
+        ]
+        curvature = -np.tensordot(shares, hessians, 1)
         sensitivity = moments.sensitivity(shares, free, hessians[0][:, :k])
-        effects, _ = asimov.effects(statistic, moments)
+        sensitivity = _shrunk_sensitivity(sensitivity, moments, shares[0], k)
+        # Among background an event's score depends on the shares, and cannot be known beforehand.
+        known = calibration.signal_changes if len(shares) == 1 else None
+        in_blocks = None if known is None else known.gradients
+        effects = effects_of(asimov, moments, statistic, in_blocks, np.eye(len(ranges))).means
+
+        cut, too_uneven = np.eye(len(ranges)), False
+        if observed.truth is None:  # Asimov data are simulated events, and can confirm nothing
+            signal, versions = moments.estimates[0], row_scores.shape[1]
+            inside = np.flatnonzero(signal.weights)
+            cut[:k, :k], too_uneven = confirm_information(
+                moments.variance[:k, :k],
+                np.diag(_VAGUE / ranges[:k]) / n,
+                ObservedScores(
+                    row_scores[:k].reshape(k, -1),
+                    np.tile(observed.weights, versions) / (n * versions),
+                    observed.size,
+                    observed.size * shares[0],
+                ),
+                simulated_scores[0][:k, inside],
+                asimov.windows[0].table[:, inside],
+            )
+        # A, H and V are three forms of the information, and are cut alike. N is the scatter that
+        # the regression really has, whichever events cause it, and stays.
         return cls(
-            n * _shrunk(moments.mean, moments.noise),
-            -n * np.tensordot(shares, hessians, 1),
-            n * _steadied(sensitivity, moments, shares[0], k),
-            observed_variance(moments.variance, own_scores, observed),
+            n * _shrunk_mean(moments),
+            n * cut @ curvature @ cut.T,
+            n * cut @ sensitivity @ cut.T,
+            observed_variance(cut @ moments.variance @ cut.T, row_scores.mean(1), observed),
             n**2 * moments.noise,
             n * effects,
-            moments.estimates[0].misfit,
+            moments.estimates[0].unresolved,
+            too_uneven,
         )
 
 
-def _shrunk(mean: Array, noise: Array) -> Array:
-    """Return g, shrunk towards zero by the positive-part rule of James and Stein.
+def _shrunk_mean(moments: Moments) -> Array:
+    """Return g of one event, shrunk towards zero as one vector.
 
     Good densities have less bias than the regression has noise, and it would only add that noise.
-    The constant is p, so that one parameter is shrunk too. N stays, as a bound on what is left.
+    N stays as it is, as a bound on what is left.
     """
-    chi2 = float(mean @ np.linalg.solve(noise + np.diag(1e-9 * np.diag(noise) + 1e-300), mean))
-    return mean * (1 - len(mean) / max(chi2, len(mean)))
+    mean, noise = moments.mean, moments.noise
+    ridge = np.diag(1e-9 * np.diag(noise) + 1e-300)
+    chi2 = float(mean @ np.linalg.solve(noise + ridge, mean))
+    return mean * shrinkage(chi2, threshold=len(mean))
 
 
-def _steadied(sensitivity: Array, moments: Moments, share: float, k: int) -> Array:
-    """Return H, drawn towards V as far as they differ only by the noise of the regression's slopes.
+def _shrunk_sensitivity(sensitivity: Array, moments: Moments, share: float, k: int) -> Array:
+    """Return H of one event, with each element of H - V shrunk towards zero.
 
-    For exact densities H = V. In a narrow window a slope is far noisier than a variance, so each
-    difference, in units of V, is shrunk by the non-negative garrote (Breiman 1995).
+    For exact densities H = V. H comes from the gradient of the signal's regression in its k
+    parameters, which in a narrow window is far noisier than a variance. `share` is the signal's.
     """
     variance = moments.variance
     factor = np.linalg.cholesky(variance + np.diag(1e-9 * np.diag(variance) + 1e-30))
     whitener = np.linalg.inv(factor)
+    excess = whitener @ (sensitivity - variance) @ whitener.T
+    # The gradient is a weighted sum over events, so its noise is sum_i weight_i^2 residual_i^2.
     residuals = whitener @ moments.residuals[0]
-    slopes = share * whitener[:, :k] @ moments.estimates[0].operator[1 : 1 + k]
-    noise, excess = residuals**2 @ (slopes**2).T, whitener @ (sensitivity - variance) @ whitener.T
-    excess *= (1 - _CLEAR * noise / (excess**2 + 1e-300)).clip(0)
+    weights = share * whitener[:, :k] @ moments.estimates[0].operator[1 : 1 + k]
+    noise = residuals**2 @ (weights**2).T
+    excess *= shrinkage(excess**2 / (noise + 1e-100), _CLEAR)
     return variance + factor @ excess @ factor.T
 
 
@@ -115,7 +156,7 @@ class Correction(NamedTuple):
     @classmethod
     def of(
         cls,
-        sums: ScoreMoments,
+        moments: ScoreMoments,
         events: Expansion,
         shares: Array,
         free: Index,
@@ -124,42 +165,48 @@ class Correction(NamedTuple):
     ) -> "Correction":
         """Return the correction of observed events; the parameters' `ranges` are variances."""
         psi, vague = scores(events, shares, free), np.diag(_VAGUE / ranges)
-        observed = -summed_hessian(events, shares, free, weights)
-        curvature = positive(sums.curvature)
-        total = sums.variance + sums.noise + _EXACT * curvature
+        score = psi @ weights  # S
+        curvature = positive(moments.curvature)  # A
+        total = moments.variance + moments.noise + _EXACT * curvature  # V + N
         ridge = np.diag(1e-10 * np.diag(total) + 1e-30)
-        weighing = np.linalg.solve(total + ridge, sums.sensitivity).T
-        sandwich = positive(weighing @ sums.sensitivity)
-        # In the basis of these eigenvectors both are diagonal, whatever the parameters' units.
+        weighing = np.linalg.solve(total + ridge, moments.sensitivity).T  # H' (V + N)^-1
+        sandwich = positive(weighing @ moments.sensitivity)  # J
+
+        # In the basis of these eigenvectors A and J are diagonal, whatever the parameters' units.
         ratios, basis = eigh(curvature + vague, sandwich + vague)
         temperature, back = float(ratios.max()), np.linalg.inv(basis)
         quadratic = basis.T @ (sandwich - curvature / temperature) @ basis
-        quadratic = back.T @ positive(quadratic, reflect=False) @ back
-        score = psi @ weights
-        linear = weighing @ (score - sums.expected) - score / temperature
-        # The sums describe many events near one point. With few the posterior is wide and far from
-        # normal, and no bias has added up, so the correction fades out.
-        strength = float(np.clip((weights.sum() / len(score) - 1) / (_MANY - 1), 0, 1))
+        quadratic = back.T @ positive(quadratic, reflect=False) @ back  # K
+        linear = weighing @ (score - moments.expected) - score / temperature  # lambda
+
+        # The moments describe many events near one point. With few the posterior is wide and far
+        # from normal, and no bias has added up, so the correction fades out.
+        events_each = weights.sum() / len(score)
+        strength = float(np.clip((events_each - 1) / (_MANY - 1), 0, 1))
         temperature, quadratic = temperature**strength, strength * quadratic
-        # delta is the regression of the events' changes in log p on their scores. It is the change
-        # of the parameters nearby, and is the same wherever else the densities are the same.
-        # One typical event is added, so that a handful cannot make it wild.
+
+        # To first order, event i changes its log p by c_i = psi_i' delta. Least squares gives
+        # delta = (sum_i w_i psi_i psi_i')^-1 sum_i w_i psi_i c_i. So delta is the change of the
+        # parameters nearby, and is the same wherever else the densities are the same.
         sizes = np.abs(weights)
         centred = psi - (psi @ sizes / sizes.sum())[:, None]
-        gram = (centred * sizes) @ centred.T + sums.variance / weights.sum() + vague
+        typical_event = moments.variance / weights.sum()  # so that a handful cannot make it wild
+        gram = (centred * sizes) @ centred.T + typical_event + vague
+
+        observed_curvature = -summed_hessian(events, shares, free, weights)
         return cls(
-            temperature,
-            strength * linear,
-            quadratic,
-            np.linalg.solve(gram, centred * sizes),
-            positive(observed) / temperature + quadratic,
-            sandwich,
-            weighing @ sums.noise @ weighing.T,
-            np.linalg.solve(sandwich + vague, weighing @ sums.effects),
+            temperature=temperature,
+            linear=strength * linear,
+            quadratic=quadratic,
+            projector=np.linalg.solve(gram, centred * sizes),
+            information=positive(observed_curvature) / temperature + quadratic,
+            sandwich=sandwich,
+            simulation=weighing @ moments.noise @ weighing.T,
+            offsets=np.linalg.solve(sandwich + vague, weighing @ moments.effects),
         )
 
     def apply(self, changes: Array, weights: Array) -> Array:
         """Return the corrected log likelihood from each event's change in log p, (G, n) to (G,)."""
         delta = changes @ self.projector.T
-        bend = (delta @ self.quadratic * delta).sum(1) / 2
-        return changes @ weights / self.temperature + delta @ self.linear - bend
+        second_order = (delta @ self.quadratic * delta).sum(1) / 2
+        return changes @ weights / self.temperature + delta @ self.linear - second_order

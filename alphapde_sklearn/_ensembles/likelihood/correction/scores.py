@@ -4,7 +4,6 @@ The parameters are u and the `free` shares f_s of backgrounds. The signal has th
 """
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ...._shared.typing import Array, Index
 from ...templates.densities import Expansion
@@ -53,5 +52,5 @@ def summed_hessian(events: Expansion, shares: Array, free: Index, weights: Array
 
 def _ratios(events: Expansion, shares: Array) -> Array:
     """Return p_s / p, (1 + B, n)."""
-    log_p = logsumexp(events.log_densities + np.log(shares)[:, None], axis=0)
-    return np.exp(events.log_densities - log_p)
+    densities = np.exp(events.log_densities - events.log_densities.max(0))
+    return densities / (shares @ densities)

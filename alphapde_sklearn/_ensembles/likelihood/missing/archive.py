@@ -1,5 +1,7 @@
 """Keep the simulation, so that it can be given the gaps of an observed ensemble."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,10 @@ class KeptSample(Record, stored_as="KeptSample"):
     y: Array | None
     weights: Array | None
     paired: bool = False
+
+
+# Takes a sample's name and what was kept of it, and returns its X, y and weights.
+Reader = Callable[[str | None, KeptSample], tuple[Array, Any, Array]]
 
 
 class Archive(Record, stored_as="Archive"):
@@ -67,56 +73,75 @@ class Archive(Record, stored_as="Archive"):
             MissingRates.of(simulation),
         )
 
+    @cached_property
+    def calibrations(self) -> dict[tuple[bytes, bytes], Any]:
+        """Those that were learnt from it so far, by their patterns of gaps. They are not stored."""
+        return {}
+
+    def simulation(self, fractions: dict[str, float | Prior]) -> Simulation:
+        """Return the simulation as it was kept."""
+        return self._simulation(self._whole, fractions)
+
+    def _whole(self, name: str | None, kept: KeptSample) -> tuple[Array, Any, Array]:
+        """Return X, y and the weights of a sample, with the nominal ones where it has none."""
+        nominal = self.nominal[name]
+        X, y, weights = (
+            vars(nominal)[field] if vars(kept)[field] is None else vars(kept)[field]
+            for field in ("X", "y", "weights")
+        )
+        return X, y, weights
+
+    def _simulation(self, read: Reader, fractions: dict[str, float | Prior]) -> Simulation:
+        """Return the simulation whose samples are `read` from the kept ones."""
+
+        def varied(samples: dict[Any, KeptSample]) -> Varied:
+            others = {
+                name: (*read(name, kept)[::2], kept.paired)
+                for name, kept in samples.items()
+                if name is not None
+            }
+            return Varied(*read(None, samples[None]), samples[None].paired, others)
+
+        X, y, weights = read(None, self.nominal[None])
+        return Simulation(
+            Events(X, y, weights, np.arange(len(X)), False, (), (), {}),
+            {name: read(name, self.nominal[name])[::2] for name in fractions},
+            fractions,
+            {name: list(map(varied, sides)) for name, sides in self.sources.items()},
+        )
+
     def hiding(
-        self, foreign: Mask, patterns: Mask, shares: Array, fractions: dict[str, float | Prior]
+        self, unsimulated: Mask, patterns: Mask, shares: Array, fractions: dict[str, float | Prior]
     ) -> Simulation:
-        """Return the simulation with its `foreign` columns observed in these patterns and shares.
+        """Return the simulation with its `unsimulated` columns seen in these patterns and shares.
 
         Each event draws a pattern. It is dropped if it lacks a column that this one has.
         """
 
         def drawn(X: Any, weights: Any, name: str | None) -> tuple[Index, Mask, Array]:
             labels = np.random.default_rng(self.method.seed).choice(len(shares), len(X), p=shares)
-            usable = ~(np.isnan(X[:, foreign]) & patterns[labels]).any(1)
+            usable = ~(np.isnan(X[:, unsimulated]) & patterns[labels]).any(1)
             mass, left = (totals(labels, np.abs(weights) * m, len(shares)) for m in (1, usable))
             if mass[left == 0].sum() > _MOST_LOST * mass.sum():
                 raise ValueError(
                     f"Too few simulated {name or 'signal'} events have all the observables that "
                     "some observed events have. Simulate the gaps as the data have them, or none."
                 )
-            hidden = np.zeros((usable.sum(), len(foreign)), bool)
-            hidden[:, foreign] = ~patterns[labels[usable]]
+            hidden = np.zeros((usable.sum(), len(unsimulated)), bool)
+            hidden[:, unsimulated] = ~patterns[labels[usable]]
             return np.flatnonzero(usable), hidden, mass[labels[usable]] / left[labels[usable]]
 
         draws = {name: drawn(kept.X, kept.weights, name) for name, kept in self.nominal.items()}
 
-        def restored(name: str | None, kept: KeptSample) -> tuple[Array, Any, Array]:
-            nominal = self.nominal[name]
-            X, y, weights = (
-                vars(nominal)[field] if vars(kept)[field] is None else vars(kept)[field]
-                for field in ("X", "y", "weights")
-            )
-            same = kept.paired or kept is nominal
+        def with_gaps(name: str | None, kept: KeptSample) -> tuple[Array, Any, Array]:
+            X, y, weights = self._whole(name, kept)
+            same = kept.paired or kept is self.nominal[name]
             rows, hidden, factors = draws[name] if same else drawn(X, weights, name)
             weights = weights[rows] * factors
             y = None if y is None else y[rows]
             return np.where(hidden, np.nan, X[rows]), y, weights / weights.sum()
 
-        def varied(samples: dict[Any, KeptSample]) -> Varied:
-            others = {
-                name: (*restored(name, kept)[::2], kept.paired)
-                for name, kept in samples.items()
-                if name is not None
-            }
-            return Varied(*restored(None, samples[None]), samples[None].paired, others)
-
-        X, y, weights = restored(None, self.nominal[None])
-        return Simulation(
-            Events(X, y, weights, np.arange(len(X)), False, (), (), {}),
-            {name: restored(name, self.nominal[name])[::2] for name in fractions},
-            fractions,
-            {name: list(map(varied, sides)) for name, sides in self.sources.items()},
-        )
+        return self._simulation(with_gaps, fractions)
 
 
 def _equal(one: Array, other: Array | None) -> bool:

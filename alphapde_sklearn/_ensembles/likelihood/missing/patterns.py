@@ -6,7 +6,6 @@ marginal one. Gaps that the simulation has already stay as they are, and may car
 
 from collections.abc import Iterator
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,28 +18,28 @@ from .rates import MOST_PATTERNS
 from .unsimulated import unsimulated_gaps
 
 _MOST_REMEMBERED = 16  # calibrations of one analysis, each as large as its simulation
-_REMEMBERED: WeakKeyDictionary[Archive, dict[tuple[bytes, bytes], Calibrated]] = WeakKeyDictionary()
 
 
 class Patterns(Record, stored_as="Patterns"):
-    """Calibrations for patterns of the foreign columns; one for all of them if they are many."""
+    """Calibrations for the patterns of gaps that were not simulated; one for all if many."""
 
     foreign: Mask  # the columns whose gaps the simulation had to be given
-    observed: Mask | None  # (P, foreign): which of those each pattern has
+    observed: Mask | None  # (P, unsimulated): which of those each pattern has
     calibrations: tuple[Calibrated | None, ...]  # None for events that have nothing to say
     problems: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, model: ChannelModel, X: Array) -> "Patterns":
+    def calibrate(cls, model: ChannelModel, X: Array) -> "Patterns":
+        """Return the calibrations that some events need. A new one costs about as much as `fit`."""
         archive = model.archive
         if archive is None or not X.size:
             return cls(np.zeros(X.shape[1], bool), None, (model.calibrated,))
-        foreign, patterns, counts, problems = unsimulated_gaps(archive.census, X)
+        unsimulated, patterns, counts, problems = unsimulated_gaps(archive.census, X)
         if len(patterns) > MOST_PATTERNS:
-            mixed = _calibration(model, archive, foreign, patterns, counts / counts.sum())
-            return cls(foreign, None, (mixed,), problems)
-        each = (_calibration(model, archive, foreign, p[None], np.ones(1)) for p in patterns)
-        return cls(foreign, patterns, tuple(each), problems)
+            mixed = _calibration(model, archive, unsimulated, patterns, counts / counts.sum())
+            return cls(unsimulated, None, (mixed,), problems)
+        each = (_calibration(model, archive, unsimulated, p[None], np.ones(1)) for p in patterns)
+        return cls(unsimulated, patterns, tuple(each), problems)
 
     def split(self, X: Array) -> Iterator[tuple[Calibrated | None, Index]]:
         """Yield the rows of each kind that has any, with their calibration; else one empty kind."""
@@ -63,28 +62,30 @@ def as_simulated(model: ChannelModel) -> Calibrated | None:
 
 
 def _calibration(
-    model: ChannelModel, archive: Archive, foreign: Mask, patterns: Mask, shares: Array
+    model: ChannelModel, archive: Archive, unsimulated: Mask, patterns: Mask, shares: Array
 ) -> Calibrated | None:
     """Return the model's own calibration if that serves, or else one learnt from the archive.
 
     The model of an analysis in format 2 has an archive, and no calibration of its own.
     """
-    dropped, census = np.zeros(len(foreign), bool), archive.census
-    lacking, never = (census.lacking, census.never) if census else np.zeros((2, len(foreign)), bool)
-    dropped[foreign] = ~patterns.any(0)
-    if model.calibrated and patterns.all() and not lacking[foreign].any():
+    dropped, census = np.zeros(len(unsimulated), bool), archive.census
+    lacking, never = (
+        (census.lacking, census.never) if census else np.zeros((2, len(unsimulated)), bool)
+    )
+    dropped[unsimulated] = ~patterns.any(0)
+    if model.calibrated and patterns.all() and not lacking[unsimulated].any():
         return model.calibrated
     if (dropped | never).all():
         return None
-    # A column that neither side ever lacks makes no difference, foreign or not.
-    masks = np.full((len(patterns), len(foreign)), 2, np.int8)
-    masks[:, foreign] = patterns
+    # A column that neither side ever lacks makes no difference, unsimulated or not.
+    masks = np.full((len(patterns), len(unsimulated)), 2, np.int8)
+    masks[:, unsimulated] = patterns
     key = np.where((masks == 1) & ~lacking, 2, masks).tobytes(), shares.tobytes()
-    known = _REMEMBERED.setdefault(archive, {})
+    known = archive.calibrations
     if (found := known.get(key)) is None:
         # The user's regression may expect each column in its place.
         method = replace(archive.method, regressor=None) if dropped.any() else archive.method
-        simulation = archive.hiding(foreign, patterns, shares, model.fractions)
+        simulation = archive.hiding(unsimulated, patterns, shares, model.fractions)
         try:
             found = Calibrated.fit(simulation, model.scale, method)
         except ValueError as error:

@@ -16,7 +16,7 @@ _NEARLY_ALL = 0.99
 
 
 class MissingRates(Record, stored_as="Census"):
-    """The last of the rates is that of events with any gap."""
+    """How often each column is missing. The last rate is that of events with any gap."""
 
     rates: Array  # (3, d + 1): the least and the most that an ensemble should have, and overall
     size: float  # the effective number of events behind them
@@ -26,7 +26,7 @@ class MissingRates(Record, stored_as="Census"):
 
     @classmethod
     def of(cls, simulation: Simulation) -> "MissingRates | None":
-        """Return the census of a simulation, or None if its nominal events are complete."""
+        """Return the rates of a simulation, or None if its nominal events are complete."""
         events = simulation.events
         samples = [(events.X, events.weights), *simulation.backgrounds.values()]
         if not any(np.isnan(X).any() for X, _ in samples):
@@ -60,7 +60,7 @@ class MissingRates(Record, stored_as="Census"):
         """The columns that some simulated events lack."""
         return np.asarray(self.rates[1, :-1] > 0)
 
-    def foreign(self, X: Array) -> Mask:
+    def unsimulated(self, X: Array) -> Mask:
         """Return the columns whose gaps in an ensemble are not those that were simulated."""
         found = _gaps(X).mean(0)
         differ = _differ(found, len(X), np.clip(found, *self.rates[:2]), self.size)

@@ -23,19 +23,19 @@ def unsimulated_gaps(census: MissingRates | None, X: Array) -> UnsimulatedGaps:
     Where it has them all, there is one pattern of no columns.
     """
     missing = np.isnan(X)
-    foreign, problems = np.asarray(missing.any(0)), []
+    unsimulated, problems = np.asarray(missing.any(0)), []
     if census is not None:
-        foreign = census.foreign(X := np.where(census.never, np.nan, X))
+        unsimulated = census.unsimulated(X := np.where(census.never, np.nan, X))
         # A calibration for each pattern is exact, where flags cost some precision.
         if missing.all() or (census.few_patterns and not census.telling.any() and _few(X)):
-            foreign = ~census.never
-        rates, unlike = np.isnan(X).mean(0), foreign & census.telling
+            unsimulated = ~census.never
+        rates, unlike = np.isnan(X).mean(0), unsimulated & census.telling
         problems = [_unlike(j, rates[j]) for j in np.flatnonzero(unlike & (rates < 1))]
         # The simulated events that have such a column are no fair sample of all.
         X = np.where(unlike & (rates > 0), np.nan, X)
-    rows, patterns = zip(*patterns_of(X[:, foreign]), strict=True)
+    rows, patterns = zip(*patterns_of(X[:, unsimulated]), strict=True)
     counts = np.array([len(each) for each in rows])
-    return UnsimulatedGaps(foreign, np.array(patterns), counts, tuple(problems))
+    return UnsimulatedGaps(unsimulated, np.array(patterns), counts, tuple(problems))
 
 
 def _unlike(column: np.integer, rate: float) -> str:

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.special import comb
 
 from ...._shared.runtime.storage import Record
 from ...._shared.typing import Array, Index
@@ -54,15 +55,23 @@ class Dictionary(Record, stored_as="Dictionary"):
 
     def __call__(self, u: Array) -> Array:
         """Return the terms at points (..., k), (T, ...)."""
-        u = np.moveaxis(u, -1, 0)
+        u = u.transpose(-1, *range(u.ndim - 1))
         terms = np.ones((len(self), *u.shape[1:]))
         for i, j in zip(*np.nonzero(self.powers), strict=True):
             for _ in range(self.powers[i, j]):
                 terms[i] *= u[j]
-        steps = zip(self.axes, self.centres, self.sharpness, strict=True)
-        for i, (j, centre, sharpness) in enumerate(steps, len(self.powers)):
-            terms[i] = np.tanh(sharpness * (u[j] - centre))
+        each = (-1, *[1] * (u.ndim - 1))
+        distances = u[self.axes] - self.centres.reshape(each)
+        np.tanh(self.sharpness.reshape(each) * distances, out=terms[len(self.powers) :])
         return terms
+
+    def translation(self, offset: Array) -> Array:
+        """Return the matrix (T, T) that turns all monomials of u into those of u + offset.
+
+        This is the binomial theorem, in each parameter.
+        """
+        high, low = self.powers[:, None], self.powers[None]
+        return np.asarray((comb(high, low) * offset ** (high - low).clip(0)).prod(2))
 
     def subset(self, kept: Index) -> "Dictionary":
         """Return the terms with these increasing indices."""

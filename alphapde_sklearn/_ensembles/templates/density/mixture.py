@@ -33,9 +33,9 @@ class Kernels(NamedTuple):
         """Return views of the rows of the network's outputs."""
         shared = d * (d + 3) // 2
         count = (len(outputs) - shared) // (2 * d + 1)
-        own = outputs[shared + count :].reshape(2, d, count, *outputs.shape[1:])
+        per_kernel = outputs[shared + count :].reshape(2, d, count, *outputs.shape[1:])
         logits = outputs[shared : shared + count]
-        return cls(outputs[:d], outputs[d : 2 * d], outputs[2 * d : shared], logits, *own)
+        return cls(outputs[:d], outputs[d : 2 * d], outputs[2 * d : shared], logits, *per_kernel)
 
 
 class MixtureNetwork(Record, stored_as="MixtureNetwork"):

@@ -17,6 +17,7 @@ from ...._densities.sums.tiles import blocks
 from ...._shared.runtime.storage import Record
 from ...._shared.statistics import effective_size
 from ...._shared.typing import Array
+from ..shrinkage import shrinkage
 
 _HIGHEST_DEGREE = 8  # resolves an eighth of a column's events, or two periods of an angle
 _MOST_PRODUCTS = 120  # all those of two columns, and the lowest ones of more
@@ -54,7 +55,7 @@ class Series(Record, stored_as="Series"):
 
     @classmethod
     def fit(cls, z: Array, u: Array, weights: Array, rng: np.random.Generator) -> "Series":
-        """Fit events z (d, n), shrinking each coefficient by the non-negative garrote."""
+        """Fit events z (d, n), and shrink each coefficient by its noise, which is 1 / size."""
         weights, size = weights / weights.sum(dtype=float), effective_size(weights)
         lines = np.c_[np.ones(len(u)), u]
         gram = (lines.T * np.abs(weights)) @ lines
@@ -65,8 +66,8 @@ class Series(Record, stored_as="Series"):
             for rows in blocks(len(u), _BLOCK)
         )
         # Of so many coefficients that are pure noise, about one or two pass this threshold.
-        shrinkage = 1 - np.log(means.size) / (size * means**2 + 1e-300)
-        series = cls(means * shrinkage.clip(0) @ whitener, 0.0)
+        threshold = np.log(means.size)
+        series = cls(means * shrinkage(size * means**2, threshold) @ whitener, 0.0)
         some = u[None, :_BLOCK]
         brackets = series._brackets(rng.normal(size=(len(z), 1, some.shape[1])), some)
         added = np.mean(np.exp(_floored_log(brackets)) - brackets)

@@ -70,11 +70,11 @@ class Template(Record, stored_as="Template"):
 
         def log_density(u: Array) -> Array:
             result = np.empty((len(u), len(X)))
-            for density, rows, own in tiles:
-                seen = ~np.isnan(own[:, None])
+            for density, rows, warped in tiles:
+                seen = ~np.isnan(warped[:, None])
                 for points in blocks(len(u), _TILE / len(rows)):
                     at = u[points, rows] if u.shape[1] > 1 else u[points]
-                    z, log_jacobian = self.transform.residuals(own, at)
+                    z, log_jacobian = self.transform.residuals(warped, at)
                     result[points, rows] = density.log_density(z, seen, at) + log_jacobian
             return result + log_slopes
 

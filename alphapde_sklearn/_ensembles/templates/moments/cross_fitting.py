@@ -64,8 +64,8 @@ def cross_fit(
     first, inverse = distinct_rows(X, targets)
     labels = np.arange(len(first))
     if groups is not None:
-        _, leaders, own = np.unique(groups[first], return_index=True, return_inverse=True)
-        labels = np.unique(leaders[own], return_inverse=True)[1]
+        _, leaders, group_labels = np.unique(groups[first], return_index=True, return_inverse=True)
+        labels = np.unique(leaders[group_labels], return_inverse=True)[1]
     n_folds = min(_FOLDS, (int(labels.max()) + 1) // 2)
     if n_folds < 2:
         raise ValueError(

@@ -9,12 +9,12 @@ from scipy.stats import qmc
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
-from ..._densities.kernels.mixtures import Mixtures
-from ..._densities.posterior.bounds.mapping import Mapping
-from ..._densities.posterior.mixtures.tile import MixtureTile, draws_from
-from ..._densities.posterior.source import Source, Tile
-from ..._shared.statistics import effective_size, systematic_draws
-from ..._shared.typing import Array, Index
+from ...._densities.kernels.mixtures import Mixtures
+from ...._densities.posterior.bounds.mapping import Mapping
+from ...._densities.posterior.mixtures.tile import MixtureTile, draws_from
+from ...._densities.posterior.source import Source, Tile
+from ...._shared.statistics import effective_size, systematic_draws
+from ...._shared.typing import Array, Index
 
 _MOST_COMPONENTS, _MOST_DRAWS = 32, 12_000  # the cost of a fit grows with both
 _ROUGH_DRAWS = 2500  # enough for a proposal, whose faults the next weights make good
@@ -51,8 +51,10 @@ class MixtureSource(Source, stored_as="MixtureSource"):
                 em.fit(whitened)
             factors = factor @ np.linalg.cholesky(em.covariances_)
             found = cls(em.weights_, mean + em.means_ @ factor.T, factors, boundary)
-            own = size * weights @ found.inner_logpdf(z) - 2 * cost * count
-            best, merit, failures = (found, own, 0) if own > merit else (best, merit, failures + 1)
+            score = size * weights @ found.inner_logpdf(z) - 2 * cost * count
+            best, merit, failures = (
+                (found, score, 0) if score > merit else (best, merit, failures + 1)
+            )
             count *= 2
         return best
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._shared.runtime.quoting import quote
-from ..._shared.runtime.reports import Block, Report
-from ..._shared.runtime.storage import Stored
-from ..._shared.typing import Array
+from ...._shared.runtime.quoting import quote
+from ...._shared.runtime.reports import Block, Report
+from ...._shared.runtime.storage import Stored
+from ...._shared.typing import Array
 
 _POOL_NODES = 7
 
@@ -36,8 +36,8 @@ class Study(Stored, Report):
     slope, slope_error : float, ndarray of shape (k,), or None
         Of the mean estimate against the truth; None unless every parameter varies among the pools.
     estimates, stds : ndarray of shape (P, E) or (P, E, k)
-        NaN for an experiment that was refused, because its events point beyond the simulated
-        range. The figures leave those out, and the table says how many there are.
+        NaN for an experiment that was refused, because its events point to where too little was
+        simulated. The figures leave those out, and the table says how many there are.
     n_events : int
     confidence_level : float
     parameter_names : tuple of str
@@ -63,7 +63,7 @@ class Study(Stored, Report):
         yield f"{self.estimates.shape[1]} pseudo-experiments a pool, of {self.n_events} events"
         refused = np.isnan(self.estimates).reshape(*self.estimates.shape[:2], -1)[..., 0].sum(1)
         if refused.any():
-            yield {"refused as beyond the simulation, by pool": ", ".join(map(str, refused))}
+            yield {"refused for lack of simulation, by pool": ", ".join(map(str, refused))}
         figures = [self.truth, self.bias, self.bias_error, self.rmse, self.pull_width]
         figures += [self.pull_width_error, self.coverage, self.coverage_error]
         table = np.reshape(figures, (len(figures), len(self.truth), -1))

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._shared.statistics import systematic_draws
-from ..._shared.typing import Array, Index
-from ..._shared.warnings import warn
-from ..templates.responses import Responses
-from ..variations import Backgrounds, Varied, same_events
+from ...._shared.statistics import systematic_draws
+from ...._shared.typing import Array, Index
+from ...._shared.warnings import warn
+from ...templates.responses import Responses
+from ...variations import Backgrounds, Varied, same_events
 
 
 class EventPool(NamedTuple):
@@ -90,8 +90,8 @@ class Pools(NamedTuple):
             for key, sample in backgrounds.items()
         ]
         rates = np.tile(log_rates, (len(members), 1, 1))
-        for own, rows in zip(rates, members, strict=True):
-            own[:, 0] += np.log([v.weights[rows].sum() / weights[rows].sum() for v in varied])
+        for of_pool, rows in zip(rates, members, strict=True):
+            of_pool[:, 0] += np.log([v.weights[rows].sum() / weights[rows].sum() for v in varied])
         responses = Responses.of([len(each) for each in sources.values()])
         return cls(signals, others, tuple(sources), responses, rates)
 

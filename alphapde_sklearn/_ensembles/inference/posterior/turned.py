@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._densities.posterior.curves import Curves
-from ..._densities.posterior.source import Source, Tile
-from ..._shared.inputs.parameters import Scales
-from ..._shared.typing import Array, Index
+from ...._densities.posterior.curves import Curves
+from ...._densities.posterior.source import Source, Tile
+from ...._shared.inputs.parameters import Scales
+from ...._shared.typing import Array, Index
 
 
 class TurnedSource(Source, stored_as="TurnedSource"):

@@ -8,29 +8,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._densities.posterior.posterior import scales_of
-from ..._densities.sums.tiles import blocks
-from ..._regressor.options import resolve_runner
-from ..._shared.inputs.arguments import check_count, check_number
-from ..._shared.inputs.events import check_weights
-from ..._shared.inputs.limits import check_size
-from ..._shared.inputs.pairing import check_order, index_of
-from ..._shared.inputs.parameters import check_truths
-from ..._shared.runtime.seeds import draw_seed
-from ..._shared.statistics import distinct_rows, effective_size
-from ..._shared.typing import Array, Index, Mask, Seed
-from ..._shared.warnings import warn
-from ..inference.problems import BeyondSimulationError
-from ..likelihood.counting.yields import SIGNAL, STRENGTH
-from ..likelihood.model import ChannelModel
-from ..likelihood.parameters import Space
-from ..variations import Variation, check_backgrounds, check_simulated, check_sources
-from .channels import combined, like_channel, model_of_channel, observed_channel
-from .ensemble import EnsembleAnalysis, counted_samples, inference_of, inputs_of
-from .measurement import Measurement
+from ...._densities.posterior.posterior import scales_of
+from ...._densities.sums.tiles import blocks
+from ...._regressor.options import resolve_runner
+from ...._shared.inputs.arguments import check_count, check_number
+from ...._shared.inputs.events import check_weights
+from ...._shared.inputs.limits import check_size
+from ...._shared.inputs.pairing import check_order, index_of
+from ...._shared.inputs.parameters import check_truths
+from ...._shared.runtime.seeds import draw_seed
+from ...._shared.statistics import distinct_rows, effective_size
+from ...._shared.typing import Array, Index, Mask, Seed
+from ...._shared.warnings import warn
+from ...inference.problems import BeyondSimulationError
+from ...likelihood.counting.yields import SIGNAL, STRENGTH
+from ...likelihood.model import ChannelModel
+from ...likelihood.parameters import Space
+from ...variations import Variation, check_backgrounds, check_simulated, check_sources
+from ..arguments import counted_samples
+from ..channels import combined, like_channel, model_of_channel, observed_channel
+from ..ensemble import EnsembleAnalysis, inference_of, inputs_of
+from ..measurement import Measurement
+from ..sources import background_names, check_variations, log_rates
 from .pools import Pools
 from .sizes import FixedTotal, PoissonCounts
-from .sources import background_names, check_variations, log_rates
 from .study import Study, figures_of
 
 _EXPERIMENTS_PER_TASK = 25
@@ -93,6 +94,10 @@ def pseudo_experiments(
     Returns
     -------
     Study
+
+    See Also
+    --------
+    EnsembleAnalysis.expected : The errors to expect, without any experiment.
 
     Examples
     --------

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._shared.inputs.priors import fraction_at
-from ..._shared.typing import Array, Index
-from ..likelihood.counting.yields import Yields
-from ..likelihood.model import ChannelModel
+from ...._shared.inputs.priors import fraction_at
+from ...._shared.typing import Array, Index
+from ...likelihood.counting.yields import Yields
+from ...likelihood.model import ChannelModel
 
 _MOST_TRIES = 10_000  # enough for six fractions that are each flat from 0 to 1
 
@@ -48,6 +48,6 @@ class PoissonCounts(NamedTuple):
         return self.yields.expected(self.yields.nominal(alpha[None]), medians)[0]
 
     def draw(self, alpha: Array, rates: Array, rng: np.random.Generator) -> Index:
-        own = [max(fraction_at(prior, rng.random()), 0) for prior in self.yields.priors.values()]
+        drawn = [max(fraction_at(prior, rng.random()), 0) for prior in self.yields.priors.values()]
         varied = self.yields.nominal(alpha[None]) * rates
-        return rng.poisson(self.yields.expected(varied, np.array([own]))[0])
+        return rng.poisson(self.yields.expected(varied, np.array([drawn]))[0])

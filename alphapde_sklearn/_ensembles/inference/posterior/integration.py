@@ -8,21 +8,23 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ..._densities.posterior.bounds.mapping import Mapping
-from ..._densities.posterior.tables.knots import prior_knots
-from ..._densities.posterior.tables.sources import TableSource
-from ..._densities.posterior.tables.table import Table
-from ..._densities.posterior.tables.tabulate import TooRoughError, tabulate
-from ..._densities.sums.grid import grid_points
-from ..._shared.inputs.priors import Prior
-from ..._shared.statistics import effective_size
-from ..._shared.typing import Array
+from ...._densities.posterior.bounds.mapping import Mapping
+from ...._densities.posterior.tables.knots import prior_knots
+from ...._densities.posterior.tables.sources import TableSource
+from ...._densities.posterior.tables.table import Table
+from ...._densities.posterior.tables.tabulate import TooRoughError, tabulate
+from ...._densities.sums.grid import grid_points
+from ...._shared.inputs.priors import Prior
+from ...._shared.statistics import effective_size
+from ...._shared.typing import Array
+from ..optimisation import Maximum
 from .boxed_mixture import MixtureSource
-from .optimisation import Maximum, profile
+from .nuisances import SmoothProfile, profiled_log_density
 
 _MOST_TABULATED = 2  # dimensions; a table of three takes ten times as long as draws
 _FIRST_KNOTS = 9  # beside the peaks that the search has found; the table adds what it needs
@@ -47,14 +49,8 @@ Joint = TableSource | MixtureSource
 
 def integrate(fit: Maximum) -> tuple[Joint, tuple[str, ...]]:
     """Return the joint posterior, and any doubt about it."""
-    profiled = fit.likelihood.space.is_profiled
-
-    def log_density(points: Array) -> Array:
-        theta = np.zeros((len(points), len(profiled)))
-        theta[:, ~profiled] = points
-        return profile(fit, theta, profiled) - fit.heights[0]
-
-    if (~profiled).sum() <= _MOST_TABULATED:
+    log_density = partial(profiled_log_density, fit, smooth=SmoothProfile.of(fit))
+    if (~fit.likelihood.space.is_profiled).sum() <= _MOST_TABULATED:
         with suppress(TooRoughError):
             return TableSource(_tabulated(fit, log_density)), ()
     return _sampled(fit, log_density)

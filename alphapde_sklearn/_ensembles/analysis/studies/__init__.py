@@ -1,0 +1,1 @@
+"""Pseudo-experiments, and the figures that they give."""

@@ -1,0 +1,1 @@
+"""From a likelihood to the posterior of the measured parameters."""

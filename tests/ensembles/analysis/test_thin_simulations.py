@@ -1,0 +1,83 @@
+"""Measurements from a simulation that has few independent events near the result."""
+
+import re
+
+import numpy as np
+import pytest
+
+from alphapde_sklearn import EnsembleAnalysis, Variation, pseudo_experiments
+
+pytestmark = pytest.mark.filterwarnings("ignore::alphapde_sklearn.OutlierWarning")
+
+
+def g_and_k(rng, parameters):
+    a, b, g, k = parameters.T
+    z = rng.normal(size=len(a))
+    return (a + b * (1 + 0.8 * np.tanh(g * z / 2)) * (1 + z**2) ** k * z)[:, None]
+
+
+def gamma(rng, parameters):
+    return rng.gamma(*parameters.T)[:, None]
+
+
+def trained(simulate, ranges, rng):
+    y = rng.uniform(*np.transpose(ranges), (20_000, len(ranges)))
+    return EnsembleAnalysis(random_state=0).fit(simulate(rng, y), y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("simulate", "ranges", "truth"),
+    [(g_and_k, [(0, 10)] * 4, [3, 1, 2, 0.5]), (gamma, [(0.1, 20)] * 2, [1.5, 1])],
+)
+def test_a_wide_prior_is_refused_until_the_named_range_is_simulated(simulate, ranges, truth):
+    rng = np.random.default_rng(0)
+    analysis = trained(simulate, ranges, rng)
+    X = simulate(rng, np.tile(truth, (999, 1)))
+    with pytest.raises(ValueError, match="spread too widely") as refusal:
+        analysis.measure(X)
+    named = np.array(re.findall(r"from (\S+) to (\S+),", str(refusal.value)), float)
+    result = trained(simulate, named, rng).measure(X)
+    assert (np.abs(result.estimate - truth) < 3 * result.std).all()
+
+
+@pytest.mark.slow
+def test_a_study_counts_experiments_with_too_wide_a_prior():
+    rng = np.random.default_rng(0)
+    analysis, y = trained(gamma, [(0.1, 20)] * 2, rng), np.repeat([[1.5, 1], [12, 12]], 3000, 0)
+    study = pseudo_experiments(
+        analysis, gamma(rng, y), y, n_events=500, n_experiments=3, random_state=0
+    )
+    assert np.isnan(study.estimates[..., 0]).sum(1).tolist() == [3, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jitter_of_y", [0.01, 0])
+def test_near_copies_say_no_more_than_their_originals(jitter_of_y):
+    rng = np.random.default_rng(2)
+    y = rng.uniform(0, 10, 200)
+    X, observed = rng.normal(y)[:, None], rng.normal(5, 1, (2000, 1))
+    copies = rng.normal(X.repeat(20, 0), 0.01), rng.normal(y.repeat(20), jitter_of_y)
+    once, often = (
+        EnsembleAnalysis(random_state=0).fit(*sample).measure(observed)
+        for sample in ((X, y), copies)
+    )
+    assert often.std == pytest.approx(once.std, rel=0.25)
+    assert often.estimate == pytest.approx(once.estimate, abs=once.std / 2)
+
+
+def test_a_variation_of_near_copies_keeps_its_effect():
+    rng = np.random.default_rng(2)
+    y = rng.uniform(0, 10, 400)
+    X, y = rng.normal(rng.normal(y).repeat(10), 0.003)[:, None], y.repeat(10)
+    analysis = EnsembleAnalysis(random_state=0).fit(X, y, systematics={"shift": Variation(X + 0.3)})
+    result = analysis.measure(rng.normal(5, 1, (500, 1)))
+    assert result.uncertainties["shift"] == pytest.approx(0.3, rel=0.15)
+
+
+def test_a_sharp_response_at_discrete_values_is_no_set_of_copies():
+    rng = np.random.default_rng(0)
+    y = np.linspace(0, 10, 40).repeat(50)
+    analysis = EnsembleAnalysis(random_state=0).fit(rng.normal(y, 0.002)[:, None], y)
+    result = analysis.measure(rng.normal(y[1000], 0.002, (100, 1)))
+    assert result.std == pytest.approx(0.002 / np.sqrt(100), rel=0.25)
