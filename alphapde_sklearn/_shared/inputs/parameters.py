@@ -231,6 +231,11 @@ def read_bounds(bounds: Any, about: HasParameters) -> Array:
     values, names = found.values, found.names or ()
     # The columns are the parameters if they bear their names, or any names but those of two ends.
     has_known_names = bool(set(names) & set(about.names))
+    if values.ndim == 2 and set(names) < set(about.names) and has_known_names:
+        raise ValueError(
+            f"bounds has no pair for {sorted(set(about.names) - set(names))}. Give one for every "
+            "parameter; (-np.inf, np.inf) leaves a parameter open."
+        )
     has_other_names = values.shape == (2, k) and bool(names) and not _are_ends(names)
     if values.ndim == 2 and (has_known_names or has_other_names):
         pairs = read_parameters(found, about, "bounds", infinite=True).T

@@ -298,6 +298,11 @@ def resolve_prior(
     if prior is None:
         return None
     k = events.y.shape[1]
+    if isinstance(prior, dict):
+        raise TypeError(
+            f"prior is a dict. Pass a list with one distribution for each of {list(events.names)}, "
+            "in that order."
+        )
     given = prior if isinstance(prior, list | tuple) else (prior,) * k
     distributions = [check_distribution(distribution, "prior") for distribution in given]
     if len(distributions) != k:

@@ -25,6 +25,7 @@ _ATOM_SHARE, _ATOM_CONTRAST, _NEARBY = 0.1, 10, 3
 _RARE_CODES = 3  # events; from more, a scaling or a summary learns what a code means
 _TAIL_VALUES, _FEWEST_TAIL_VALUES = 40, 4  # that show how heavy a tail is
 _NINES = 10.0 ** np.arange(2, 16) - 1  # 99, 999 and so on
+_NINES_BEYOND = 2.0  # ranges of the other values; a real tail seldom leaps so far, onto just a 99
 _CODE_CHANCE = 1e-5  # below which a value is no draw from that tail
 _LEAST_RANGE = np.sqrt(np.finfo(float).tiny)  # the square of anything smaller underflows
 
@@ -81,9 +82,22 @@ def _check_underflow(X: Array, names: Any) -> None:
         )
 
 
+def _distant_nines(column: Array) -> Mask:
+    """Return the runs of nines that lie well outside the range of all other values.
+
+    Such a value is suspect by its digits, so it need not be as far out as a sentinel.
+    """
+    nines = np.isin(np.abs(column), _NINES)
+    others = column[~nines & ~np.isnan(column)]
+    if not len(others) or not np.ptp(others):
+        return np.zeros(len(column), bool)
+    beyond = np.abs(column - np.clip(column, others.min(), others.max()))
+    return nines & (beyond > _NINES_BEYOND * np.ptp(others))
+
+
 def _codes_in(column: Array, weights: Array) -> Index:
     """Return the rows whose values stand far apart, and cannot be the tail of the others."""
-    apart = sentinels_in(column, weights)
+    apart = sentinels_in(column, weights) | _distant_nines(column)
     rest = column[~apart & ~np.isnan(column)]
     if not apart.any() or not len(rest):
         return np.zeros(0, np.intp)

@@ -30,3 +30,10 @@ def test_heavy_tails_are_accepted_and_a_code_among_them_is_not():
         check(rng.standard_cauchy((400, 1)), rng.lognormal(0, 4, 400))
     with pytest.raises(ValueError, match="9999 in row 0"):
         check(np.r_[9999, rng.lognormal(0, 1, 399)][:, None], rng.random(400))
+
+
+def test_nines_are_a_code_unless_the_other_values_come_near_them():
+    X, y = toy()
+    with pytest.raises(ValueError, match="99 in row 0"):
+        check(np.r_[[[99, 0]], X[1:]], y)
+    check(np.r_[[[99, 0]], 6 * X[1:]], y)

@@ -174,3 +174,12 @@ def test_a_splitter_may_give_groups_no_default():
             yield np.arange(0, 60, 2), np.arange(1, 60, 2)
 
     assert np.isfinite(AlphaPDERegressorCV(cv=Halves()).fit(X[:60], y[:60]).best_score_)
+
+
+def test_bounds_or_priors_for_only_some_names_are_refused_with_the_remedy():
+    X, y = toy(50, k=2)
+    named = {"mass": y[:, 0], "width": y[:, 1]}
+    with pytest.raises(ValueError, match=r"no pair for \['width'\]"):
+        AlphaPDERegressor(bounds={"mass": (0, 10)}).fit(X, named)
+    with pytest.raises(TypeError, match="list with one distribution for each"):
+        AlphaPDERegressor(prior={"mass": stats.uniform(0, 10)}).fit(X, named)
