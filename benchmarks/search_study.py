@@ -4,7 +4,8 @@ python benchmarks/search_study.py [--searches 32] [--simulations 8]
 
 A search has a peak on a falling or peaked background, simulated plainly, in slices, with heavy
 weights, or with few events. It is simulated anew many times. Each simulation meets several data
-sets, whose sources and yields are drawn from their priors. The peer is pyhf in ten bins.
+sets, whose sources and yields are drawn from their priors. The peer is pyhf, in the best of three
+sets of ten bins. Its staterror has a normal constraint, and its shapesys a Poisson one like ours.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from alphapde_sklearn import AlphaPDEWarning, EnsembleAnalysis, Variation
 KINDS = ("plain", "slices", "heavy weights", "few events")
 NULLS, WITH_SIGNAL = 16, 2  # data sets for each simulation
 SIGNAL_EVENTS = 3000
+COMPARED = 2  # simulations of each search that pyhf gets too
 Sample = tuple[Array, Array]  # values, and weights that add up to about the yield
 # The variations of one source, each with the samples that it changes.
 Source = list[dict[str, Sample]]
@@ -122,10 +124,10 @@ def binnings(search: Search) -> list[Array]:
     return found
 
 
-def by_pyhf(
-    search: Search, nominal: dict[str, Sample], sources: dict[str, Source], edges: Array
-) -> float:
-    """Return pyhf's expected significance, with a staterror and a histosys for each source."""
+def in_bins(
+    search: Search, nominal: dict[str, Sample], sources: dict[str, Source], edges: Array, noise: str
+) -> pyhf.Model:
+    """Return pyhf's model, with a histosys for each source, and this modifier for the `noise`."""
 
     def counted(sample: Sample, power: int = 1) -> Array:
         return np.histogram(sample[0], edges, weights=sample[1] ** power)[0] + 1e-6
@@ -133,7 +135,7 @@ def by_pyhf(
     errors = counted(nominal["b"], 2) ** 0.5
     modifiers: dict[str, list[dict[str, Any]]] = {
         "signal": [{"name": "mu", "type": "normfactor", "data": None}],
-        "b": [{"name": "simulation", "type": "staterror", "data": errors.tolist()}],
+        "b": [{"name": "simulation", "type": noise, "data": errors.tolist()}],
     }
     if search.rate:
         factors = {"lo": np.exp(-search.rate), "hi": np.exp(search.rate)}
@@ -148,9 +150,14 @@ def by_pyhf(
         {"name": name, "data": counted(sample).tolist(), "modifiers": modifiers[name]}
         for name, sample in nominal.items()
     ]
-    model = pyhf.Model({"channels": [{"name": "all", "samples": samples}]})
+    return pyhf.Model({"channels": [{"name": "all", "samples": samples}]})
+
+
+def by_pyhf(model: pyhf.Model, counts: Array | None = None) -> float:
+    """Return pyhf's significance of some counts, or the expected one."""
     start, bounds = model.config.suggested_init(), model.config.suggested_bounds()
-    data, fixed = model.expected_data(start), model.config.suggested_fixed()
+    data = model.expected_data(start) if counts is None else np.r_[counts, model.config.auxdata]
+    fixed = model.config.suggested_fixed()
     return float(pyhf.infer.test_statistics.q0(0, data, model, start, bounds, fixed)) ** 0.5
 
 
@@ -160,27 +167,52 @@ def is_alarm(analysis: EnsembleAnalysis, X: Array) -> bool:
     return likelihood.significance(n_toys=0) > 1.7 and likelihood.significance() > 2
 
 
-def run(seed: int, simulations: int) -> Array:
-    """Return a search's rate of false alarms, coverage, and expected significance over pyhf's."""
+def peer(search: Search, simulations: list[Any], nulls: list[list[Array]]) -> Array:
+    """Return pyhf's expected significance with each modifier, and staterror's false alarms."""
+
+    def expected(edges: Array, noise: str) -> float:
+        return float(
+            np.mean([by_pyhf(in_bins(search, *each, edges, noise)) for each in simulations])
+        )
+
+    z, edges = max(((expected(e, "staterror"), e) for e in binnings(search)), key=lambda p: p[0])
+    alarms = []
+    for simulation, data in zip(simulations, nulls, strict=True):
+        model = in_bins(search, *simulation, edges, "staterror")
+        alarms += [by_pyhf(model, np.histogram(X, edges)[0]) > 2 for X in data]
+    return np.array([z, expected(edges, "shapesys"), np.mean(alarms)])
+
+
+def experiments(seed: int, count: int) -> tuple[Search, list[Any], list[Any], list[Any]]:
+    """Return a search, its simulations, and for each its data sets without and with signal."""
     search, rng = Search.random(seed), np.random.default_rng([1, seed])
-    alarms, covered, ours, theirs = [], [], [], []
-    for i in range(simulations):
-        simulation = search.simulate(rng)
+    simulations, nulls, signals = [], [], []
+    for _ in range(count):
+        simulations.append(search.simulate(rng))
+        nulls.append([search.observe(0, rng) for _ in range(NULLS)])
+        signals.append([search.observe(1, rng) for _ in range(WITH_SIGNAL)])
+    return search, simulations, nulls, signals
+
+
+def run(seed: int, count: int) -> Array:
+    """Return our false alarms, coverage and significance over pyhf's, and pyhf's alarms."""
+    search, simulations, nulls, signals = experiments(seed, count)
+    alarms, covered, expected = [], [], []
+    for simulation, without, with_signal in zip(simulations, nulls, signals, strict=True):
         analysis = fit(search, *simulation)
-        alarms += [is_alarm(analysis, search.observe(0, rng)) for _ in range(NULLS)]
-        for _ in range(WITH_SIGNAL):
-            low, high = np.ravel(analysis.measure(search.observe(1, rng)).interval(0.68))
+        alarms += [is_alarm(analysis, X) for X in without]
+        for X in with_signal:
+            low, high = np.ravel(analysis.measure(X).interval(0.68))
             covered.append(low <= 1 <= high)
-        if i < 2:
-            ours.append(analysis.expected({"mu": 1}).significance())
-            theirs.append([by_pyhf(search, *simulation, edges) for edges in binnings(search)])
-    z, peer = np.mean(ours), np.mean(theirs, axis=0).max()
+        if len(expected) < COMPARED:
+            expected.append(analysis.expected({"mu": 1}).significance())
+    z, theirs = np.mean(expected), peer(search, simulations[:COMPARED], nulls[:COMPARED])
     print(
-        f"{seed:3} {search.kind:14}{' '.join(simulation[1]):28} alarms {np.mean(alarms):.3f},",
-        f"coverage {np.mean(covered):.2f}, expected {z:.2f}, pyhf {peer:.2f}",
+        f"{seed:3} {search.kind:14}{' '.join(simulations[0][1]):28} alarms {np.mean(alarms):.3f},",
+        f"coverage {np.mean(covered):.2f}, expected {z:.2f}, pyhf {theirs[:2].round(2)}",
         flush=True,
     )
-    return np.array([np.mean(alarms), np.mean(covered), z / peer])
+    return np.r_[np.mean(alarms), np.mean(covered), z / theirs[:2], theirs[2]]
 
 
 if __name__ == "__main__":
@@ -190,9 +222,11 @@ if __name__ == "__main__":
     parser.add_argument("--simulations", type=int, default=8)
     options = parser.parse_args()
     warnings.simplefilter("ignore", AlphaPDEWarning)
-    seeds = range(options.first, options.first + options.searches)
-    results = np.array([run(seed, options.simulations) for seed in seeds])
-    alarms, coverage, ratio = results.mean(0)
-    print(f"Over two sigma: {alarms:.4f}, and at most {results[:, 0].max():.3f} in one search")
-    print(f"68% coverage: {coverage:.3f}. Expected significance over pyhf's: {ratio:.3f}")
+    seeds = np.arange(options.first, options.first + options.searches)
+    results = np.array([run(seed, options.simulations) for seed in seeds.tolist()])
+    print("over two sigma, 68% coverage, Z over staterror's and shapesys's, pyhf over two sigma")
+    for i in np.unique(seeds % len(KINDS)):
+        print(f"{KINDS[i]:14}", results[seeds % len(KINDS) == i].mean(0).round(3))
+    print(f"{'all':14}", results.mean(0).round(3))
+    print(f"The most false alarms in one search: {results[:, 0].max():.3f}")
     print(f"{time.process_time():.0f} s of CPU time")

@@ -6,15 +6,14 @@ draws of those normals (Ananiev and Read 2023).
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import log_ndtr, ndtri_exp
 
-from ..._shared.typing import Array
-from ..._shared.warnings import warn
+from ..._shared.typing import Array, Index
 from ..likelihood.calibration import Calibrated
 from ..likelihood.channel import Observation
 from ..likelihood.likelihood import JointLikelihood
@@ -27,7 +26,9 @@ _SPACING = 0.8
 _GRID = 257  # values of u, on which the sharpness is added up
 _LEAST_SHARPNESS = 1e-6  # spreads the points evenly where the shape does not change at all
 _MOST_STRETCHES, _EVENTS_PER_STRETCH = 32, 200  # with a step of their own, which is good to 6%
-_MOST_POINTS = 500  # of a scan; each takes about a tenth of a second the first time
+_MOST_POINTS = 1000  # of a scan; each takes about a tenth of a second the first time
+_COARSEST = 2.0  # times those steps: a whole width, which misses at most 6% of a significance
+_BLOCK = 10_000  # simulated events whose influences are held at once, for all points
 _DRAWS = 4000  # give the number of trials to about 1%
 _LARGEST_P = 0.999  # beyond which so many draws say nothing
 
@@ -62,10 +63,13 @@ class _ScanGrid(NamedTuple):
         return cls(values, np.r_[0, np.cumsum(between)])
 
 
-def scan_points(channels: Sequence[Observation]) -> list[dict[str, float]]:
+def scan_points(
+    channels: Sequence[Observation], must_resolve: bool = True
+) -> list[dict[str, float]]:
     """Return values of alpha that resolve the signal's shape, for its free parameters.
 
     The steps of a parameter follow the local width of the signal, in the sharpest channel there.
+    If that takes far too many points, a scan that `must_resolve` every peak is refused.
     """
     space = Space([channel.model for channel in channels])
     each: dict[str, list[_ScanGrid]] = {name: [] for name in space.alphas}
@@ -78,10 +82,11 @@ def scan_points(channels: Sequence[Observation]) -> list[dict[str, float]]:
         for i, (name, found) in enumerate(each.items())
     }
     counts = {name: 2 + own.taken[-1] for name, own in steps.items()}
-    if (excess := np.prod(list(counts.values())) / _MOST_POINTS) > 1:
-        warn(
-            f"A scan of {list(counts)} needs {excess * _MOST_POINTS:.0f} points, and has only "
-            f"{_MOST_POINTS}, so it may miss a signal. Fix some with `at`, or narrow their range."
+    excess = np.prod(list(counts.values())) / _MOST_POINTS
+    if must_resolve and excess > _COARSEST ** len(counts):
+        raise ValueError(
+            f"A scan of {list(counts)} needs {excess * _MOST_POINTS:.0f} points not to step over a "
+            f"signal, above the limit of {_MOST_POINTS}. Fix some with `at`, or narrow their range."
         )
     axes = {}
     for name, own in steps.items():
@@ -91,51 +96,80 @@ def scan_points(channels: Sequence[Observation]) -> list[dict[str, float]]:
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
 
-def influences(likelihood: JointLikelihood, null: Array) -> Array:
-    """Return how independent standard normal causes move the estimate of mu, in units of its error.
+class _SimulatedCauses(NamedTuple):
+    """The simulated events of one background, as causes of an estimate."""
+
+    per_event: Array  # (C,): how far one more observed event in each cell moves the estimate
+    cells: Index
+    weights: Array
+    per_weight: float  # the count that a unit of weight stands for
+
+    def influences(self, rows: slice) -> Array:
+        # An event stands for a count w, with the variance w, and has the variance w^2 itself.
+        w = self.per_weight * self.weights[rows]
+        return self.per_event[self.cells[rows]] * np.sqrt(np.abs(w) + w**2)
+
+
+class Influences(NamedTuple):
+    """How independent standard normal causes move the estimate of mu at one point of a scan.
 
     Each simulated background event is one cause, for the data that it stands for and for its own
-    noise. The constraint of each nuisance is another. A cell without any such event has a cause
-    of its own, which no other point of a scan shares. That part is left out of the vector.
+    noise. The constraint of each nuisance is another, and so is a count without cells. A cell
+    without any simulated event has a cause that no other point shares.
     """
-    space = likelihood.space
-    row = likelihood.covariance(null)[0]
-    found = [row * space.score_derivatives(null[None])[0]]
-    unshared = 0.0
-    # mu^ - mu = sum over cells of `per_event` (n - nu), to first order.
-    for term, own, places in likelihood.terms_at(null[None]):
-        z = term.locate(own)
-        per_event = np.split(term.jacobian(own)[0] @ row[places], 2)[0] / term.variance(z)[0]
-        if term.cells is None:
-            found.append(per_event * np.sqrt(term.variance(z)[0]))
-            continue
-        # The shares add up to the part of the channel that has this term's missing values.
-        counts = term.model.yields_at(own)[0] * term.histograms.shares.sum(1)
-        for count, (cells, weights) in zip(counts[1:], term.cells.members, strict=True):
-            # An event stands for a count w, with the variance w, and has the variance w^2 itself.
-            w = count * weights / weights.sum()
-            found.append(per_event[cells] * np.sqrt(np.abs(w) + w**2))
-        filled = np.concatenate([cells for cells, _ in term.cells.members])
-        empty = np.bincount(filled, minlength=len(per_event)) == 0
-        unshared += (per_event**2 * term.variance(z)[0])[empty].sum()
-    vector = np.concatenate(found)
-    return (vector / np.sqrt(vector @ vector + unshared)).astype(np.float32)
+
+    of_others: Array
+    of_events: Sequence[_SimulatedCauses] = ()
+    unshared: float = 0.0  # the variance from the last kind
+
+    @classmethod
+    def of(cls, likelihood: JointLikelihood, null: Array) -> "Influences":
+        """Return those at the fit without signal."""
+        row = likelihood.covariance(null)[0]
+        of_others = [row * likelihood.space.score_derivatives(null[None])[0]]
+        of_events, unshared = [], 0.0
+        # mu^ - mu = sum over cells of `per_event` (n - nu), to first order.
+        for term, theta, places in likelihood.terms_at(null[None]):
+            variances = term.variance(term.locate(theta))[0]
+            per_event = np.split(term.jacobian(theta)[0] @ row[places], 2)[0] / variances
+            if term.cells is None:
+                of_others.append(per_event * np.sqrt(variances))
+                continue
+            # The shares add up to the part of the channel that has this term's missing values.
+            counts = term.model.yields_at(theta)[0] * term.histograms.shares.sum(1)
+            for count, (cells, weights) in zip(counts[1:], term.cells.members, strict=True):
+                of_events.append(_SimulatedCauses(per_event, cells, weights, count / weights.sum()))
+            filled = np.concatenate([cells for cells, _ in term.cells.members])
+            empty = np.bincount(filled, minlength=len(per_event)) == 0
+            unshared += (per_event**2 * variances)[empty].sum()
+        return cls(np.concatenate(of_others), of_events, unshared)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return len(self.of_others), *(len(events.cells) for events in self.of_events)
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the influences of the shared causes, a few at a time."""
+        yield self.of_others
+        for events in self.of_events:
+            for start in range(0, len(events.cells), _BLOCK):
+                yield events.influences(slice(start, start + _BLOCK))
 
 
-def correlations_of(vectors: Sequence[Array]) -> Array:
-    """Return the correlations (G, G) of the points of a scan, from their `influences`.
+def correlations_of(scan: Sequence[Influences]) -> Array:
+    """Return the correlations (G, G) of the points of a scan.
 
     Runs may be counted together at some points and apart at others. Those points then have other
     causes, and are taken to be independent, which errs towards more trials.
     """
-    sizes = np.array([len(vector) for vector in vectors])
-    correlations = np.zeros((len(sizes), len(sizes)))
-    for size in np.unique(sizes):
-        points = np.flatnonzero(sizes == size)
-        alike = np.array([vectors[point] for point in points.tolist()])
-        correlations[np.ix_(points, points)] = alike @ alike.T
-    np.fill_diagonal(correlations, 1)
-    return correlations
+    covariance = np.diag([float(point.unshared) for point in scan])
+    for sizes in {point.sizes for point in scan}:
+        alike = [i for i, point in enumerate(scan) if point.sizes == sizes]
+        for block in zip(*(scan[i].blocks() for i in alike), strict=True):
+            table = np.array(block)
+            covariance[np.ix_(alike, alike)] += table @ table.T
+    errors = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(errors, errors)
 
 
 def global_significance(local: float, correlations: Array) -> float:

@@ -202,7 +202,7 @@ def simulation_problems(fit: Maximum, estimates: Array, stds: Array) -> Iterator
 
 
 def counting_problems(likelihood: JointLikelihood, best: Array) -> Iterator[str]:
-    """Yield where the model of counts in cells does not suffice."""
+    """Yield where the model of counts in cells does not suffice, and refuse a biased one."""
     space = likelihood.space
     score = np.zeros(len(space.names))
     for term, own, places in likelihood.terms_at(best, Counts):
@@ -220,9 +220,9 @@ def counting_problems(likelihood: JointLikelihood, best: Array) -> Iterator[str]
     covariance = likelihood.covariance(best)
     for i, name in enumerate(space.measured):
         if abs(bias := covariance[i] @ score / np.sqrt(covariance[i, i])) > _TOLERABLE:
-            yield (
+            raise BeyondSimulationError(
                 f"Several channels or patterns of missing values lean on too few simulated events, "
-                f"which biases {name} by about {bias:.1f} errors. Simulate more, or merge them."
+                f"which would bias {name} by {bias:.1f} errors. Simulate more, or merge them."
             )
 
 

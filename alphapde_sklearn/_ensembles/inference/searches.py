@@ -16,7 +16,7 @@ from ..likelihood.counting.yields import STRENGTH
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.model import ChannelModel
 from ..likelihood.parameters import Space
-from .elsewhere import correlations_of, global_significance, influences, scan_points
+from .elsewhere import Influences, correlations_of, global_significance, scan_points
 from .hypotheses import BANDS, MU, Fits, LoneCount, asymptotic_cls, crossings
 from .problems import TINY, counting_problems, data_problems, yields_at_an_end
 from .toys import Toys
@@ -101,8 +101,8 @@ def significance(
         local = Toys(fits, calculation.n_toys, seed, _runner(channels)).significance()
     if len(scan) == 1:
         return local, calculation
-    vectors = [influences(f.likelihood, null) for f, null in zip(scan, nulls, strict=True)]
-    return global_significance(local, correlations_of(vectors)), calculation
+    influences = [Influences.of(f.likelihood, null) for f, null in zip(scan, nulls, strict=True)]
+    return global_significance(local, correlations_of(influences)), calculation
 
 
 def upper_limits(
@@ -222,7 +222,9 @@ def _check_fit(channels: Sequence[Observation], fits: Fits, null: Array) -> None
         return chance is not None and chance < TINY
 
     anywhere = [replace(c, model=_with_free_alpha(c.model)) for c in channels]
-    if misfits(fits) and all(misfits(fit_at(anywhere, at)) for at in scan_points(anywhere)):
+    if not misfits(fits):
+        return
+    if all(misfits(fit_at(anywhere, at)) for at in scan_points(anywhere, must_resolve=False)):
         warn(
             "The simulation does not describe these events, with or without a signal "
             f"(p < {TINY}), so an excess or a limit may be false. Check the yields, give the "

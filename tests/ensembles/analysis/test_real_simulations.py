@@ -197,6 +197,15 @@ def test_a_scan_steps_by_the_local_width_of_the_peak():
 
 
 @pytest.mark.slow
+def test_a_scan_that_would_step_over_peaks_is_refused():
+    rng = np.random.default_rng(0)
+    mass = rng.uniform(0, 10, 2000)
+    analysis = search(rng.normal(mass, 0.002), rng.uniform(0, 10, 2000), 30, 1000, y={"mass": mass})
+    with pytest.raises(ValueError, match=r"needs \d+ points not to step over"):
+        analysis.likelihood(mass[:1000, None]).significance()
+
+
+@pytest.mark.slow
 def test_a_signal_on_a_periodic_seam_is_like_any_other():
     def seen(angles):
         return np.c_[np.cos(angles), np.sin(angles)]

@@ -7,7 +7,7 @@ from scipy import stats
 
 from alphapde_sklearn import EnsembleAnalysis, Variation
 from alphapde_sklearn._ensembles.inference import toys
-from alphapde_sklearn._ensembles.inference.elsewhere import correlations_of
+from alphapde_sklearn._ensembles.inference.elsewhere import Influences, correlations_of
 from alphapde_sklearn._ensembles.inference.hypotheses import BANDS, LoneCount, crossings
 from alphapde_sklearn._ensembles.inference.optimisation import turning_back
 from alphapde_sklearn._ensembles.inference.searches import fit_at
@@ -146,4 +146,6 @@ def test_an_expected_channel_hides_no_observed_deficit():
 
 def test_points_whose_runs_are_grouped_otherwise_count_as_independent():
     vectors = [np.array([1.0, 0]), np.array([0.6, 0.8]), np.array([1.0, 0, 0])]
-    assert_allclose(correlations_of(vectors), [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]])
+    assert_allclose(
+        correlations_of(list(map(Influences, vectors))), [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]]
+    )
