@@ -132,7 +132,7 @@ def test_a_second_sample_as_a_source_leaves_mu_unbiased():
     for rng in map(np.random.default_rng, range(16)):
         signal, background, other = (selected(law.rvs(2500, rng)) for law in laws)
         sources = {
-            "luminosity": Variation(rate={"signal": 1.05, "b": 1.05}),
+            "luminosity": Variation(sample_weight=1.05, background_weight={"b": 1.05}),
             "generator": Variation(X_background={"b": other[:, None]}),
             "weights": [Variation(background_weight={"b": w}) for w in (0.7, background / 292)],
         }
@@ -175,14 +175,15 @@ def test_a_peak_whose_place_the_simulated_masses_leave_open_is_refused():
 @pytest.mark.slow
 def test_a_narrow_peak_in_a_wide_scan_keeps_its_significance():
     rng = np.random.default_rng(0)
-    mass = rng.uniform(100, 1000, 4000)
-    signal, background = rng.normal(mass, 0.02 * mass), 50 + rng.exponential(500, 8000)
+    mass = rng.uniform(100, 3000, 8000)
+    widths = 0.02 * mass
+    signal, background = rng.normal(mass, widths), 50 + rng.exponential(500, 8000)
     analysis = search(signal, background, 30, 1000, y={"mass": mass})
     events = np.r_[quantiles(stats.expon(50, 500), 1000), 111.5 * (1 + 0.02 * normal_scores(35))]
     likelihood = analysis.likelihood(events[:, None])
     local = likelihood.significance({"mass": 111.5}, n_toys=0)
-    # Rice's formula, for a field in log(mass) whose correlation is exp(-(d / 0.02)^2 / 4)
-    upcrossings = np.log(10) / (2 * np.pi * np.sqrt(2) * 0.02) * np.exp(-(local**2) / 2)
+    # Rice's formula, for a field whose correlation is exp(-(d / width)^2 / 4)
+    upcrossings = 2900 * np.mean(1 / widths) / (2 * np.pi * np.sqrt(2)) * np.exp(-(local**2) / 2)
     assert likelihood.significance(n_toys=0) == pytest.approx(stats.norm.isf(upcrossings), abs=0.3)
 
 
