@@ -16,6 +16,7 @@ from scipy import stats
 from ._densities.posterior.posterior import (
     Posterior,
     batch_of,
+    cdf_jump_of,
     central_level_of,
     crps_of,
     scales_of,
@@ -154,6 +155,9 @@ def pit(posterior: Posterior, y: ArrayLike) -> Array:
     If the posteriors are right, these values are uniform from 0 to 1. Too many near both ends mean
     that the posteriors are too narrow, and too many at one end that they are biased.
 
+    Where a true value lies on a bound that holds probability, the CDF jumps. The result is then a
+    point within that jump, drawn with a fixed seed, which keeps the values uniform.
+
     Parameters
     ----------
     posterior : Posterior
@@ -173,7 +177,8 @@ def pit(posterior: Posterior, y: ArrayLike) -> Array:
     Gneiting, Balabdaoui and Raftery (2007), "Probabilistic forecasts, calibration and sharpness",
     J. R. Stat. Soc. B 69, 243.
     """
-    return _checked(posterior).cdf(y)
+    before, at = cdf_jump_of(_checked(posterior), y)
+    return before + (at - before) * np.random.default_rng(0).random(at.shape)
 
 
 def coverage(

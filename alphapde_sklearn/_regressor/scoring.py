@@ -14,7 +14,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from .._densities.posterior.posterior import Posterior
+from .._densities.posterior.posterior import Posterior, log_score_of
 from .._shared.inputs.containers import Labelled
 from .._shared.inputs.events import check_weights
 from .._shared.inputs.pairing import check_order, index_of
@@ -187,4 +187,4 @@ class PosteriorScorer(Stored):
         return True
 
 
-log_posterior_scorer = PosteriorScorer("alphapde_sklearn", "log_posterior_scorer", Posterior.logpdf)
+log_posterior_scorer = PosteriorScorer("alphapde_sklearn", "log_posterior_scorer", log_score_of)

@@ -126,6 +126,16 @@ def test_an_atom_has_its_probability_in_every_answer():
     assert_allclose(diagnostics.crps(posterior, np.ones(3)), crps, atol=0.02)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_atom_is_one_point_in_regions_scores_and_the_pit(sign):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(1500, 1)), sign * rng.gamma(2, 500, 1500) * (rng.random(1500) > 1 / 3)
+    model = fitted(n_kernels=8, bounds=sorted([0, sign * np.inf])).fit(X, y)
+    assert_array_equal(model.predict_posterior([[0]]).hpd(0.2)[0], [[0, 0]])
+    assert log_posterior_scorer(model, [[0]], [0]) == pytest.approx(np.log(1 / 3), abs=0.15)
+    assert stats.kstest(diagnostics.pit(model.predict_posterior(X), y), "uniform").statistic < 0.05
+
+
 def test_an_atom_counts_by_its_weight_and_leaves_the_likelihood_alone():
     rng = np.random.default_rng(0)
     y = rng.uniform(0, 10, 4000) * (np.arange(4000) >= 60)

@@ -120,7 +120,12 @@ class Curves:
         curves = Curves(self.knots, self.heights * arch)
         peaks, masses = curves.heights.max(1), level * curves.areas
         low = level_heights(*curves._segments, masses, peaks * _LOWEST_THRESHOLD, peaks, _PRECISION)
-        return positive_pieces(self.knots, curves.heights - low[:, None] - np.finfo(float).tiny)
+        regions = positive_pieces(self.knots, curves.heights - low[:, None] - np.finfo(float).tiny)
+        if self.has_atoms:  # any part of a spike stands for the whole atom, at the bound itself
+            for pieces, knots in zip(regions, self.knots, strict=True):
+                pieces[pieces <= knots[1]] = knots[0]
+                pieces[pieces >= knots[-2]] = knots[-1]
+        return regions
 
     def censored(self, low: float, high: float) -> "Curves":
         """Return the curves with the mass beyond each limit in a spike just inside it."""

@@ -172,7 +172,7 @@ class Posterior(Stored, Report):
         return self._like_y(self._batch.ask(self._source.mode, (len(self._names),)))
 
     def cdf(self, y: ArrayLike) -> Array:
-        """Return the marginal probability below ``y[i]`` for row i, like y."""
+        """Return the marginal probability at or below ``y[i]`` for row i, like y."""
         points = self._truth(y, infinite=True)
         return self._like_y(self._batch.ask(self._source.cdf, points.shape[1:], per_row=(points,)))
 
@@ -319,17 +319,34 @@ def scales_of(posterior: Posterior) -> Scales:
     return posterior._scales
 
 
+def cdf_jump_of(posterior: Posterior, y: ArrayLike) -> tuple[Array, Array]:
+    """Return the marginal CDF just below y and at y, like y. They differ only on an atom."""
+    at, truth = posterior.cdf(y), truth_of(posterior, y)
+    low, high = posterior._source.support
+    has_low_atom, has_high_atom = posterior._source.atoms
+    before = np.where((truth == low) & has_low_atom, 0.0, at)
+    on_high_atom = (truth == high) & has_high_atom
+    if on_high_atom.any():
+        inside = posterior.cdf(np.where(on_high_atom, np.nextafter(truth, -np.inf), truth))
+        before = np.where(on_high_atom, inside, before)
+    return before, at
+
+
+def log_score_of(posterior: Posterior, y: ArrayLike) -> Array:
+    """Return `logpdf`, or the log probability where a single parameter lies on an atom, (n,)."""
+    scores = posterior.logpdf(y)
+    if len(posterior._names) > 1 or not posterior._source.atoms.any():
+        return scores
+    before, at = cdf_jump_of(posterior, y)
+    masses = np.ravel(at - before)
+    # Where the probability underflows, the density at the bound is the better guess of it.
+    return np.log(masses, where=masses > 0, out=scores)
+
+
 def central_level_of(posterior: Posterior, y: ArrayLike) -> Array:
     """Return the level of the smallest central interval that holds the truth, like y."""
-    below = posterior.cdf(y)
-    low, high = posterior._source.support
-    truth = truth_of(posterior, y)
-    if not posterior._scales.circles:
-        # An atom on a bound spans a range of levels, of which the one nearest the median counts.
-        below = np.where(truth == low, np.minimum(below, 0.5), below)
-        if (truth == high).any():
-            inside = posterior.cdf(np.where(truth == high, np.nextafter(truth, -np.inf), truth))
-            below = np.where(truth == high, np.maximum(inside, 0.5), below)
+    # An atom on a bound spans a range of levels, of which the one nearest the median counts.
+    below = np.clip(0.5, *cdf_jump_of(posterior, y))
     below -= posterior._summary(lambda: np.zeros(below.shape), OPPOSITE)
     return np.abs(2 * (below % 1) - 1)
 

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from ..._shared.inputs.parameters import Scales
 from ..._shared.runtime.storage import Record
-from ..._shared.typing import Array, Index
+from ..._shared.typing import Array, Index, Mask
 from ..kernels.adjusted import AdjustedDensity
 from ..kernels.density import Density
 from .bounds.boundary import Boundary
@@ -50,6 +50,11 @@ class Source(Record, ABC, stored_as="Source"):
     def smallest_tail(self) -> float:
         """The least probability that tiles resolve."""
         return _SMALLEST_TAIL
+
+    @property
+    def atoms(self) -> Mask:
+        """Which ends of the `support` hold probability, (2, k)."""
+        return np.zeros(np.shape(self.support), bool)
 
     def cost(self, load: int) -> float:
         """Return roughly how many nanoseconds one density takes, to size tasks by."""

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...._shared.typing import Array, Index
+from ...._shared.typing import Array, Index, Mask
 from ...kernels.mixtures import MixtureTiles
 from ...sums.tiles import MEMORY_TILE, blocks
 from ...sums.windows import Terms
@@ -41,6 +41,10 @@ class KernelSource(DensitySource, stored_as="KernelSource"):
     @property
     def support(self) -> tuple[Array, Array]:
         return self.boundary.low, self.boundary.high
+
+    @property
+    def atoms(self) -> Mask:
+        return self.boundary.atoms
 
     def cost(self, load: int) -> float:
         return self.density.joint_sum.cost(load) + self.density.observable_sum.cost(load)
