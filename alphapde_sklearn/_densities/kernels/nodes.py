@@ -12,6 +12,8 @@ _SPACING, _WIDEST_MARGIN, NODE_ERROR = 0.45, 7.0, 1e-10
 # By the number of parameters: the most nodes, and the events that each must replace to pay.
 _MOST_NODES, _EVENTS_PER_NODE = {1: 600, 2: 10_000}, {1: 3, 2: 4}
 _GROUP = 1024
+# On two axes, more rows than a band has nodes repay smaller groups, whose bands are narrower.
+_MANY_ROWS, _MOST_GROUPS, _SMALLEST_GROUP = 30, 24, 128
 _MOST_ENTRIES = 1e6  # of a spreading matrix that is worth keeping: 8 MB
 
 
@@ -57,26 +59,30 @@ def spread_onto_nodes(weights: Array, centres: Array, axes: list[Array], margin:
     The shape is (q, *axes). A term may be left out at nodes further away than `margin`.
     The products are taken in the type of the weights.
     """
-    merged = np.zeros((len(weights), *map(len, axes)), weights.dtype)
+    # The rows come last, so that a band of nodes is made of long runs in memory.
+    merged = np.zeros((*map(len, axes), len(weights)), weights.dtype)
+    by_event = np.ascontiguousarray(weights.T)
+    many_rows = len(axes) == 2 and len(weights) > _MANY_ROWS
+    size = max(len(centres) // _MOST_GROUPS, _SMALLEST_GROUP) if many_rows else _GROUP
     # A compact group of events touches only a band of the nodes on each axis.
-    for index in nearby_groups(centres, _GROUP if len(axes) == 1 else _GROUP // 2):
+    for index in nearby_groups(centres, min(size, _GROUP // len(axes))):
         pairs = [
             _spread(centres[index, j], axis, margin, weights.dtype) for j, axis in enumerate(axes)
         ]
         bands, spreads = zip(*pairs, strict=True)
-        left, right = weights.take(index, axis=1), spreads[-1]
-        # With two axes, the first one's factor joins the side that stays the smaller.
-        if len(axes) == 2 and len(weights) > right.shape[1]:
-            right = np.einsum("ia,ib->iab", *spreads).reshape(len(index), -1)
+        left, right = spreads[0], by_event[index]
+        # With two axes, the second one's factor joins the side that stays the smaller.
+        if many_rows:
+            left = (left[:, None] * spreads[1]).reshape(-1, len(index))
         elif len(axes) == 2:
-            left = (left[:, None] * np.ascontiguousarray(spreads[0].T)).reshape(-1, len(index))
-        block = merged[(slice(None), *bands)]
+            right = (spreads[1][:, None] * right.T.copy()).reshape(-1, len(index)).T
+        block = merged[bands]
         block += (left @ right).reshape(block.shape)
-    return merged
+    return np.ascontiguousarray(np.moveaxis(merged, -1, 0))
 
 
 def _spread(positions: Array, axis: Array, margin: float, dtype: np.dtype) -> tuple[slice, Array]:
-    """Return the nodes within reach of some positions, and exp(-distance^2) to them."""
+    """Return the nodes within reach of n positions, and exp(-distance^2) to them, (nodes, n)."""
     band = slice(*np.searchsorted(axis, [positions.min() - margin, positions.max() + margin]))
-    squares = (positions[:, None] - axis[band]) ** 2
+    squares = (axis[band, None] - positions) ** 2
     return band, np.exp(-np.minimum(squares, 2 * margin**2), dtype=dtype, casting="same_kind")

@@ -53,14 +53,17 @@ class Folding(Boundary, stored_as="Folding"):
         y = z.copy()
         for j in np.flatnonzero(self.bounded).tolist():
             low, high = self.low[j], self.high[j]
+            column = y[..., j]
+            outside = (column < low) | (column > high)
+            values = column[outside]
             if j in self.circles:
-                folded = low + (z[..., j] - low) % (high - low)
+                folded = low + (values - low) % (high - low)
             elif np.isfinite(high - low):
-                folded = high - np.abs((z[..., j] - low) % (2 * (high - low)) - (high - low))
+                folded = high - np.abs((values - low) % (2 * (high - low)) - (high - low))
             else:
-                folded = 2 * (low if np.isfinite(low) else high) - z[..., j]
-            y[..., j] = np.where((z[..., j] < low) | (z[..., j] > high), folded, z[..., j])
-        return np.clip(y, self.low, self.high)
+                folded = 2 * (low if np.isfinite(low) else high) - values
+            column[outside] = np.clip(folded, low, high)
+        return y
 
     def inward_shift(self, mean: Array) -> Array:
         # A posterior that lies outside belongs at the nearest edge, not at its mirror image.

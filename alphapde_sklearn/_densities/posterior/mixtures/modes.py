@@ -85,7 +85,8 @@ def _peaks_in_plane(
     points = points if tilt is None else np.clip(points, tilt.low, tilt.high)
     rough = _folded(surface, folding, survey, values - np.log(_FAINT))
     precise = _folded(surface, folding, survey, values - np.log(tolerance))
-    values = _values(rough, points, tilt)
+    surveyed = not folding.folds and tilt is None  # then no point was moved, and none has images
+    values = np.take_along_axis(values, chosen, 1) if surveyed else _values(rough, points, tilt)
     rows, starts = _distinct_leaders(
         points, values, survey.factors, _CANDIDATE_MARGIN, _NEXT_ON_GRID
     )
@@ -166,10 +167,10 @@ def _folded(
     """
     if not folding.folds:
         return surface
-    deviations = np.sqrt(2 * np.maximum(log_excess, 0.0))
+    deviations = np.where(log_excess >= 0, np.sqrt(2 * np.abs(log_excess)), -np.inf)
     boxes, stds = np.empty((len(kernels), 2, kernels.offsets.shape[1])), kernels.stds
     for j in range(boxes.shape[2]):
-        reach = np.where(log_excess >= 0, deviations * stds[..., j], -np.inf)
+        reach = deviations * stds[..., j]
         boxes[:, 0, j] = (kernels.means[..., j] - reach).min(1)
         boxes[:, 1, j] = (kernels.means[..., j] + reach).max(1)
     return FoldedSurface(surface, folding, boxes + kernels.offsets[:, None])
@@ -253,11 +254,11 @@ def _distinct_leaders(
     """
     waiting, hopeless = values.copy(), values.max(1) - margin
     factors = np.broadcast_to(factors, (*values.shape, *factors.shape[2:]))
-    rows = np.arange(len(values))
+    rows, axes = np.arange(len(values)), np.ascontiguousarray(transposed(points))
     found: list[list[Index]] = []
     while len(rows) and len(found) < _MOST_STARTS:
         best = waiting[rows].argmax(1)
-        z = invert_lower(factors[rows, best]) @ transposed(points[rows] - points[rows, best, None])
+        z = invert_lower(factors[rows, best]) @ (axes[rows] - points[rows, best, :, None])
         squares = np.einsum("qkc,qkc->qc", z, z)
         on_slope = ((squares < summit**2) & (values[rows] > values[rows, best, None])).any(1)
         found.append([rows[~on_slope], best[~on_slope]])

@@ -9,13 +9,14 @@ many components there were.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...._shared.typing import Array, Index
 from ...kernels.mixtures import Mixtures
 from ...kernels.nodes import spread_onto_nodes
 from ...sums.gaussians import invert_lower, transposed
 from ...sums.grid import grid_points
-from ...sums.tiles import MEMORY_TILE, raise_to
+from ...sums.tiles import CACHE_TILE, MEMORY_TILE, blocks, raise_to
 from .climbing import Derivatives
 from .surfaces import Surface, runs_in_cache
 
@@ -38,8 +39,12 @@ class NodeSurface(Surface):
         self._mixtures, self._centres, self._axes = mixtures, centres, axes
         weights = mixtures.weights
         if weights.size > _EXACT_WEIGHTS and reach <= _FLOAT32_REACH:
-            weights = np.maximum(weights, _LIGHTEST, dtype=np.float32, casting="same_kind")
+            weights = weights.astype(np.float32, order="F")  # the order in which they are spread
+            raise_to(weights.T, _LIGHTEST)
         self._nodes = spread_onto_nodes(weights, centres, axes, reach)
+        # A climb sees only the nodes within a little more than the reach.
+        size = 2 * int((reach + 1) / (axes[0][1] - axes[0][0]))
+        self._window = tuple(min(size, len(axis)) for axis in axes)
 
     @classmethod
     def of(cls, mixtures: Mixtures, tolerance: float) -> "NodeSurface | None":
@@ -67,12 +72,13 @@ class NodeSurface(Surface):
         last = np.ceil(self._centres.max(0) / _SURVEY_STEP)
         axes = [np.arange(a, b + 1) * _SURVEY_STEP for a, b in zip(first, last, strict=True)]
         left, right = (
-            _bells(nodes - axis[:, None]) for nodes, axis in zip(self._axes, axes, strict=True)
+            _bells(nodes - axis[:, None]).astype(self._nodes.dtype)
+            for nodes, axis in zip(self._axes, axes, strict=True)
         )
         densities = (left @ self._nodes @ right.T).reshape(len(self._nodes), -1)
         factors = self._mixtures.factors
         means = grid_points(axes) @ transposed(factors[:, 0])
-        return Mixtures(densities, self._origins, means, factors)
+        return Mixtures(densities.astype(float), self._origins, means, factors)
 
     def _sums(self, rows: Index, t: Array) -> Array:
         t, nodes, sums = (
@@ -89,24 +95,28 @@ class NodeSurface(Surface):
     def _derivatives(self, rows: Index, t: Array) -> Derivatives:
         # table[:, i, j] is the density's derivative of order i in t_1 and j in t_2.
         table = np.empty((len(rows), 3, 3))
-        for owners, positions in runs_in_cache(rows, self._nodes[0].size // 2):
-            left, right = (
-                _bell_derivatives(axis - t[positions, j, None]) for j, axis in enumerate(self._axes)
-            )
-            halfway = left.reshape(len(owners), -1, left.shape[-1]) @ self._nodes[owners]
-            table[positions] = halfway.reshape(right.shape) @ transposed(right)
+        windows = sliding_window_view(self._nodes, self._window, axis=(1, 2))
+        for part in blocks(len(rows), 2 * CACHE_TILE / windows[0, 0, 0].size):
+            (i, left), (j, right) = (self._near(axis, t[part, axis]) for axis in (0, 1))
+            table[part] = left @ windows[rows[part], i, j].astype(float) @ transposed(right)
         density = table[:, 0, 0]
         gradient = table[:, [1, 0], [0, 1]] / density[:, None]
         hessian = table[:, [[2, 1], [1, 0]], [[0, 1], [1, 2]]] / density[:, None, None]
         curvature = gradient[:, None] * gradient[..., None] - hessian
         return Derivatives(np.log(density), gradient, curvature, np.eye(2))
 
+    def _near(self, axis: int, t: Array) -> tuple[Index, Array]:
+        """Return where the window around each t starts, and its nodes' `_bell_derivatives`."""
+        nodes, size = self._axes[axis], self._window[axis]
+        first = np.clip(nodes.searchsorted(t) - size // 2, 0, len(nodes) - size)
+        return first, _bell_derivatives(nodes[first[:, None] + np.arange(size)] - t[:, None])
+
 
 def _bells(distances: Array) -> Array:
     """Return exp(-d^2) for the distances d = node - t."""
-    exponents = -np.square(distances)
-    raise_to(exponents.reshape(-1, exponents.shape[-1]), _LOWEST)
-    return np.exp(exponents, out=exponents)
+    exponents = -distances
+    exponents *= distances
+    return np.exp(raise_to(exponents, _LOWEST), out=exponents)
 
 
 def _bell_derivatives(distances: Array) -> Array:
