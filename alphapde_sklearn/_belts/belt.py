@@ -151,7 +151,7 @@ class ConfidenceBelt(Stored, BaseEstimator):
         y = open_seams(model, y, events, scales)
         inner, inputs = fit_on_rows(model, X, y, events, training)
         check_codes(inputs, tames(inner))
-        if inner.prior is not None:
+        if innermost(model)[0].prior is not None:  # not one that a search chose itself
             warn(
                 "A belt's regions come from the likelihood alone, so its estimator's prior does "
                 "not shape them. Pass prior=None, and limit the range of alpha with grid."

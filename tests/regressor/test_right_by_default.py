@@ -202,6 +202,31 @@ def test_a_non_detection_is_an_observation(make):
     assert_allclose(moments(make().fit(X, y), [np.nan, 0]), expected, atol=0.25)
 
 
+@pytest.mark.parametrize("make", [AlphaPDERegressor, partial(fitted, n_kernels=16)])
+@pytest.mark.slow
+def test_a_non_detection_in_every_column_is_an_observation(make):
+    rng = np.random.default_rng(0)
+    y = rng.uniform(0, 10, 5000)
+    X = rng.normal(y[:, None], 1, (5000, 5))
+    X[X < 2] = np.nan
+    unseen = y[np.isnan(X).all(1)]
+    assert_allclose(
+        moments(make().fit(X, y), [np.nan] * 5), (unseen.mean(), unseen.std()), atol=0.5
+    )
+
+
+@pytest.mark.slow
+def test_a_ridge_too_thin_for_a_table_is_integrated_by_draws():
+    rng, prior = np.random.default_rng(0), stats.beta(2, 2)
+    y = rng.uniform(0, 1, (1000, 3))
+    model = fitted(prior=prior, n_kernels=2).fit(rng.normal(y.sum(1), 0.003)[:, None], y)
+    draws = prior.rvs((1_000_000, 3), random_state=0)
+    near = np.abs(draws.sum(1) - 0.9) < 0.01
+    posterior = model.predict_posterior([[0.9]])
+    assert_allclose(posterior.std()[0], draws[near].std(0), rtol=0.05)
+    assert np.exp(model.score_samples([[0.9]])) == pytest.approx(near.mean() / 0.02, rel=0.1)
+
+
 def test_gaps_that_say_something_leave_densities_of_x_whole():
     X, y = toy()
     X[X[:, 0] < 3, 0] = np.nan

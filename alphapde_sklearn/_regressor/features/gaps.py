@@ -5,13 +5,15 @@ does not depend on the parameters, given the other columns. Where it does, the g
 observation, and the kernels are given a flag for it.
 """
 
+from itertools import chain, compress
+
 import numpy as np
 from scipy import stats
 from sklearn.ensemble import ExtraTreesRegressor
 
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import mean_and_std
-from ..._shared.typing import Array, Index
+from ..._shared.typing import Array, Index, Mask
 from .dependence import dependent_columns
 
 _FEWEST = 5  # a column is tested if this many events lack it, and this many have it
@@ -23,6 +25,7 @@ _FALSE_ALARMS = 0.002  # the chance that gaps at random pass the first test, of 
 _LEAST_INFORMATION = 0.03
 _SUBSAMPLE = 4000  # events, which measure that information to a tenth
 _UNSEEN = 0.01  # added to a chance, so that one surprise does not decide
+_MOST_JOINT = 3  # sets of columns that are tested together; a rarer one holds too few events
 _MOST_FLAGS = 8  # each is a dimension more for the kernels
 
 
@@ -47,13 +50,18 @@ class InformativeGaps(Record, stored_as="InformativeGaps"):
         # A quick test finds the gaps that depend on y at all, perhaps only through other columns.
         indicators = missing[:, tested].astype(float)
         dependent = tested[dependent_columns(indicators, y, weights, _FALSE_ALARMS, degree=1)]
+        if not len(dependent):
+            return None
         # Columns that are always missing together make a single dimension.
         by_pattern: dict[bytes, list[int]] = {}
         for j in dependent.tolist():
             by_pattern.setdefault(missing[:, j].tobytes(), []).append(j)
         groups = list(by_pattern.values())[:_MOST_FLAGS]
+        # One faint star lacks many bands. Each gap is then foretold by the others, and says nothing
+        # new, but together they do.
+        groups += _joint_gaps(missing, groups)
         informative = [group for group in groups if _information(x, y, group) > _LEAST_INFORMATION]
-        columns = np.array(sorted(j for group in informative for j in group), np.intp)
+        columns = np.array(sorted({j for group in informative for j in group}), np.intp)
         # With flags, a query that has all these columns learns only from events that have them too.
         n_complete = np.count_nonzero(~missing[:, columns].any(1))
         if not len(columns) or n_complete < _FEWEST_COMPLETE:
@@ -81,14 +89,22 @@ class InformativeGaps(Record, stored_as="InformativeGaps"):
         return np.hstack([x, np.where(np.isnan(x[:, self.columns]), np.nan, 0.0)])
 
 
+def _joint_gaps(missing: Mask, groups: list[list[int]]) -> list[list[int]]:
+    """Return the columns of the commonest sets of several groups that events lack together."""
+    lacks = missing[:, [group[0] for group in groups]]
+    patterns, counts = np.unique(lacks[lacks.sum(1) > 1], axis=0, return_counts=True)
+    commonest = np.argsort(-counts, kind="stable")[:_MOST_JOINT]
+    return [list(chain(*compress(groups, patterns[i]))) for i in commonest if counts[i] >= _FEWEST]
+
+
 def _information(x: Array, y: Array, columns: list[int]) -> float:
     """Return the mutual information of some columns' gap and y, given the other columns.
 
-    The `columns` of x (N, d) are missing in the same events. The estimate, in nats an event, is how
-    much better a forest predicts that gap out of bag once it also sees y (N, k).
+    An event has the gap if it lacks all these `columns` of x (N, d). The estimate, in nats an
+    event, is how much better a forest predicts that out of bag once it also sees y (N, k).
     """
     rows = np.arange(0, len(x), len(x) // _SUBSAMPLE + 1)
-    gap = np.isnan(x[rows, columns[0]])
+    gap = np.isnan(x[np.ix_(rows, columns)]).all(1)
     others = np.delete(x[rows], columns, axis=1)
     others = np.c_[np.zeros(len(rows)), others]  # a forest needs a column, even if x has no other
     means, _ = mean_and_std(others, np.ones(len(rows)) / len(rows))

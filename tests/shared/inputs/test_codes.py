@@ -37,3 +37,4 @@ def test_nines_are_a_code_unless_the_other_values_come_near_them():
     with pytest.raises(ValueError, match="99 in row 0"):
         check(np.r_[[[99, 0]], X[1:]], y)
     check(np.r_[[[99, 0]], 6 * X[1:]], y)
+    check(np.c_[X, np.resize([9, 19, 29, 99], len(y))], y)

@@ -12,9 +12,10 @@ from ...sums.grid import grid_points
 from ...sums.tiles import MEMORY_TILE, blocks, nearby_groups
 from ..bounds.chain import Chain
 from ..source import DensitySource, Source, Tile
+from ..weighted import WeightedSource, WeightedTile
 from .knots import prior_knots
 from .table import Table
-from .tabulate import tabulate, tabulate_each
+from .tabulate import TooRoughError, tabulate, tabulate_each
 
 # By the number of parameters: queries tabulated together, and first knots in the training range.
 _SHARING = {1: 256, 2: 32, 3: 8}
@@ -41,7 +42,25 @@ class PriorSource(DensitySource, stored_as="PriorSource"):
     def marginal(self, j: int) -> "PriorSource":
         return replace(self, shown=(self.shown[j],))
 
-    def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Table]]:
+    def tiles(self, u: Array, load: int, tail: float = 1.0) -> Iterator[tuple[Index, Tile]]:
+        """Yield tables. Where a thin ridge is too fine for them, weighted draws take over."""
+        waiting = np.ones(len(u), bool)
+        try:
+            for rows, table in self._tables(u, load):
+                waiting[rows] = False
+                yield rows, table
+        except TooRoughError:
+            if self.density.n_parameters == 1:  # draws resolve no more than its knots do
+                raise
+            left = np.flatnonzero(waiting)
+            for rows, tile in self._by_draws.tiles(u[left], load, tail):
+                yield left[rows], tile
+
+    @property
+    def _by_draws(self) -> WeightedSource:
+        return WeightedSource(self.density, self.shown, self.prior, boundary=self.boundary)
+
+    def _tables(self, u: Array, load: int) -> Iterator[tuple[Index, Table]]:
         k = self.density.n_parameters
         axes = prior_knots(self.prior, self.simulated[0], self.simulated[1], self._first_knots)
         if isinstance(self.boundary, Chain):  # a logarithm's first knots are even in its decades
@@ -80,7 +99,12 @@ class PriorSource(DensitySource, stored_as="PriorSource"):
         return joint - self.log_evidence(u, load)[:, None]
 
     def log_evidence(self, u: Array, load: int) -> Array:
-        return self.collect(u, load, lambda _, table: table.log_norms) - self.prior.log_mass
+        def of_tile(rows: Index, tile: Table | WeightedTile) -> Array:
+            if isinstance(tile, Table):  # of p(x | alpha) times the prior before any cut
+                return tile.log_norms - self.prior.log_mass
+            return tile.log_norms + self.density.log_evidence(u[rows], load)
+
+        return self.collect(u, load, of_tile)
 
     def log_joint(self, u: Array, y: Array, load: int) -> Array:
         # Eq. 18: p(x, alpha) = p(alpha) xi(x, alpha) / the integral of the kernels' xi over x.
