@@ -66,6 +66,12 @@ def spacings(values: Array) -> Array:
     return result
 
 
+def extremes(values: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest value of each column, which are NaN only if all are."""
+    columns = np.asfortranarray(values)  # along which numpy finds them several times faster
+    return np.fmin.reduce(columns), np.fmax.reduce(columns)
+
+
 def mean_and_std(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return weighted means and standard deviations; the latter is 0 for a constant column."""
     # The weights sum to one. Means are taken from a value of the column, to keep their digits.
@@ -77,8 +83,8 @@ def mean_and_std(values: Array, weights: Array) -> tuple[Array, Array]:
         return mean, np.sqrt(weights @ np.where(missing, 0.0, values - mean) ** 2 / seen)
     mean = values[0] + weights @ (values - values[0])
     std = np.sqrt(weights @ (values - mean) ** 2)
-    columns = np.asfortranarray(values)  # along which numpy finds extremes several times faster
-    varies = np.ptp(columns, axis=0) > 8 * np.finfo(float).eps * np.abs(mean)
+    low, high = extremes(values)
+    varies = high - low > 8 * np.finfo(float).eps * np.abs(mean)
     return mean, np.where(varies, std, 0.0)
 
 

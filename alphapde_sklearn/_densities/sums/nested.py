@@ -14,7 +14,7 @@ from .twins import Twin
 GROUP = 16  # terms in a group: the lanes of a compiled loop
 _CHUNK = 64  # groups that all queries visit in turn, while those are in the fastest cache
 _QUERIES = 256  # that share an order of the chunks, nearest first
-# Below these, in the log and in units of the tallest term, a sum may lack terms whose exp gave 0.
+# Below these, in the log and in units of the tallest term, clipped exponents may matter to a sum.
 _LEAST_LOG_SUM = {np.float32: -45.0, np.float64: -650.0}
 
 

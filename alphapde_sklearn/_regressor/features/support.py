@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from ..._densities.sums.tiles import CACHE_TILE, blocks
 from ..._shared.inputs.sentinels import seen_together
 from ..._shared.runtime.storage import Record
-from ..._shared.statistics import mean_and_std
+from ..._shared.statistics import extremes, mean_and_std
 from ..._shared.typing import Array, Index, Mask
 from .novelty import Novelty, Resolution
 
@@ -59,7 +59,7 @@ class EmpiricalSupport(Record, stored_as="Territory"):
 
     @cached_property
     def _box(self) -> tuple[Array, Array]:
-        return self.events.min(0), self.events.max(0)
+        return extremes(self.events)
 
     @cached_property
     def reach(self) -> float:

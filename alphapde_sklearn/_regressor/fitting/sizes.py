@@ -7,7 +7,7 @@ import numpy as np
 from ..._densities.kernels.fitted.pools import n_mixtures_for
 from ..._shared.inputs.events import Events
 from ..._shared.inputs.limits import MOST_FITTED, MOST_VALUES, check_size
-from ..._shared.statistics import standardize
+from ..._shared.statistics import extremes, standardize
 from ..options import Options
 
 _SHAPE_COPIES, _POOL_COPIES = 4, 16  # arrays of d x d values that a fit holds for each kernel
@@ -79,8 +79,8 @@ def _check_kernels(n_events: int, ndim: int, gaps: bool, options: Options) -> No
 
 def _has_gaps(events: Events) -> bool:
     """Return whether a column that varies has missing values."""
-    varies = np.fmax.reduce(events.X) > np.fmin.reduce(events.X)
-    return bool((np.isnan(events.X).any(0) & varies).any())
+    low, high = extremes(events.X[:, np.isnan(events.X).any(0)])
+    return bool((high > low).any())
 
 
 def _least_rank(events: Events) -> int:

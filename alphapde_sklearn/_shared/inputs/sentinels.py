@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..statistics import sentinels_in
+from ..statistics import extremes, sentinels_in
 from ..typing import Array, Index, Mask
 from ..warnings import OutlierWarning, is_muted, warn
 from .events import Events
@@ -39,13 +39,13 @@ def _warn_about_extremes(name: str, values: Array, weights: Array, rows: Index, 
     """Warn about values that stand far apart from all others, and return whether any do."""
     if len(values) < _FEWEST_EVENTS:
         return False
-    extremes = [np.flatnonzero(sentinels_in(column, np.abs(weights))) for column in values.T]
+    by_column = [np.flatnonzero(sentinels_in(column, np.abs(weights))) for column in values.T]
     remedy = (
         "Drop or correct those events"
         if name == "y"
         else "Replace codes by NaN, or pass scaling='rank'"
     )
-    for j, found in enumerate(extremes):
+    for j, found in enumerate(by_column):
         if len(found):
             warn(
                 f"{name} has {len(found)} extreme value(s) in column {_label(j, names)}; the first "
@@ -53,7 +53,7 @@ def _warn_about_extremes(name: str, values: Array, weights: Array, rows: Index, 
                 f"for missing data, inflate the covariance and widen every kernel. {remedy}.",
                 OutlierWarning,
             )
-    return any(map(len, extremes))
+    return any(map(len, by_column))
 
 
 def warn_about_atoms(events: Events) -> None:
@@ -75,7 +75,8 @@ def warn_about_atoms(events: Events) -> None:
 
 
 def _check_underflow(X: Array, names: Any) -> None:
-    ranges = np.fmax.reduce(X) - np.fmin.reduce(X)
+    low, high = extremes(X)
+    ranges = high - low
     for j in np.flatnonzero((ranges > 0) & (ranges < _LEAST_RANGE)):
         raise ValueError(
             f"Column {_label(j, names)} of X spans only {ranges[j]:.1g}, so its variance "
@@ -89,6 +90,8 @@ def _distant_nines(column: Array) -> Mask:
     Such a value is suspect by its digits, so it need not be as far out as a sentinel.
     """
     nines = np.isin(np.abs(column), _NINES)
+    if not nines.any():
+        return nines
     others = column[~nines & ~np.isnan(column)]
     if not len(others) or not np.ptp(others):
         return np.zeros(len(column), bool)
@@ -101,6 +104,7 @@ def _distant_nines(column: Array) -> Mask:
 
 def _codes_in(column: Array, weights: Array) -> Index:
     """Return the rows whose values stand far apart, and cannot be the tail of the others."""
+    column = np.ascontiguousarray(column)
     apart = sentinels_in(column, weights) | _distant_nines(column)
     rest = column[~apart & ~np.isnan(column)]
     if not apart.any() or not len(rest):
@@ -234,7 +238,7 @@ def seen_together(observed: Mask) -> tuple[Index, Array, Mask]:
     have and others lack, the most often observed first; the number of events that have each pair
     of them, (c, c); and which of those numbers are too small to learn a covariance from.
     """
-    counts = observed.sum(0)
+    counts = np.asfortranarray(observed).sum(0)
     columns = np.flatnonzero((counts > 0) & (counts < len(observed)))[:MOST_FITTED]
     columns = columns[np.argsort(-counts[columns], kind="stable")]
     seen = observed[:, columns].astype(np.float32)

@@ -29,6 +29,10 @@ class Lanes(types.Type):
         self.vector = ir.VectorType(ir.FloatType() if bits == 32 else ir.DoubleType(), WIDTH)
         super().__init__(f"Lanes{bits}")
 
+    def constant(self, number: float) -> Any:
+        """Return the LLVM constant with this number in every lane."""
+        return self.vector([float(number)] * WIDTH)
+
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
@@ -168,32 +172,45 @@ def largest(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def exp(_: Any, lanes: Any) -> Any:
-    """Return exp(x), or 0 below the least argument. It must not overflow.
+    """Return exp(x), or 0 below the least argument. It must not overflow."""
 
-    exp(x) = 2^n exp(x - n log 2) for the integer n nearest to x / log 2. The second factor is a
-    polynomial, and the first is n written into the bits of an exponent.
+    def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
+        too_low = code.fcmp_ordered("<", values[0], lanes.constant(_EXP[lanes.bits][1]))
+        return code.select(too_low, lanes.constant(0), _emit_exp(code, lanes, values[0]))
+
+    return lanes(lanes), lower
+
+
+@intrinsic
+def clipped_exp(_: Any, lanes: Any) -> Any:
+    """Return exp(x), with x raised to the least argument. In a sum, that saves two operations."""
+
+    def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
+        x, least = values[0], lanes.constant(_EXP[lanes.bits][1])
+        return _emit_exp(code, lanes, code.select(code.fcmp_ordered("<", x, least), least, x))
+
+    return lanes(lanes), lower
+
+
+def _emit_exp(code: Any, lanes: Lanes, x: Any) -> Any:
+    """Emit exp(x) = 2^n exp(x - n log 2), for the integer n nearest to x / log 2.
+
+    The second factor is a polynomial, and the first is n written into the bits of an exponent.
     """
-    (degree, least), floats = _EXP[lanes.bits], np.finfo(f"float{lanes.bits}")
+    (degree, _), floats = _EXP[lanes.bits], np.finfo(f"float{lanes.bits}")
     fit = np.polynomial.Chebyshev.interpolate(np.exp, degree, np.log(2) * np.array([-0.5, 0.5]))
     powers = fit.convert(kind=np.polynomial.Polynomial).coef
     integers = ir.VectorType(ir.IntType(lanes.bits), WIDTH)
 
-    def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
-        def constant(number: float) -> Any:
-            return lanes.vector([float(number)] * WIDTH)
+    def multiply_add(a: Any, b: Any, c: Any) -> Any:
+        return code.fadd(code.fmul(a, b, flags=_FUSED), c, flags=_FUSED)
 
-        def multiply_add(a: Any, b: Any, c: Any) -> Any:
-            return code.fadd(code.fmul(a, b, flags=_FUSED), c, flags=_FUSED)
-
-        # Adding this rounds to an integer, and leaves n plus the exponent's bias in the last bits.
-        x, shifter = values[0], constant(1.5 * 2.0**floats.nmant + floats.maxexp - 1)
-        shifted = multiply_add(x, constant(1 / np.log(2)), shifter)
-        rest = multiply_add(code.fsub(shifted, shifter), constant(-np.log(2)), x)
-        result = constant(powers[-1])
-        for power in powers[-2::-1]:
-            result = multiply_add(result, rest, constant(power))
-        bits = code.shl(code.bitcast(shifted, integers), integers([int(floats.nmant)] * WIDTH))
-        result = code.fmul(result, code.bitcast(bits, lanes.vector))
-        return code.select(code.fcmp_ordered("<", x, constant(least)), constant(0), result)
-
-    return lanes(lanes), lower
+    # Adding this rounds to an integer, and leaves n plus the exponent's bias in the last bits.
+    shifter = lanes.constant(1.5 * 2.0**floats.nmant + floats.maxexp - 1)
+    shifted = multiply_add(x, lanes.constant(1 / np.log(2)), shifter)
+    rest = multiply_add(code.fsub(shifted, shifter), lanes.constant(-np.log(2)), x)
+    result = lanes.constant(powers[-1])
+    for power in powers[-2::-1]:
+        result = multiply_add(result, rest, lanes.constant(power))
+    bits = code.shl(code.bitcast(shifted, integers), integers([int(floats.nmant)] * WIDTH))
+    return code.fmul(result, code.bitcast(bits, lanes.vector), flags=_FUSED)

@@ -19,7 +19,19 @@ from scipy.special import erfcx
 
 from ...._shared.typing import Array, Index
 from ..tiles import LIGHT, TRUSTED
-from .lanes import WIDTH, double, exp, larger, largest, load, load_until, single, store, total
+from .lanes import (
+    WIDTH,
+    clipped_exp,
+    double,
+    exp,
+    larger,
+    largest,
+    load,
+    load_until,
+    single,
+    store,
+    total,
+)
 
 Vector = Annotated[Array, numba.types.Array(numba.float64, 1, "C", readonly=True)]
 Matrix = Annotated[Array, numba.types.Array(numba.float64, 2, "C", readonly=True)]
@@ -166,11 +178,11 @@ def _group_terms(table: Array, group: int, z: Array, n_leading: int) -> tuple[An
     for axis in range(np.uintp(n_leading)):
         gap = load(table, start + np.intp(axis) * WIDTH) - z[axis]
         exponents = exponents - gap * gap
-    leading = exp(exponents)
+    leading = clipped_exp(exponents)
     for axis in range(np.uintp(n_leading), np.uintp(len(z))):
         gap = load(table, start + np.intp(axis) * WIDTH) - z[axis]
         exponents = exponents - gap * gap
-    return leading, exp(exponents)
+    return leading, clipped_exp(exponents)
 
 
 @_helper
