@@ -79,11 +79,11 @@ class LocalDensity(Density, stored_as="LocalDensity"):
         waiting = len(u)
         for rows, index, exponents in self._neighbours(u, tolerance, load):
             at, columns, weights, _ = notable_terms(exponents, np.ones(len(index)), pruning, False)
-            padded = np.column_stack([u[rows], np.ones(len(rows))])
-            near = lines.take(index, axis=0)
-            means = np.stack(
-                [(padded @ near[:, j].T).take(at * len(index) + columns) for j in range(k)], axis=1
-            )
+            padded = np.concatenate([u[rows], np.ones((len(rows), 1))], axis=1)
+            near, places = lines.take(index, axis=0), at * len(index) + columns
+            means = np.empty((len(places), k))
+            for j in range(k):
+                means[:, j] = (padded @ near[:, j].T).take(places)
             found.append((rows, np.bincount(at), index[columns], weights, means))
             waiting -= len(rows)
             if not waiting or sum(len(part[2]) for part in found) * k * k > _BATCH_TERMS:
@@ -95,10 +95,11 @@ class LocalDensity(Density, stored_as="LocalDensity"):
     ) -> MixtureTiles:
         """Cut rows of components, laid end to end, into tiles that need little padding."""
         factors = self._conditionals[1]
-        starts, order = counts.cumsum() - counts, np.argsort(counts, kind="stable")
+        starts, order = counts.cumsum() - counts, counts.argsort(kind="stable")
         while len(order):
             sizes = counts[order] * np.arange(1, len(order) + 1) * factors[0].size
-            some, order = np.split(order, [max(int(np.searchsorted(sizes, _TILE_TERMS)), 1)])
+            count = max(int(sizes.searchsorted(_TILE_TERMS)), 1)
+            some, order = order[:count], order[count:]
             slots, last = np.arange(counts[some[-1]]), counts[some, None] - 1
             chosen = starts[some, None] + np.minimum(slots, last)
             shapes = factors.take(kernels.take(chosen), axis=0)

@@ -53,11 +53,10 @@ class Mixtures:
         rows = np.arange(len(self))[:, None]
 
         def pick(a: Array) -> Array:
-            return a if a.shape[1] == 1 else a[rows if len(a) > 1 else 0, chosen]
+            return a[rows if len(a) > 1 else 0, chosen]
 
-        weights = self.weights[rows, chosen]
-        means = np.broadcast_to(self.means, (len(self), *self.means.shape[1:]))[rows, chosen]
-        return Mixtures(weights, self.offsets, means, pick(self.factors))
+        factors = self.factors if self.factors.shape[1] == 1 else pick(self.factors)
+        return Mixtures(self.weights[rows, chosen], self.offsets, pick(self.means), factors)
 
     def logpdf(self, points: Array) -> Array:
         """Return the log density of each row at its own points (q, S, k), (q, S)."""

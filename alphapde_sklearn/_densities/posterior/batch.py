@@ -1,5 +1,6 @@
 """Split a question about many queries into tasks of nearby rows, and join the answers."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -72,7 +73,7 @@ class Batch:
 
     def empty(self, question: Any, shape: Shape, dtype: type = float) -> Array:
         """Return room for the answers, unless that is past the limit."""
-        size = len(self.u) * np.prod(shape, dtype=float)
+        size = len(self.u) * math.prod(map(float, shape))
         check_size(size, f"The result of {question.__name__}", "Use fewer rows or values at a time")
         return np.empty((len(self.u), *shape), dtype)
 
@@ -100,9 +101,9 @@ class Batch:
 
 def _task_rows(cost: float, n_rows: int, width: int) -> int:
     """Return how many rows make a task, if each takes `cost` ns and gives `width` values."""
-    time = np.clip(cost * n_rows / 16, _SHORTEST_TASK_TIME, _TASK_TIME)
+    time = min(max(cost * n_rows / 16, _SHORTEST_TASK_TIME), _TASK_TIME)
     fewest = TILE_ROWS if cost * TILE_ROWS < 10 * _TASK_TIME else 16
-    values = np.clip(_SHARE_OF_RESULT * n_rows * width, _FEWEST_VALUES, _MOST_VALUES)
+    values = min(max(_SHARE_OF_RESULT * n_rows * width, _FEWEST_VALUES), _MOST_VALUES)
     most = min(_MOST_ROWS, values / width)
     return max(int(min(max(time / cost, fewest), most)), 1)
 

@@ -120,7 +120,7 @@ class Ellipsoids(Gaussians, stored_as="Ellipsoids"):
 
     @property
     def pairs(self) -> tuple[Index, ...]:
-        return _pairs(self.ndim)
+        return index_pairs(self.ndim)
 
     @cached_property
     def whiteners(self) -> Array:
@@ -144,8 +144,8 @@ class Ellipsoids(Gaussians, stored_as="Ellipsoids"):
 
     def features(self, points: Array) -> Array:
         a, b = self.pairs
-        n = len(points)
-        return np.column_stack([points[:, a] * points[:, b], points, np.ones(n), np.zeros(n)])
+        ones, zeros = np.ones((len(points), 1)), np.zeros((len(points), 1))
+        return np.concatenate([points[:, a] * points[:, b], points, ones, zeros], axis=1)
 
     def coefficients(self) -> Array:
         # -(z - c)' P (z - c) / 2 = -z' P z / 2 + z' P c - c' P c / 2
@@ -173,7 +173,8 @@ class Ellipsoids(Gaussians, stored_as="Ellipsoids"):
 
 
 @cache
-def _pairs(ndim: int) -> tuple[Index, ...]:
+def index_pairs(ndim: int) -> tuple[Index, ...]:
+    """Return the rows and columns of an upper triangle, which numpy is slow to list."""
     return np.triu_indices(ndim)
 
 

@@ -49,7 +49,9 @@ def equal_runs(rows: Index) -> tuple[Index, Index]:
     """
     counts = np.bincount(rows)
     typical = len(rows) // int(np.count_nonzero(counts))
-    length = typical if typical == counts.max() else max(typical // 2, 1)
+    if typical == counts.max():  # all rows have equally many
+        return rows[::typical], np.arange(len(rows)).reshape(-1, typical)
+    length = max(typical // 2, 1)
     place_in_row = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
     starts = np.flatnonzero(place_in_row % length == 0)
     ends = np.append(starts[1:], len(rows))
@@ -58,7 +60,7 @@ def equal_runs(rows: Index) -> tuple[Index, Index]:
 
 def raise_to(values: Array, lowest: float) -> Array:
     """Clip from below in place. numpy vectorises this against a row, but not against a scalar."""
-    return np.maximum(values, np.full_like(values[:1], lowest), out=values)
+    return np.maximum(values, np.full(values.shape[1:], lowest, values.dtype), out=values)
 
 
 def exp_below_peak(exponents: Array, lowest: float = _LOWEST_EXPONENT) -> Array:

@@ -119,7 +119,7 @@ def notable_terms(
     log_weights -= log_weights.max(1, keepdims=True)
     flat = np.flatnonzero(log_weights >= np.log(tolerance / 2 / m * peaks.min() / peaks.max()))
     rows, weights = flat // m, np.exp(log_weights.take(flat))
-    columns, starts = flat - rows * m, np.searchsorted(rows, np.arange(len(log_weights)))
+    columns, starts = flat - rows * m, rows.searchsorted(np.arange(len(log_weights)))
     weights /= np.add.reduceat(weights, starts)[rows]
     sizes = weights * peaks[columns]
     units = np.maximum.reduceat(sizes, starts) if by_height else np.ones(len(starts))

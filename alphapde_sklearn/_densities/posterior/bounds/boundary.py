@@ -8,6 +8,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,11 +39,11 @@ class Boundary(Record, ABC, stored_as="Boundary"):
     low: Array
     high: Array
 
-    @property
+    @cached_property
     def bounded(self) -> Mask:
         return np.isfinite(self.low) | np.isfinite(self.high)
 
-    @property
+    @cached_property
     def folds(self) -> bool:
         """Whether `inward_shift` may move a posterior."""
         return bool(np.isfinite(self.inner_range()).any())

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
@@ -35,6 +36,10 @@ class Folding(Boundary, stored_as="Folding"):
     def periodic(self) -> Mask:
         return np.isin(np.arange(len(self.low)), list(self.circles))
 
+    @cached_property
+    def _bounded_axes(self) -> list[int]:
+        return [int(j) for j in np.flatnonzero(self.bounded)]
+
     def marginal(self, j: int) -> "Folding":
         circles = {0: self.circles[j]} if j in self.circles else {}
         return Folding(self.low[[j]], self.high[[j]], circles)
@@ -51,7 +56,7 @@ class Folding(Boundary, stored_as="Folding"):
 
     def outer(self, z: Array) -> Array:
         y = z.copy()
-        for j in np.flatnonzero(self.bounded).tolist():
+        for j in self._bounded_axes:
             low, high = self.low[j], self.high[j]
             column = y[..., j]
             outside = (column < low) | (column > high)
@@ -90,7 +95,7 @@ class Folding(Boundary, stored_as="Folding"):
         owners: Index = np.arange(len(points))
         images: Array = points
         signs: Array = np.ones(points.shape)
-        for j in np.flatnonzero(self.bounded).tolist():
+        for j in self._bounded_axes:
             low, high = boxes[:, 0, j], boxes[:, 1, j]
             cells = np.array(self._cells_between(j, low.min(), high.max()))
             sign, shift = np.array([self._image(j, cell) for cell in cells.tolist()]).T
@@ -103,7 +108,7 @@ class Folding(Boundary, stored_as="Folding"):
         return owners, images, signs
 
     def mirrored(self, mixtures: Mixtures, tolerance: float) -> Mixtures:
-        for j in np.flatnonzero(self.bounded).tolist():
+        for j in self._bounded_axes:
             centres, stds = mixtures.centres[..., j], mixtures.stds[..., j]
             relevant = mixtures.weights > tolerance / mixtures.weights.shape[1]
             pieces = []

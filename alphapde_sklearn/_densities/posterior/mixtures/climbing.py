@@ -105,7 +105,7 @@ def _tilted(here: Derivatives, points: Array, tilt: Tilt) -> Derivatives:
 
 def _climbs_of_the_same_row(rows: Index) -> Index:
     """Return for each climb those of its row, (n, most), with the last one repeated to fill up."""
-    first, end = np.searchsorted(rows, rows), np.searchsorted(rows, rows, side="right")
+    first, end = rows.searchsorted(rows), rows.searchsorted(rows, side="right")
     return np.minimum(first[:, None] + np.arange((end - first).max()), end[:, None] - 1)
 
 

@@ -53,14 +53,14 @@ def find_modes(mixtures: Mixtures, boundary: Boundary, tolerance: float) -> Arra
     if k == 1:
         size = min(_ROWS, MEMORY_TILE / 4 / m)
         images = (boundary.mirrored(mixtures[part], tolerance) for part in blocks(q, size))
-        return np.vstack([_highest(*_peaks_of_one(each, tilt)) for each in images])
+        return np.concatenate([_highest(*_peaks_of_one(each, tilt)) for each in images])
     circles = dict.fromkeys(np.flatnonzero(boundary.periodic).tolist(), 0.0)
     folding = Folding(*boundary.inner_range(), circles)
     if surface := NodeSurface.of(mixtures, tolerance):
         return _highest(*_peaks_in_plane(surface, folding, tilt, tolerance))
     parts = blocks(q, MEMORY_TILE / 2 / (k * k * max(m, _MOST)))
     peaks = (_peaks_of_several(mixtures[part], folding, tilt, tolerance) for part in parts)
-    return np.vstack([_highest(*found) for found in peaks])
+    return np.concatenate([_highest(*found) for found in peaks])
 
 
 def _highest(rows: Index, peaks: Array, heights: Array) -> Array:
@@ -182,7 +182,7 @@ def _peaks_of_one(mixtures: Mixtures, tilt: Tilt | None) -> tuple[Index, Array, 
         return _peaks_on_nodes(mixtures)
     candidates = _candidates(mixtures, _tilted_heights(mixtures, tilt), _PER_WIDTH)
     points = candidates.centres if tilt is None else candidates.centres.clip(tilt.low, tilt.high)
-    rows: Index = np.repeat(np.arange(len(points)), points.shape[1])
+    rows: Index = np.arange(len(points)).repeat(points.shape[1])
     values = Outline(mixtures).logpdf(rows, points.reshape(-1, 1)).reshape(points.shape[:2])
     values += 0.0 if tilt is None else tilt(points)
     rows, starts = _distinct_leaders(points, values, candidates.factors, _CANDIDATE_MARGIN)
@@ -226,12 +226,12 @@ def _tilted_heights(mixtures: Mixtures, tilt: Tilt | None) -> Array:
 
 def _candidates(mixtures: Mixtures, heights: Array, per_kernel: int) -> Mixtures:
     """Return the components at whose centres a peak is sought."""
-    count = int(np.clip(per_kernel * _volume_in_kernels(mixtures), _FEWEST, _MOST))
+    count = int(min(max(per_kernel * _volume_in_kernels(mixtures), _FEWEST), _MOST))
     if heights.shape[1] <= _TALLEST + count:
         return mixtures
-    tallest = np.argpartition(-heights, _TALLEST)[:, :_TALLEST]
+    tallest = (-heights).argpartition(_TALLEST)[:, :_TALLEST]
     drawn = pick_components(mixtures.weights, (np.arange(count) + 0.5) / count)
-    return mixtures.components(np.hstack([tallest, drawn]))
+    return mixtures.components(np.concatenate([tallest, drawn], axis=1))
 
 
 def _volume_in_kernels(mixtures: Mixtures) -> float:
@@ -255,17 +255,20 @@ def _distinct_leaders(
     waiting, hopeless = values.copy(), values.max(1) - margin
     factors = np.broadcast_to(factors, (*values.shape, *factors.shape[2:]))
     rows, axes = np.arange(len(values)), np.ascontiguousarray(transposed(points))
-    found: list[list[Index]] = []
+    found: list[tuple[Index, Index]] = []
     while len(rows) and len(found) < _MOST_STARTS:
-        best = waiting[rows].argmax(1)
+        best = waiting.argmax(1)
         z = invert_lower(factors[rows, best]) @ (axes[rows] - points[rows, best, :, None])
         squares = np.einsum("qkc,qkc->qc", z, z)
-        on_slope = ((squares < summit**2) & (values[rows] > values[rows, best, None])).any(1)
-        found.append([rows[~on_slope], best[~on_slope]])
-        waiting[rows] = np.where(squares < 1, -np.inf, waiting[rows])
-        rows = rows[waiting[rows].max(1) > hopeless[rows]]
-    rows, columns = np.hstack(found)
-    order = np.argsort(rows, kind="stable")
+        found.append((rows, best))
+        if summit:
+            on_slope = ((squares < summit**2) & (values[rows] > values[rows, best, None])).any(1)
+            found[-1] = rows[~on_slope], best[~on_slope]
+        waiting[squares < 1] = -np.inf
+        hopeful = waiting.max(1) > hopeless[rows]
+        rows, waiting = rows[hopeful], waiting[hopeful]
+    rows, columns = np.concatenate(found, axis=1)
+    order = rows.argsort(kind="stable")
     return rows[order], points[rows[order], columns[order]]
 
 
@@ -296,7 +299,9 @@ def score_sums(
     """
     result = np.empty((4, len(rows)))
     for part in blocks(len(rows), CACHE_TILE / log_heights.shape[1]):
-        heights, centres, scale = (a[rows[part] % len(a)] for a in (log_heights, means, scales))
+        heights = log_heights.take(rows[part], 0)
+        # Clipping leads every row to the one that all share, if there is only one.
+        centres, scale = (a.take(rows[part], 0, mode="clip") for a in (means, scales))
         z = (centres - points[part, None]) * scale
         shares, scores = heights - 0.5 * z * z, z * scale
         peak, total = exp_below_peak(shares, -100.0), shares.sum(1)

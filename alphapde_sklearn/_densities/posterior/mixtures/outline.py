@@ -20,10 +20,8 @@ class Outline:
     def __init__(self, mixtures: Mixtures) -> None:
         self._mixtures, self._coefficients = mixtures, None
         heights, centres = mixtures.log_heights, mixtures.centres[..., 0]
-        tallest = heights.argmax(1)[:, None]
-        self._levels, self._origins = (
-            np.take_along_axis(a, tallest, 1) for a in (heights, centres)
-        )
+        tallest = np.arange(len(heights)), heights.argmax(1)
+        self._levels, self._origins = heights[tallest][:, None], centres[tallest][:, None]
         sharpness = np.sqrt(0.5) / mixtures.factors[..., 0, 0]
         coefficients = np.empty((len(heights), 3, heights.shape[1]))
         constant, z, square = coefficients.swapaxes(0, 1)
@@ -51,7 +49,8 @@ def parabola_sums(coefficients: Array, rows: Index, t: Array) -> Array:
     """Return the sums of exp(a + b t + c t^2), in float32, for coefficients (q, 3, m) of rows."""
     (owners, positions), m = equal_runs(rows), coefficients.shape[2]
     t, result = t[positions], np.empty(len(rows))
-    powers, sums = np.stack([np.ones(t.shape), t, t * t], axis=2), np.empty(t.shape)
+    powers, sums = np.ones((*t.shape, 3)), np.empty(t.shape)
+    powers[..., 1], powers[..., 2] = t, t * t
     for some in blocks(len(owners), CACHE_TILE / (m * t.shape[1])):
         near = coefficients[owners[some]]
         for part in blocks(t.shape[1], CACHE_TILE / (m * len(near))):

@@ -17,7 +17,7 @@ import numpy as np
 
 from ...._shared.typing import Array, Index
 from ...kernels.mixtures import Mixtures
-from ...sums.gaussians import invert_lower, transposed
+from ...sums.gaussians import index_pairs, invert_lower, transposed
 from ...sums.tiles import CACHE_TILE, blocks, equal_runs, raise_to
 from ..bounds.folding import Folding
 from .climbing import Derivatives
@@ -148,7 +148,7 @@ class ComponentSurface(Surface):
 
     def _features(self, t: Array) -> Array:
         """Return (n, F), such that `features @ coefficients` are the exponents."""
-        a, b = np.triu_indices(t.shape[1])
+        a, b = index_pairs(t.shape[1])
         if self._one_shape:
             quadratic = -0.5 * np.einsum("ni,ni->n", t, t)
         else:
@@ -161,13 +161,13 @@ class ComponentSurface(Surface):
         constant = (self._heights - self._squares / 2)[:, None]
         if self._one_shape:
             return np.hstack([constant, self._whitened, np.ones_like(constant)])
-        a, b = np.triu_indices(self._whitened.shape[1])
+        a, b = index_pairs(self._whitened.shape[1])
         return np.hstack([constant, self._scores_at_zero, self._precisions[:, a, b]])
 
     @cached_property
     def _centre_powers(self) -> Array:
         """1, the centres, and the products of their coordinates, (q, M, m)."""
-        centres, (a, b) = self._whitened, np.triu_indices(self._whitened.shape[1])
+        centres, (a, b) = self._whitened, index_pairs(self._whitened.shape[1])
         return np.hstack([np.ones_like(centres[:, :1]), centres, centres[:, a] * centres[:, b]])
 
     @cached_property
@@ -268,6 +268,6 @@ def _lines(matrices: Array, intercepts: Array) -> Array:
 
 def _symmetric(upper: Array, k: int) -> Array:
     """Return the matrices (n, k, k) with these upper triangles."""
-    result, (a, b) = np.empty((len(upper), k, k)), np.triu_indices(k)
+    result, (a, b) = np.empty((len(upper), k, k)), index_pairs(k)
     result[:, a, b] = result[:, b, a] = upper
     return result
