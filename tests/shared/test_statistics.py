@@ -59,3 +59,9 @@ def test_equal_rows_are_copies_among_continuous_values_but_not_among_counts():
     continuous, counts = rng.normal(size=(100, 1)), rng.poisson(3, (100, 1)).astype(float)
     assert_array_equal(np.bincount(statistics.copy_labels(np.tile(continuous, (2, 1)))), 2)
     assert_array_equal(np.bincount(statistics.copy_labels(counts)), 1)
+
+
+def test_extremes_pass_over_missing_values():
+    low, high = statistics.extremes(np.array([[1.0, np.nan, np.nan], [-2.0, 5.0, np.nan]]))
+    assert_array_equal(low, [-2, 5, np.nan])
+    assert_array_equal(high, [1, 5, np.nan])
