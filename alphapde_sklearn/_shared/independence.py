@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
+from scipy.stats import chi2
 from sklearn.neighbors import NearestNeighbors
 
 from .statistics import (
@@ -31,6 +32,10 @@ _PROBES = 64  # events that are looked at first, so that an ordinary table costs
 _MOST_COPIES = 200  # of one event
 _SEVERAL = 3  # columns; one or two may be functions of a discrete parameter
 _FEWEST_ORIGINALS = 30  # fewer clusters than this are the simulation's own structure
+_PLANE_POINTS = 3  # neighbouring values of the parameters, for each coefficient of a plane
+# The variance between groups over that within them. Independent events stay under 1, and a jitter
+# of half the noise gives 4.
+_LEAST_CONTRAST = 3.0
 _JOINING_STEPS = 2  # enough to cross a cluster, and too few to chain through a dense region
 
 
@@ -66,8 +71,50 @@ def exact_labels(X: Array, y: Array) -> Index:
 def near_originals(X: Array, y: Array) -> Index | None:
     """Return the row of which each event is a near copy, or None if such events are rare.
 
-    An event reused with a little jitter, as in data augmentation, forms a cluster in (x, alpha)
-    that stands apart: its members are one another's nearest neighbours, up to a wide jump.
+    An event may be reused with some jitter, as in data augmentation. If its parameters were left
+    alone, they show which rows belong together. Otherwise only a small jitter can be recognised.
+    """
+    originals = _originals_by_parameters(X, y) if y.shape[1] else None  # a background has none
+    return _originals_by_distance(X, y) if originals is None else originals
+
+
+def _originals_by_parameters(X: Array, y: Array) -> Index | None:
+    """Return the first row with each event's parameters, if such rows are near copies.
+
+    Independent events at one alpha scatter as much as those at neighbouring values do. Near copies
+    scatter far less among themselves than their mean does about the trend of their neighbours.
+    """
+    k = y.shape[1]
+    first, groups = distinct_rows(y)
+    sizes = np.bincount(groups)
+    # More parameters need more values, before a plane through some neighbours fits the trend.
+    if len(first) < _FEWEST_ORIGINALS * k**2 or sizes.max() > _MOST_COPIES:
+        return None
+    if np.mean(sizes[groups] > 1) < _LEAST_SHARE:
+        return None
+    x = _coordinates(X)
+    means = np.column_stack([np.bincount(groups, column) / sizes for column in x.T])
+    within = ((x - means[groups]) ** 2).sum(0) / (len(x) - len(first))
+    jittered = within > np.finfo(float).eps
+
+    # How far some groups' means lie from a plane through their neighbours' means.
+    values = _coordinates(y[first])
+    probes = np.unique(np.linspace(0, len(first) - 1, _PROBES).astype(np.intp))
+    nearest = np.argsort(cdist(values[probes], values))[:, 1 : 1 + _PLANE_POINTS * (k + 1)]
+    offsets = values[nearest] - values[probes, None]
+    design = np.concatenate([np.ones_like(offsets[..., :1]), offsets], axis=2)
+    trends = (np.linalg.pinv(design) @ means[nearest])[:, 0]
+    between = np.median((means[probes] - trends) ** 2, axis=0) / chi2.median(1)
+
+    are_copies = jittered.any() and (between > _LEAST_CONTRAST * within)[jittered].all()
+    return first[groups] if are_copies else None
+
+
+def _originals_by_distance(X: Array, y: Array) -> Index | None:
+    """Return the first row of each event's cluster, if clusters are common.
+
+    Near copies form a cluster in (x, alpha) that stands apart: its members are one another's
+    nearest neighbours, up to a wide jump.
     """
     first, copies = distinct_rows(X, y)
     most = min(_MOST_COPIES, len(first) // _FEWEST_ORIGINALS)

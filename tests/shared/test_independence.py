@@ -24,6 +24,16 @@ def test_near_copies_are_counted_where_their_originals_lie_close(n, copies):
     assert len(np.unique(related_events(X, y[:, None]))) == pytest.approx(n, rel=0.2)
 
 
+@pytest.mark.parametrize(("n", "d", "jitter"), [(60, 5, 0.3), (500, 1, 0.05), (200, 10, 0.2)])
+def test_rows_with_one_value_of_y_are_copies_only_if_they_scatter_little(n, d, jitter):
+    rng, originals = np.random.default_rng(0), np.repeat(np.arange(n), 10)
+    y = rng.normal(size=(n, 1))
+    copies = rng.normal(rng.normal(y, 1, (n, d))[originals], jitter)
+    assert adjusted_rand_score(originals, related_events(copies, y[originals])) == 1
+    independent = rng.normal(y[originals], jitter, (10 * n, d))
+    assert near_originals(independent, y[originals]) is None
+
+
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", ["plain", "line", "rounded", "six masses", "decades"])
 def test_independent_events_are_no_near_copies(kind, seed):
