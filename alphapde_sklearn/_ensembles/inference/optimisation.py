@@ -1,5 +1,6 @@
 """The peaks of a likelihood, and its profiles."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from ..._densities.sums.tiles import blocks
 from ..._shared.typing import Array, Index, Mask
 from ..._shared.warnings import warn
 from ..likelihood.counting.counts import Counts
+from ..likelihood.counting.yields import STRENGTH
 from ..likelihood.density_term import DensityTerm
 from ..likelihood.likelihood import JointLikelihood, solve
 
@@ -27,6 +29,9 @@ _MOST_RESTARTS, _WORTHWHILE = 20, 1e-4
 # A source has two peaks where the even part of its effect, times the data's residual, outweighs its
 # prior's 1/2. For residuals of up to five deviations that takes an even part of this many.
 _BENT = 0.1
+# With a signal of `_VISIBLE` errors, a peak that moves by about its width has this even part.
+_FAR_BENT, _VISIBLE = 1.0, 3.0
+_SCAN = np.linspace(-3, 3, 25)  # cells follow a peak that far, and to three widths a deviation
 NEGLIGIBLE = 25.0  # a point this far below the peak, in log L, holds no mass that matters
 
 
@@ -58,15 +63,21 @@ def climb(
     A point is left where it is once it cannot hope to rise above `floor`. One climb cannot always
     be trusted. The curvature of counts spans decades, so a learnt one goes stale, and a source that
     turns back can have a peak on each side. Then the points climb anew until that gains nothing,
-    from where they ended and from the other side of each such source.
+    from where they ended and from the other side of each such source. A source that moves a peak
+    far is also scanned.
     """
     free = free & ~likelihood.space.is_fixed
     enough = _CONVERGED if floor == -np.inf else _TABULATED
     points, heights = _climb_once(likelihood, starts, free, floor, enough)
     if not free.any():
         return points, heights
-    flips = np.diag(free)[turning_back(likelihood, points.max(0), free)]
+    even_parts = _even_parts(likelihood, points.max(0), free)
+    flips = np.diag(free)[even_parts > _BENT]
     if any(isinstance(term, Counts) for term in likelihood.terms):
+        for trials in _scanned_starts(likelihood, points, free, even_parts):
+            found, values = _climb_once(likelihood, trials, free, floor, enough)
+            better = values > heights
+            points[better], heights[better] = found[better], values[better]
         flips = np.vstack([np.zeros(len(free), bool), flips])
     if not len(flips):
         return points, heights
@@ -84,8 +95,41 @@ def climb(
     return points, heights
 
 
+def _scanned_starts(
+    likelihood: JointLikelihood, points: Array, free: Mask, even_parts: Array
+) -> Iterator[Array]:
+    """Yield further starts (G, p) for each source that moves a peak by more than its width.
+
+    Along such a source the likelihood is flat, but for a narrow peak where the model meets the
+    data's. A climb cannot feel that from afar, least of all once it has switched the signal off.
+    So the source is scanned, with a signal large enough to show.
+    """
+    space = likelihood.space
+    if not (space.is_source & free).any():
+        return
+    probes = points.copy()
+    if STRENGTH in space.names and free[mu := space.names.index(STRENGTH)]:
+        information = likelihood.information(points[:1])[0, mu, mu]
+        visible = min(_VISIBLE / np.sqrt(max(information, 1e-300)), space.high[mu])
+        probes[:, mu] = np.maximum(points[:, mu], visible)
+        even_parts = _even_parts(likelihood, probes.max(0), free)
+    for j in np.flatnonzero(even_parts > _FAR_BENT):
+        trials = probes.copy()
+        heights = []
+        for value in _SCAN:
+            trials[:, j] = value
+            heights.append(likelihood.log_density(trials))
+        trials[:, j] = _SCAN[np.argmax(heights, axis=0)]
+        yield trials
+
+
 def turning_back(likelihood: JointLikelihood, theta: Array, free: Mask) -> Mask:
-    """Return the `free` sources whose two sides could both move the model towards the same data.
+    """Return the `free` sources that may have a peak on each side."""
+    return _even_parts(likelihood, theta, free) > _BENT
+
+
+def _even_parts(likelihood: JointLikelihood, theta: Array, free: Mask) -> Array:
+    """Return how far both sides of each `free` source move the model towards the same data, (p,).
 
     That cannot happen if the sides' changes point in opposite directions, whatever their sizes. The
     even part is what of the smaller change does not oppose the larger, in deviations.
@@ -104,7 +148,7 @@ def turning_back(likelihood: JointLikelihood, theta: Array, free: Mask) -> Mask:
         products[places[sources]] += term.information(z[:1], changes)
     smaller, larger = np.sort(np.einsum("pii->pi", products), axis=1).T
     opposed = products[:, 0, 1].clip(max=0) ** 2 / (larger + 1e-300)
-    return smaller - opposed > _BENT**2
+    return np.sqrt((smaller - opposed).clip(0))
 
 
 def _climb_once(

@@ -274,3 +274,20 @@ def test_a_source_that_moves_a_small_background_keeps_the_error_of_mu():
         events = np.r_[rng.exponential(size=10_000), rng.normal(2, 0.5, 600)]
         pulls.append(analysis.likelihood(events[:, None]).profile("mu", [1.0]).item())
     assert np.mean(pulls) < stats.chi2(16).isf(0.02) / 16
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pull", [-1.5, 2])
+def test_a_signal_is_found_where_a_source_has_moved_its_peak(pull):
+    rng = np.random.default_rng(0)
+    peak, flat = rng.normal(5, 0.1, (4000, 1)), rng.uniform(0, 10, (30_000, 1))
+    sources = {"scale": (Variation(X=peak - 0.3), Variation(X=peak + 0.3))}
+    analysis = EnsembleAnalysis(yields={"signal": 100, "b": 2000}, random_state=0)
+    analysis.fit(peak, X_background={"b": flat}, systematics=sources)
+    signal = stats.norm(5 + 0.3 * pull, 0.1)
+    seen = np.r_[np.linspace(0, 10, 2000), signal.ppf((np.arange(100) + 0.5) / 100)]
+    # The unbinned likelihood ratio, less what the pull costs. Cells can only lose against it.
+    q0 = 2 * (np.log1p(100 * signal.pdf(seen) / 200).sum() - 100) - pull**2
+    likelihood = analysis.likelihood(seen[:, None])
+    assert 0.8 < likelihood.significance() / np.sqrt(q0) < 1
+    assert 1.1 < likelihood.upper_limit().observed < 1.4
