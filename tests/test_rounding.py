@@ -18,7 +18,7 @@ def test_a_step_too_short_to_move_the_point_is_no_gain():
     calls = count()
     cliff = SimpleNamespace(
         terms=(),
-        own=lambda theta: (),
+        terms_at=lambda theta: (),
         space=SimpleNamespace(
             low=np.zeros(1),
             high=np.full(1, 2.0),

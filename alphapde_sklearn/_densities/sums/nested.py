@@ -1,4 +1,6 @@
-"""p(x, alpha) and p(x) in one pass over equal spheres: one distance in x serves both.
+"""p(x) and p(x, alpha) in one pass over equal spheres: one distance in x serves both.
+
+The first sum is *nested* in the second, since its exponents are the first terms of the second's.
 
 The terms are sorted into compact groups. Each query skips those whose bounding boxes are too far
 away to matter. That pays only in a compiled loop: in numpy, two matrix products are quicker.
@@ -36,7 +38,9 @@ class NestedSum:
         table = np.vstack([spheres.centres.T / self._unit, heights])
         table = table.take(members.transpose(2, 0, 1), axis=1)  # (d + 1, GROUP, chunks, groups)
         boxes = np.concatenate([table[:-1].min(1), table.max(1)])  # lows, highs, and tallest
-        self._middles = (boxes[:n_leading].mean(2)).T
+        # Where each chunk lies, as the mean lower corner of its groups. It only orders the visits.
+        self._corners = (boxes[:n_leading].mean(2)).T
+        # (chunks, groups, d + 1, GROUP) and (chunks, 2 d + 1, groups), as `nested_sums` takes them.
         self._terms = np.ascontiguousarray(table.transpose(2, 3, 0, 1))
         self._boxes = np.ascontiguousarray(boxes.transpose(1, 0, 2))
         with np.errstate(over="ignore"):  # such a centre is out of reach for any query in float32
@@ -46,11 +50,12 @@ class NestedSum:
         """Return the log of the marginal sum, and of the whole one, at each point, (2, n)."""
         z, result = points / self._unit, np.full((len(points), 2), np.nan)
         for rows in nearby_groups(z[:, : self._n_leading], _QUERIES):
-            distances = np.linalg.norm(self._middles - z[rows, : self._n_leading].mean(0), axis=1)
+            distances = np.linalg.norm(self._corners - z[rows, : self._n_leading].mean(0), axis=1)
             order = np.argsort(distances)
             for dtype in (np.float32, np.float64):
                 # Not even a sum as high as the tallest term would pass at some points.
-                hopeful = rows[self._trusted(z[rows], np.zeros(len(rows)), dtype)]
+                best_log_sums = np.zeros(len(rows))
+                hopeful = rows[self._trusted(z[rows], best_log_sums, dtype)]
                 arguments = self._terms, self._boxes, *self._rough, order, self._n_leading
                 sums = nested_sums(z[hopeful], *arguments, self._rtol / 4, dtype is np.float32)
                 logs = np.log(np.maximum(sums, np.finfo(float).tiny))
@@ -86,7 +91,8 @@ def compact_groups(points: Array) -> Index:
             half = len(rows) // size // 2 * size
             rows[:] = rows[np.argpartition(columns[axis].take(rows), half)]
             pending += [rows[:half], rows[half:]]
-    # From there on all sets have one size, and are halved together.
+    # From there on all sets have one size, and are halved together, each at the median of the
+    # axis along which eight of its points spread most.
     sets = members.reshape(-1, size)
     while (size := sets.shape[1]) > GROUP:
         axes = columns.take(sets.T[:: size // 8], axis=1).var(1).argmax(0)
@@ -113,6 +119,9 @@ def nested_sums(
     `terms` is (chunks, groups, d + 1, GROUP). `boxes` (chunks, 2 d + 1, groups) has each group's
     lowest and highest centre on each axis, and its greatest height. If `rough`, their float32
     copies are used. The chunks are visited in `order`, and `tolerance` of a sum may be left out.
+
+    This body is only the reference for the tests, and skips nothing. The loop that runs is its
+    namesake in compiled/loops.py.
     """
     table, sums = np.moveaxis(terms, 2, -1).reshape(-1, terms.shape[2]), np.empty((len(points), 2))
     for row, point in enumerate(points):

@@ -104,7 +104,7 @@ def _information(x: Array, y: Array, columns: list[int]) -> float:
     event, is how much better a forest predicts that out of bag once it also sees y (N, k).
     """
     rows = np.arange(0, len(x), len(x) // _SUBSAMPLE + 1)
-    gap = np.isnan(x[np.ix_(rows, columns)]).all(1)
+    gap = np.isnan(x[rows][:, columns]).all(1)
     others = np.delete(x[rows], columns, axis=1)
     others = np.c_[np.zeros(len(rows)), others]  # a forest needs a column, even if x has no other
     means, _ = mean_and_std(others, np.ones(len(rows)) / len(rows))

@@ -11,7 +11,7 @@ from ..bounds.boundary import Tilt
 
 _MOST_STEPS = 200
 _FLATTEST = 1e-4  # of a kernel's curvature; it keeps a step on a plateau finite
-_SAME_PEAK = 0.5  # kernel widths; the peaks of a Gaussian mixture lie further apart
+_SAME_PEAK = 0.5  # kernel widths; two peaks this close have nearly equal heights
 
 
 class Derivatives(NamedTuple):

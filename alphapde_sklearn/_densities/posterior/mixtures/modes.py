@@ -49,11 +49,13 @@ def find_modes(mixtures: Mixtures, boundary: Boundary, tolerance: float) -> Arra
 
     Mirror images that add less than `tolerance` to a density may be left out.
     """
-    (q, m), k, tilt = mixtures.weights.shape, mixtures.offsets.shape[1], boundary.tilt()
+    (q, m), k = mixtures.weights.shape, mixtures.offsets.shape[1]
+    tilt = boundary.tilt()  # the log Jacobian of a mapped parameter, and None if there is none
     if k == 1:
         size = min(_ROWS, MEMORY_TILE / 4 / m)
         images = (boundary.mirrored(mixtures[part], tolerance) for part in blocks(q, size))
         return np.concatenate([_highest(*_peaks_of_one(each, tilt)) for each in images])
+    # The mirrors alone, without any map. Its `outer` folds a point, and stays in the kernels' z.
     circles = dict.fromkeys(np.flatnonzero(boundary.periodic).tolist(), 0.0)
     folding = Folding(*boundary.inner_range(), circles)
     if surface := NodeSurface.of(mixtures, tolerance):
@@ -73,7 +75,7 @@ def _peaks_in_plane(
     surface: NodeSurface, folding: Folding, tilt: Tilt | None, tolerance: float
 ) -> tuple[Index, Array, Array]:
     """Return the rows, places and heights of the peaks that may be a row's highest."""
-    survey = surface.survey()
+    survey = surface.survey()  # a grid of points, whose `weights` are the densities there
     values = np.log(survey.weights)
     values += 0.0 if tilt is None else tilt(folding.outer(survey.centres).clip(tilt.low, tilt.high))
     values -= values.max(1, keepdims=True)
@@ -83,6 +85,8 @@ def _peaks_in_plane(
     chosen = np.argpartition(-values, count - 1)[:, :count]
     points = folding.outer(survey.components(chosen).centres)
     points = points if tilt is None else np.clip(points, tilt.low, tilt.high)
+    # A survey point's images count while its log height is above a cutoff: a high one to rank
+    # the candidates, and the tolerance to climb.
     rough = _folded(surface, folding, survey, values - np.log(_FAINT))
     precise = _folded(surface, folding, survey, values - np.log(tolerance))
     surveyed = not folding.folds and tilt is None  # then no point was moved, and none has images
