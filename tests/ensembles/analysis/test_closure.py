@@ -262,7 +262,7 @@ def stiff_belt(monkeypatch):
     """Return a belt of lifetimes that starts from one threshold for all alpha."""
     original = contours.held_out_thresholds
     monkeypatch.setattr(
-        contours, "held_out_thresholds", lambda *a: np.full(len(a[2]), original(*a).mean())
+        contours, "held_out_thresholds", lambda *a: np.full(len(a[1]), original(*a).mean())
     )
     y, law = np.random.default_rng(0).uniform(1, 10, 20_000), LAWS["lifetime"][0]
     model = ConfidenceBelt(AlphaPDERegressor(), np.linspace(1.5, 9.5, 33), random_state=0)
