@@ -72,6 +72,9 @@ class Calibrated(Record, stored_as="Calibrated"):
     shifts: Shifts | None = None
     variations: tuple[tuple[Variant, ...], ...] = ()
     doubts: tuple[UntestedRange, ...] = ()
+    # Cells are not stored, so an analysis of format 3 keeps its answers by keeping its coarser rule
+    # for choosing them.
+    has_fine_cells: bool = False
 
     @classmethod
     def fit(cls, simulation: Simulation, scale: RangeMap, method: Method) -> "Calibrated":
@@ -103,7 +106,10 @@ class Calibrated(Record, stored_as="Calibrated"):
         signal, doubts = nominal[0].expansion, tuple[UntestedRange, ...]()
         if signal is not None:
             doubts = tuple(untested_ranges(densities, samples[0], signal.gradients, method))
-        fitted = cls(densities, nominal, Pivots.fit(samples), shifts, tuple(variations), doubts)
+        pivots = Pivots.fit(samples)
+        fitted = cls(
+            densities, nominal, pivots, shifts, tuple(variations), doubts, has_fine_cells=True
+        )
         _ = fitted.signal_changes  # now, so that no measurement waits for them
         return fitted
 

@@ -26,14 +26,9 @@ CORRECTED = {
     *("combined likelihood", "search at one point", "analysis with a fixed strength"),
     *("likelihood with a yield that varies", "search with a control region"),
 }
-# Format 3 stored no cells, and a search chooses them anew: as slices of its one observable, where
-# that release sliced a fitted ratio. So these move by the noise of their small simulations. The
-# values are today's global and local significances and observed limit.
-NEW_CELLS = {
-    "search at one point": None,
-    "likelihood with a yield that varies": [3.896, 4.561, 1.555],
-    "search with a control region": [4.952, 4.952, 1.693],
-}
+# How far their global and local significances may move, if by over 0.01. Format 3 scanned other
+# points, and shrank the effect of a source that moves events by an overstated noise.
+MOVED = {"likelihood with a yield that varies": [0.12, 0.01], "search with a control region": 0.05}
 
 
 def migrates(version, thing):
@@ -108,12 +103,11 @@ def test_every_released_kind_of_object_answers_the_same(file, name, mapped, tmp_
         assert_measures_alike(thing, X, stored, errors=0.55, factor=1.6)
         return
     if file == "format3_kinds" and name in CORRECTED:
-        errors = 0.11 if name in NEW_CELLS else 0.05
-        found = assert_measures_alike(thing, X, stored, errors=errors, factor=1.03)
+        found = assert_measures_alike(thing, X, stored, errors=0.05, factor=1.03)
         if "limit" in found:
-            assert_allclose(found["significances"], stored["details"]["significances"], atol=0.3)
-            assert_allclose(found["significances"], NEW_CELLS[name][:2], atol=0.01)
-            assert found["limit"][0] == pytest.approx(NEW_CELLS[name][2], rel=0.005)
+            moves = np.subtract(found["significances"], stored["details"]["significances"])
+            assert (np.abs(moves) <= MOVED.get(name, 0.01)).all()
+            assert found["limit"][0] == pytest.approx(stored["details"]["limit"][0], rel=0.005)
             assert_allclose(found["limit"], stored["details"]["limit"], rtol=0.07)
         return
     # The manual promises quadrature to 1e-4, and to a few 1e-3 in more than one dimension.

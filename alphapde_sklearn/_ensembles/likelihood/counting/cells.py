@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import ndimage
 
-from ...._shared.typing import Array, Index
+from ...._shared.typing import Array, Index, Mask
 from ...templates.scale import RangeMap
 from ..calibration import Calibrated
 from ..model import ChannelModel
@@ -33,6 +33,7 @@ _LEVELS = np.r_[_BULK, 1 - 0.5 ** np.arange(5, 14)]
 # Further cuts of an observable, in widths of the signal from its middle. They measure the
 # background next to a peak, and see a peak that a source has moved.
 _SIDEBANDS = np.array([2.2, 3, 4, 5, 6, 8])
+_COARSE = 25  # effective simulated events of background in a cell of format 3
 _UNRESOLVED = 0.1  # of the signal in the top slice; with plenty of background it has at most 1/16
 _MOST_MEMBERS = 200_000  # of a background, that are kept to correlate the points of a scan
 _MOST_HALVINGS, _GAIN = 3, 0.02  # the latter in log det of the information: 1% of one error
@@ -108,7 +109,7 @@ class Cells(NamedTuple):
         assert yields is not None
         calibrated, scale, u, _, whole = describer
         samples = describer.samples(u, sides)
-        simulation = _CellInputs(*samples, counts)
+        simulation = _CellInputs(*samples, counts, calibrated.has_fine_cells)
         partition = simulation.sliced()
         backgrounds = list(zip(simulation.samples[1:], calibrated.nominal[1:], strict=True))
         has_more = any(len(used.rows) < len(given.sample.X) for used, given in backgrounds)
@@ -146,6 +147,9 @@ class _CellInputs(NamedTuple):
     samples: list[Described]
     sources: list[Source]
     yields: Array
+    # Coarse cells are those of format 3. They always slice the ratio, need more simulated events,
+    # and add the variance of one more event to every slice that they are merged from.
+    is_fine: bool = True
 
     def fill(
         self, partition: Partition, follow: bool = False
@@ -196,9 +200,15 @@ class _CellInputs(NamedTuple):
             cells = partition.locate(events.features)
             shares, noise = sums_in(events, cells, partition.size)
             typical = typical_weights(cells, events.weights, partition.size)
-            noise = np.maximum(noise, one_more_event(typical, shares))
+            least = one_more_event(typical, shares)
+            noise = np.maximum(noise, least) if self.is_fine else noise + least
             total += [count * shares, count**2 * noise]
         return total
+
+    def _is_vouched(self, background: Array) -> Mask:
+        """Return whether cells hold enough background, given that and its variance, (2, ...)."""
+        count, variance = background
+        return is_vouched(count, variance) if self.is_fine else is_vouched(count, variance, _COARSE)
 
     def sliced(self, axis: int = 0) -> Partition:
         """Return slices of a feature, merged from the signal's side on until each is vouched.
@@ -220,7 +230,7 @@ class _CellInputs(NamedTuple):
         kept, held = list[int](), np.zeros(2)
         for i in reversed(range(len(slices))):
             held = held + slices[i]
-            if is_vouched(*held) or (i == last_of_signal and not kept):
+            if self._is_vouched(held) or (i == last_of_signal and not kept):
                 kept, held = [i, *kept], np.zeros(2)
         return Partition(np.sort(sign * edges[np.array(kept[1:], np.intp) - 1]), axis=axis)
 
@@ -243,7 +253,7 @@ class _CellInputs(NamedTuple):
 
         first, found = self.samples[0].n_ratios, of_ratio
         observables = np.hstack([each.features[first:] for each in self.samples])
-        if len(observables) == 1 and not np.isnan(observables).any():
+        if self.is_fine and len(observables) == 1 and not np.isnan(observables).any():
             plain = self.sliced(first)
             is_good = self._sensitivity(plain) > _LUCK * self._sensitivity(of_ratio)
             found = plain if is_good else of_ratio
@@ -282,7 +292,8 @@ class _CellInputs(NamedTuple):
         values = np.nan_to_num(features[j], nan=np.nanmin(features[j], initial=0))
         medians = ndimage.median(values, partition.locate(features), np.arange(partition.size))
         thresholds = np.nan_to_num(medians) + _NUDGE * _spread(values)
-        both = is_vouched(*self._background(partition.cut(j, thresholds))).reshape(-1, 2).all(1)
+        halves = self._background(partition.cut(j, thresholds))
+        both = self._is_vouched(halves).reshape(-1, 2).all(1)
         return partition.cut(j, np.where(both, thresholds, np.inf))
 
     def _merit(self, partition: Partition, yields: Yields) -> float:

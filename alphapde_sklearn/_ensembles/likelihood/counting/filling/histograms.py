@@ -114,9 +114,9 @@ class Histograms:
         )
 
 
-def is_vouched(background: Array, variance: Array) -> Mask:
+def is_vouched(background: Array, variance: Array, fewest: float = _VOUCHING) -> Mask:
     """Return whether cells hold enough simulated background."""
-    return np.asarray((background > 0) & (background**2 >= _VOUCHING * variance))
+    return np.asarray((background > 0) & (background**2 >= fewest * variance))
 
 
 def sums_in(events: Described, cells: Index, size: int) -> Array:
