@@ -106,7 +106,7 @@ def workspace_of(channels: Sequence[Observation]) -> Json:
             for s in range(len(term.histograms.shares))
         ]
         noise = _noise(term, loud[places])
-        for name, entries, counts in _channels(f"channel_{c}", samples, term.observed[0], *noise):
+        for name, entries, counts in _channels(f"channel_{c}", samples, term.observed[0], noise):
             found.append({"name": name, "samples": entries})
             observations.append({"name": name, "data": counts.tolist()})
     used = {m["name"] for c in found for sample in c["samples"] for m in sample["modifiers"]}
@@ -233,16 +233,22 @@ def _normsys(name: str, log_down: float, log_up: float) -> Json:
     return _modifier(name, "normsys", lo=float(np.exp(log_down)), hi=float(np.exp(log_up)))
 
 
-def _noise(term: Counts, loud: Array) -> tuple[Array, Array]:
-    """Return the relative errors (C,) of the signal, if it is noisy at a point, and background."""
+def _noise(term: Counts, loud: Array) -> tuple[Array, Array, Array]:
+    """Return the relative errors (C,) of the signal, the background, and both together.
+
+    The first and the last are zero if they are negligible at a point.
+    """
     shares, (tau_s, tau_b) = term.histograms.shares, term.relative_noise
     (yields,) = term.model.yields_at(loud[None])
     excess = (tau_s * (yields[0] * shares[0]) ** 2 / (yields @ shares + _TRACE)).sum()
-    return np.sqrt(np.maximum(tau_s, _LEAST_SHAPESYS)) * (excess > _NOISY), np.sqrt(tau_b)
+    of_signal = np.sqrt(np.maximum(tau_s, _LEAST_SHAPESYS)) * (excess > _NOISY)
+    tau_o = term.noise_of_other_samples
+    of_both = np.sqrt(np.maximum(tau_o, _LEAST_SHAPESYS)) * (tau_o @ (yields @ shares) > _NOISY)
+    return of_signal, np.sqrt(tau_b), of_both
 
 
 def _channels(
-    name: str, samples: list[list[Json]], observed: Array, of_signal: Array, of_background: Array
+    name: str, samples: list[list[Json]], observed: Array, noise: tuple[Array, Array, Array]
 ) -> list[tuple[str, list[Json], Array]]:
     """Return a channel's name, entries and counts, once its samples have their relative errors.
 
@@ -252,13 +258,15 @@ def _channels(
     it, whose counts are the effective numbers of simulated events.
     """
     signal, backgrounds = samples[0], [entry for sample in samples[1:] for entry in sample]
+    of_signal, of_background, of_both = noise
     further = []
     for entries, errors, kind in (
         (signal, of_signal, SIGNAL),
         (backgrounds, of_background, "background"),
+        ([*signal, *backgrounds], of_both, "variations"),
     ):
         label = f"{name}_simulated_{kind}"
-        if len(entries) == 1 and errors.any():
+        if len(entries) == 1 and errors.any() and errors is not of_both:
             data = (errors * entries[0]["data"]).tolist()
             entries[0]["modifiers"].append({"name": label, "type": "shapesys", "data": data})
         elif entries and errors.any():

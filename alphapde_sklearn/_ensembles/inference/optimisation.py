@@ -258,13 +258,16 @@ def maximise(plain: JointLikelihood) -> Maximum:
     starts = _summits(points[:, : max(len(space.alphas), 1)], values)[:_MOST_STARTS]
     peaks, heights = _distinct(plain, *climb(plain, points[starts], ~space.is_source))
     likelihood = plain
-    for _ in range(_MOST_CORRECTIONS):
+    # The noise of counts can depend on the sources, which are free only after the first correction.
+    is_mixed = any(isinstance(term, Counts) and term.is_mixed for term in plain.terms)
+    fewest = 2 if is_mixed and space.is_source.any() else 1
+    for count in range(1, _MOST_CORRECTIONS + 1):
         before = peaks[0]
         likelihood = likelihood.corrected(before)
         if likelihood.too_thin:  # such a correction would only lead the peak astray
             break
         peaks, heights = _distinct(likelihood, *climb(likelihood, peaks, everything))
-        if _distance(likelihood, before, peaks[0]) < 1:
+        if count >= fewest and _distance(likelihood, before, peaks[0]) < 1:
             break
     return Maximum(likelihood, peaks, heights, points[values > values.max() - NEGLIGIBLE / 2])
 

@@ -6,10 +6,10 @@ tau. That is profiled in closed form, as in Barlow and Beeston's method (Conway 
     log L = n log(gamma nu) - gamma nu + (log gamma - gamma + 1) / tau,
     gamma = (1 + n tau) / (1 + nu tau)
 
-With f the signal's part of a cell, tau = tau_s f^2 + tau_b (1 - f)^2. As in HistFactory, these
-relative variances of signal and background do not move with the parameters, so no fit gains by
-making the simulation noisier. They are taken at a first fit, which says how the backgrounds
-are mixed, and how far the model leans on any variations that are samples of their own.
+With f the signal's part of a cell, tau = tau_s f^2 + tau_b (1 - f)^2 + tau_o. As in HistFactory,
+the relative variances of signal and background do not move with the parameters. The last term is
+the noise of variations that are other samples. All three are taken at a first fit, which says how
+the backgrounds are mixed, and how far the model leans on those samples.
 The coordinates z are nu, then tau.
 """
 
@@ -54,13 +54,37 @@ class Counts(Term):
         mix = np.ones(len(shares) - 1) if self.cells is None else self.cells.yields[1:]
         if self.first_fit is not None:
             mix = self.model.yields_at(self.first_fit[None])[0, 1:]
-            noise = self.histograms.noise_at(self.model.strengths(self.first_fit[None])[0])
-            for morph in self.histograms.morphs:  # a cell that events leave is known less well
-                s, t = morph.sample, self.first_fit[[self.place_of(morph)]]
-                left = (shares[s] + morph.change(t)[0]).clip(morph.roots.min(0) ** 2 + _NOTHING)
-                noise[s] *= shares[s] / left
+            noise = noise / self._growth(self.first_fit)  # a cell that events leave is less sure
         of_signal = noise[0] / np.maximum(shares[0], _NOTHING) ** 2 * (shares[0] > 0)
         return of_signal, mix**2 @ noise[1:] / np.maximum(mix @ shares[1:], _NOTHING) ** 2
+
+    @cached_property
+    def noise_of_other_samples(self) -> Array:
+        """tau_o of each cell, (C,).
+
+        Their changes are smoothed, so their noise moves neighbouring cells together, and adds no
+        scatter between them. As a part of tau_b it would still absorb the data's own scatter, the
+        more so the smaller f is, and each further cell would pull mu down. With a constant tau the
+        score is (n - nu) / (nu + tau nu^2), whose mean is zero whatever the real noise.
+        """
+        histograms, theta = self.histograms, self.first_fit
+        if theta is None or not histograms.other_noise.any():
+            return np.zeros(histograms.shares.shape[1])
+        yields = self.model.yields_at(theta[None])[0]
+        added = histograms.noise_added_at(self.model.strengths(theta[None])[0])
+        variances = yields**2 @ (added * self._growth(theta))
+        nu = yields @ self.contents(theta[None])[0]
+        return variances / (np.maximum(nu**2, variances) + _NOTHING)  # no error is over 100%
+
+    def _growth(self, theta: Array) -> Array:
+        """Return the factors (S, C) by which moving events change the shares at one point."""
+        shares = self.histograms.shares
+        factors = np.ones(shares.shape)
+        for morph in self.histograms.morphs:
+            s, t = morph.sample, theta[[self.place_of(morph)]]
+            moved = (shares[s] + morph.change(t)[0]).clip(morph.roots.min(0) ** 2 + _NOTHING)
+            factors[s] *= moved / np.maximum(shares[s], _NOTHING)
+        return factors
 
     def check_signal(self) -> None:
         """Refuse a signal whose shape the simulated values of alpha leave open."""
@@ -105,7 +129,7 @@ class Counts(Term):
         tau = _LEAST_NOISE / (1 + nu)
         if self._is_noisy:
             f, (tau_s, tau_b) = (signal / nu).clip(0, 1), self.relative_noise
-            tau += tau_s * f**2 + tau_b * (1 - f) ** 2
+            tau += tau_s * f**2 + tau_b * (1 - f) ** 2 + self.noise_of_other_samples
         return np.concatenate([nu, tau], axis=1)
 
     def means(self, theta: Array) -> Array:

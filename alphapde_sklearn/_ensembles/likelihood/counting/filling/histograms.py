@@ -71,8 +71,9 @@ class Histograms:
                     # By the smoothed shares, so that no cell's variance follows its own luck.
                     varied = self.shares[s] + found[s].at(1 if v == len(source) - 1 else -1)
                     typical = typical_weights(locate(events.features), events.weights, size)
-                    relative = typical / np.maximum(varied, typical) * (size > 1)
-                    other_noise[first + v, s] = relative * self.shares[s] ** 2
+                    # A morph's noise is that of its events before they move.
+                    held = self.shares[s] if found[s].is_morphed else varied
+                    other_noise[first + v, s] = typical * np.maximum(held, typical) * (size > 1)
             first += len(source)
         return Histograms(self.shares, self.noise, changes, other_noise, tuple(morphs))
 
@@ -81,15 +82,19 @@ class Histograms:
         variances = yields @ self.shares + yields**2 @ self.noise
         return variances + 1e-12 * variances.sum()
 
-    def noise_at(self, strengths: Array) -> Array:
-        """Return the noise (S, C) where the variations act with some strengths (V,).
+    def noise_added_at(self, strengths: Array) -> Array:
+        """Return the noise (S, C) that other samples add, if they act with some strengths (V,).
 
         Other samples O_v make the shares (1 - sum s_v) N + sum s_v O_v, with independent terms.
         Smoothing leans on the nominal events N at any strength, so their own noise is the least.
+        The likelihood has that already, as a fixed fraction of the changed shares.
         """
-        replaced = strengths @ self.other_noise.any(2)
+        acting = strengths[:, None] * self.other_noise.any(2)  # (V, S)
+        of_nominal = (1 - acting.sum(0)[:, None]) ** 2 * self.noise
         of_others = np.tensordot(strengths**2, self.other_noise, 1)
-        return np.maximum(self.noise, (1 - replaced[:, None]) ** 2 * self.noise + of_others)
+        change = np.einsum("vs,vsc->sc", acting, self.changes)
+        relative = np.divide(change, self.shares, out=0 * change, where=self.shares > 0)
+        return (of_nominal + of_others - self.noise * (1 + relative).clip(0) ** 2).clip(0)
 
     def scaled(self, factors: Array | float, of_noise: Array | float) -> "Histograms":
         """Return them with the shares times some factors (S, C), and the noise times others."""
