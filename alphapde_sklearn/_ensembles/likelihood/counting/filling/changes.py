@@ -20,7 +20,7 @@ from ....._shared.typing import Array, Index
 from ....templates.responses import Responses
 from .noise import typical_weights
 from .samples import Change, Described
-from .shrinkage import believed, tally
+from .shrinkage import believed, size_without_noise, tally
 
 _REACH = 3  # deviations to which events are moved; the prior has 0.3% beyond
 _PRIOR_WIDTH = 1.5  # of the weights of the knots: wider than the prior, so that far ones count too
@@ -117,13 +117,13 @@ class Smoother(NamedTuple):
     def given(self, sides: list[Change | None]) -> ShapeResponse:
         """Return the response at the source's own variations. None leaves the sample as it is."""
         simulated = np.array([self._change(side) for side in sides])
-        whole = _has_other_events(sides)
+        unpaired = _has_other_events(sides)
         if len(sides) == 2 and all(side and side.moves for side in sides):
             down, up = simulated
-            odd, even = (self._smoothed((up + sign * down) / 2, whole) for sign in (-1, 1))
+            odd, even = (self._smoothed((up + sign * down) / 2, unpaired) for sign in (-1, 1))
             smoothed = np.array([even - odd, even + odd])
         else:
-            smoothed = np.array([self._smoothed(each, whole) for each in simulated])
+            smoothed = np.array([self._smoothed(each, unpaired) for each in simulated])
         return ShapeResponse(np.array([-1.0, 1.0])[-len(sides) :], simulated, smoothed)
 
     def followed(
@@ -147,8 +147,8 @@ class Smoother(NamedTuple):
             return self._tally(self.events.moved(move)) - self.nominal if t else 0 * self.nominal
 
         besides = given.simulated - [by_moving(t) for t in given.knots]
-        whole = _has_other_events(sides)
-        smooth_besides = np.array([self._smoothed(each, whole) for each in besides])
+        unpaired = _has_other_events(sides)
+        smooth_besides = np.array([self._smoothed(each, unpaired) for each in besides])
         if not are_known and self._square(smooth_besides) > _UNEXPLAINED * self._square(
             given.smoothed
         ):
@@ -189,7 +189,7 @@ class Smoother(NamedTuple):
         powers = np.polynomial.chebyshev.chebvander(knots / _REACH, len(knots) - 1)
         polynomials = np.linalg.qr(root_weights * powers)[0][:, 1:] / root_weights
         coefficients = np.tensordot((root_weights**2 * polynomials).T, of_roots, 1)
-        kept = np.array([self._shrunk(each, whole=False) for each in coefficients])
+        kept = np.array([self._shrunk(each, unpaired=False) for each in coefficients])
         by_degree = np.sum(kept[:, 0] ** 2, axis=1)
         changes = np.tensordot(polynomials - polynomials[len(knots) // 2], kept, 1)
 
@@ -198,22 +198,23 @@ class Smoother(NamedTuple):
         smoothed = np.concatenate([roots**2 - self.roots**2, deviations - self.nominal[1:]], axis=1)
         return smoothed, by_degree[-2:].sum() < _RESOLVED * by_degree.sum()
 
-    def _smoothed(self, change: Array, whole: bool) -> Array:
+    def _smoothed(self, change: Array, unpaired: bool) -> Array:
         """Return the tally of a change of the shares, without its noise."""
-        return self._shrunk(change / self.roots, whole) * self.roots
+        return self._shrunk(change / self.roots, unpaired) * self.roots
 
-    def _shrunk(self, tallied: Array, whole: bool) -> Array:
+    def _shrunk(self, tallied: Array, unpaired: bool) -> Array:
         """Return a tally with its part along each basis shrunk.
 
         What that leaves out and could mimic a yield is then judged by itself. Other events are so
-        noisy that it could hide much of mu's error, so for them it stays `whole`.
+        noisy that it could hide much of mu's error, so if they are `unpaired` it keeps its size.
         """
         kept = np.zeros(tallied.shape)
         for basis in self.bases:
             part = tallied @ basis
             kept += believed(part) * part @ basis.T
         part = (tallied - kept) @ self.of_yields
-        return kept + (1.0 if whole else believed(part)) * part @ self.of_yields.T
+        factor = size_without_noise(part) if unpaired else believed(part)
+        return kept + factor * part @ self.of_yields.T
 
     def _square(self, changes: Array) -> float:
         return float(np.sum((changes[:, 0] / self.roots) ** 2))

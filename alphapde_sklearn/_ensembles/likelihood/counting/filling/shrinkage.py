@@ -1,4 +1,4 @@
-"""Sums over simulated events with their noise, and the one rule for what to believe of them.
+"""Sums over simulated events with their noise, and what to believe of them.
 
 A *tally* is an array (1 + R, C). Its first row holds C sums over events. For the other rows the
 independent events are dealt into R random groups, and each row is one group's deviation from its
@@ -37,3 +37,15 @@ def believed(tallied: Array) -> float:
     """
     square, noise = np.sum(tallied[0] ** 2), np.sum(tallied[1:] ** 2)
     return float(1 - noise / square) if square > 2 * noise else 0.0
+
+
+def size_without_noise(tallied: Array) -> float:
+    """Return the factor that gives the noisy sums x of a tally the size of their true values.
+
+    A change that no data constrain adds its square to a variance. The mean of |x|^2 is S + tr V, so
+    x itself would add noise that the cells' variances hold already, and the posterior mean would
+    add too little. The square of x sqrt(1 - tr V / |x|^2) is the unbiased estimate of S, or zero
+    where that is negative. This is the constrained Bayes estimate of Louis (1984).
+    """
+    square, noise = np.sum(tallied[0] ** 2), np.sum(tallied[1:] ** 2)
+    return float(np.sqrt(1 - noise / square)) if square > noise else 0.0
