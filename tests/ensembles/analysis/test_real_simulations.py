@@ -142,15 +142,15 @@ def test_a_second_sample_as_a_source_leaves_mu_unbiased():
     assert np.mean(found) == pytest.approx(1, abs=0.4)
 
 
-def with_a_small_second_sample(rng):
-    x, weights = quantiles(stats.expon(0, 1.1), 200), np.full(200, 25.0)
+def with_a_small_second_sample(rng, scale):
+    x, weights = quantiles(stats.expon(0, scale), 200), np.full(200, 25.0)
     other = Variation(X_background={"b": x[:, None]}, background_weight={"b": weights})
     signal, background = rng.normal(1.5, 0.5, 2000), quantiles(stats.expon, 5000)
     return search(signal, background, 200, 1000, systematics={"generator": other})
 
 
 def test_a_measurement_and_a_test_have_the_same_noise_of_a_second_sample():
-    analysis = with_a_small_second_sample(np.random.default_rng(0))
+    analysis = with_a_small_second_sample(np.random.default_rng(0), scale=1.1)
     events = np.r_[quantiles(stats.expon(0, 1.1), 1000), 1.5 + 0.5 * normal_scores(200)]
     likelihood = analysis.likelihood(events[:, None])
     q0 = likelihood.profile("mu", [0.0]).item()
@@ -160,9 +160,9 @@ def test_a_measurement_and_a_test_have_the_same_noise_of_a_second_sample():
 @pytest.mark.slow
 def test_the_noise_of_a_second_sample_does_not_absorb_the_scatter_of_the_data():
     rng = np.random.default_rng(0)
-    analysis, found = with_a_small_second_sample(rng), []
+    analysis, found = with_a_small_second_sample(rng, scale=1.0), []
     for _ in range(60):
-        events = np.r_[rng.exponential(1.1, 1000), rng.normal(1.5, 0.5, 200)]
+        events = np.r_[rng.exponential(size=1000), rng.normal(1.5, 0.5, 200)]
         found.append(analysis.likelihood(events[:, None]).fix({"generator": 1}).start[0])
     assert np.mean(found) == pytest.approx(1, abs=3 * stats.sem(found))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from alphapde_sklearn._ensembles.likelihood.counting.filling import morphing, spurious
+from alphapde_sklearn._ensembles.likelihood.counting.filling import morphing, shrinkage, spurious
 from alphapde_sklearn._ensembles.likelihood.counting.filling.changes import Morph, ShapeResponse
 from alphapde_sklearn._ensembles.likelihood.counting.filling.noise import expected_squares
 from alphapde_sklearn._ensembles.likelihood.counting.filling.shrinkage import believed, tally
@@ -22,6 +22,13 @@ def test_a_tally_has_the_multinomial_covariance():
 @pytest.mark.parametrize(("square", "factor"), [(10.0, 0.9), (2.5, 0.6), (1.9, 0.0), (0.0, 0.0)])
 def test_sums_are_shrunk_by_their_share_of_noise(square, factor):
     assert believed(np.array([[square**0.5, 0], [0.6, 0], [0, 0.8]])) == pytest.approx(factor)
+
+
+def test_sums_without_their_noise_have_the_true_square_on_average():
+    rng, truth, noise = np.random.default_rng(0), np.array([3.0, 4.0]), 1.5 * np.eye(2)
+    draws = truth + rng.normal(size=(2000, 2)) @ noise
+    kept = [shrinkage.size_without_noise(np.vstack([x, noise])) * x for x in draws]
+    assert np.mean(np.sum(np.square(kept), axis=1)) == pytest.approx(truth @ truth, rel=0.04)
 
 
 def test_the_step_between_two_slices_is_no_scatter_of_weights():
