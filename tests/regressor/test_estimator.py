@@ -27,11 +27,16 @@ from ..oracles import toy
 
 
 @pytest.mark.filterwarnings("ignore::alphapde_sklearn.AlphaPDEWarning")
-@parametrize_with_checks(
-    [AlphaPDERegressor(), AlphaPDERegressor(covariance="local"), AlphaPDERegressorCV(cv=2)]
-)
-@pytest.mark.usefixtures("short_training")
+@parametrize_with_checks([AlphaPDERegressor(), AlphaPDERegressor(covariance="local")])
 def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::alphapde_sklearn.AlphaPDEWarning")
+@parametrize_with_checks([AlphaPDERegressorCV(cv=2)])
+@pytest.mark.usefixtures("short_training")
+def test_scikit_learn_checks_of_the_search(estimator, check):
     check(estimator)
 
 

@@ -153,6 +153,7 @@ def test_edges_are_no_mirrors_on_a_ridge():
     assert draws.sum(2).std() == pytest.approx(0.02, rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_search_takes_a_sharp_edge_for_a_soft_bound():
     model = search().fit(*toy())
     assert model.predict_posterior([[-2, 0]]).cdf(0) < 0.05

@@ -69,6 +69,7 @@ def test_a_lopsided_rate_is_a_normsys_written_by_hand(n):
     assert cls == pytest.approx(0.05, abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_scan_is_exported_at_one_point():
     rng = np.random.default_rng(0)
     mass = rng.uniform(2, 6, 3000)

@@ -75,6 +75,7 @@ def test_a_sentinel_costs_little(clean):
     assert log_posterior_scorer(search(X, y), *TEST) > log_posterior_scorer(clean, *TEST) - 0.05
 
 
+@pytest.mark.slow
 def test_sorted_events_do_as_well_as_shuffled_ones(clean):
     X, y = toy()
     order = np.argsort(y)
@@ -108,6 +109,7 @@ def test_prior_is_applied_only_in_the_final_fit():
 
 
 @pytest.mark.parametrize("n", [190, pytest.param(1200, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_early_stages_on_fewer_events_lose_little(n, monkeypatch):
     whole = log_posterior_scorer(search(*toy(n)), *TEST)
     monkeypatch.setattr(plan, "_EARLY_EVENTS", n // 2)

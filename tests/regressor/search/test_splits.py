@@ -26,6 +26,7 @@ def score(cv, *weights, **params):
     return search(cv).fit(X, y, *weights, **params).best_score_
 
 
+@pytest.mark.slow
 def test_masks_and_negative_indices_pick_the_same_rows():
     weights = 1.0 * (np.arange(48) % 7 > 0)
     expected = score([ROWS], weights)
@@ -35,6 +36,7 @@ def test_masks_and_negative_indices_pick_the_same_rows():
         score([(FIRST[1:], FIRST[1:])])
 
 
+@pytest.mark.slow
 def test_groups_reach_the_splitter():
     expected = pytest.approx(score([ROWS, ROWS[::-1]]))
     assert score(GroupKFold(2), groups=GROUPS) == expected
@@ -49,6 +51,7 @@ def test_groups_reach_the_splitter():
 
 
 @pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.slow
 def test_groups_that_the_splits_ignore_are_named(routing):
     with config_context(enable_metadata_routing=routing):
         with pytest.warns(UserWarning, match="groups parameter is ignored by KFold"):

@@ -31,6 +31,7 @@ def spectra(n, rng):
 
 
 @pytest.mark.parametrize("n", [100, 135])
+@pytest.mark.slow
 def test_intervals_cover_on_spectra_with_about_as_many_channels_as_rows(n):
     X, y = spectra(n + 500, np.random.default_rng(0))
     posterior = searched(X[:n], y[:n]).predict_posterior(X[n:])
@@ -47,6 +48,7 @@ def test_useless_columns_cost_little():
 
 
 @pytest.mark.parametrize(("n", "d"), [(25, 24), (40, 39), (60, 200)])
+@pytest.mark.slow
 def test_a_search_on_noise_is_no_worse_than_the_prior(n, d):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(n + 500, d)), rng.normal(size=n + 500)

@@ -121,6 +121,7 @@ def search():
     return found, X, y
 
 
+@pytest.mark.slow
 def test_the_search_predicts_a_quantile(search):
     found, X, y = search
     assert_allclose(np.mean(y[300:] < found.predict(X[300:])), 0.9, atol=0.06)

@@ -131,6 +131,7 @@ def case(request):
     return request.param(np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_the_density_is_near_the_exact_one(case):
     posterior, exact = case
     draws = exact.rvs((20, QUERIES), np.random.default_rng(1))
@@ -199,6 +200,7 @@ def test_ten_parameters_have_the_exact_joint_density_and_covariance():
     assert_allclose(np.cov(scores.reshape(-1, 10).T), np.eye(10), atol=0.1)
 
 
+@pytest.mark.slow
 def test_an_angle_has_its_exact_posterior_across_the_seam():
     rng = np.random.default_rng(0)
 
@@ -223,6 +225,7 @@ def test_an_angle_has_its_exact_posterior_across_the_seam():
     assert_allclose(np.exp(1j * some.sample(4000, 0)).mean(0), resultants, atol=0.03)
 
 
+@pytest.mark.slow
 def test_parameters_on_a_grid_give_a_smooth_posterior_between_their_values():
     rng = np.random.default_rng(0)
     y, truth = rng.choice(np.linspace(-4, 4, 41), EVENTS), rng.uniform(-2, 2, 1000)

@@ -217,6 +217,7 @@ def test_only_a_label_names_a_parameter():
     ],
     ids=["dict", "list", "uuid", "pandas", "polars", "dates", "objects", "tuples", "mixed"],
 )
+@pytest.mark.slow
 def test_labels_never_pass_through_floats(held):
     groups, search = np.arange(30) % 3, AlphaPDERegressorCV(cv=GroupKFold(3), random_state=0)
     expected = search.fit(x[:30], y[:30], groups=groups).best_score_

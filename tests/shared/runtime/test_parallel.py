@@ -125,6 +125,7 @@ def test_searches_queries_and_studies_run_on_dask(client):
         assert tasks_done(client) > before
 
 
+@pytest.mark.slow
 def test_the_shared_object_reaches_each_worker_once(client, tmp_path):
     class Counted:
         def __init__(self):

@@ -37,6 +37,7 @@ def expected():
 @pytest.mark.parametrize(
     "setting", [{"backend": "multiprocessing"}, {"require": "sharedmem"}], ids=str
 )
+@pytest.mark.slow
 def test_every_joblib_setting_gives_the_same(setting, expected):
     filters = list(warnings.filters)
     with joblib.parallel_config(**setting):

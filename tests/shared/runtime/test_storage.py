@@ -84,7 +84,8 @@ KINDS = {path.stem: joblib.load(path) for path in sorted(FOLDER.glob("format*_ki
 @pytest.mark.parametrize(
     ("file", "name"), [(file, name) for file, kinds in KINDS.items() for name in kinds["objects"]]
 )
-@pytest.mark.parametrize("mapped", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mapped", [False, True])
+@pytest.mark.slow
 def test_every_released_kind_of_object_answers_the_same(file, name, mapped, tmp_path):
     stored = KINDS[file]["objects"][name]
     if stored["as_frame"]:
