@@ -95,7 +95,7 @@ class Measurement(Stored, Report):
         return self.posterior.interval(level)[0]
 
     def _blocks(self) -> Iterator[Block]:
-        yield f"Measurement from {self.n_events} events"
+        yield f"Measurement from {self.n_events} {'event' if self.n_events == 1 else 'events'}"
         names = self.posterior.parameter_names
         values = list(map(quote, np.atleast_1d(self.estimate), np.atleast_1d(self.std)))
         if self.yields and names[-1] == STRENGTH:

@@ -149,7 +149,7 @@ class Calibrated(Record, stored_as="Calibrated"):
 
         def block_means(events: Evaluated) -> list[Array]:
             assert events.expansion is not None
-            tests = pivots(events.sample.X, events.at)
+            tests = pivots(events.sample.X, events.at, point=nominal.at)
             statistics = monomials(events.at), events.expansion.gradients, tests
             return [blocks.means(values, events.sample.weights) for values in statistics]
 

@@ -32,15 +32,21 @@ class Pivots(Record, stored_as="Pivots"):
         spacings = encoding.spacings[:_MOST_COLUMNS]
         return cls(encoding, tuple(fit_transform(*part, spacings, 0)[0] for part in parts))
 
-    def __call__(self, X: Array, u: Array, count: int = MOST_STATISTICS) -> Array:
+    def __call__(
+        self, X: Array, u: Array, count: int = MOST_STATISTICS, point: Array | None = None
+    ) -> Array:
         """Return about `count` statistics of events (n, d), taken at u (1 or n, k).
 
-        However few are asked for, they hold the mean of every column.
+        However few are asked for, they hold the mean of every column. The background's map does not
+        follow u, so a peak that moves across it changes its statistics faster than a regression can
+        follow. Given a `point` (1 or n, k), that map sees signal events as they would be there.
         """
         table = self.encoding(X)[:, :_MOST_COLUMNS]
-        found = []
-        for transform, at in zip(self.transforms, (u, u[:1, :0]), strict=False):
-            z = transform.residuals(transform.warped(table)[0], at[None])[0][:, 0]
+        tables, found = [table, table], []
+        if point is not None and len(self.transforms) > 1:
+            tables[1] = self.transforms[0].transported(table, u, point)
+        for transform, seen, at in zip(self.transforms, tables, (u, u[:1, :0]), strict=False):
+            z = transform.residuals(transform.warped(seen)[0], at[None])[0][:, 0]
             found.append(legendre_products(z, max(count // len(self.transforms), len(z))))
         return np.vstack(found)
 
@@ -58,7 +64,7 @@ class Pivots(Record, stored_as="Pivots"):
         columns = self.encoding.columns[:_MOST_COLUMNS]
         table = self.encoding(X)[:, :_MOST_COLUMNS]
         spacings = self.encoding.spacings[: len(columns)]
-        moves = (self.transforms[0].transported(table, u, point) - table)[:, : len(columns)]
+        moves = (self.transforms[0].transported(table, u, point[None]) - table)[:, : len(columns)]
         tied, moved = spacings > 0, X.copy()
         moves[:, tied] = np.round(moves[:, tied] / spacings[tied]) * spacings[tied]
         moved[:, columns] += np.nan_to_num(moves)

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from alphapde_sklearn import EnsembleAnalysis, Variation, pseudo_experiments
 
@@ -81,3 +82,26 @@ def test_a_sharp_response_at_discrete_values_is_no_set_of_copies():
     analysis = EnsembleAnalysis(random_state=0).fit(rng.normal(y, 0.002)[:, None], y)
     result = analysis.measure(rng.normal(y[1000], 0.002, (100, 1)))
     assert result.std == pytest.approx(0.002 / np.sqrt(100), rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("background", [stats.uniform(-8, 16), stats.norm(0, 3)])
+def test_a_background_does_not_constrain_a_source_that_only_mimics_the_parameter(background):
+    rng = np.random.default_rng(0)
+    y = rng.uniform(-4, 4, 6000)
+    X, shift = rng.normal(y)[:, None], 0.3
+    analysis = EnsembleAnalysis(background_fraction=1 / 3, random_state=0).fit(
+        X,
+        y,
+        X_background=background.rvs((5000, 1), rng),
+        systematics={"shift": [Variation(X=X - shift), Variation(X=X + shift)]},
+    )
+    result = analysis.measure(np.r_[rng.normal(0.5, 1, (400, 1)), background.rvs((200, 1), rng)])
+    assert result.uncertainties["shift"] == pytest.approx(shift, rel=0.1)
+    assert result.nuisances["shift"][1] == pytest.approx(1, abs=0.05)
+
+
+def test_a_single_event_is_printed_in_the_singular():
+    y = np.linspace(-4, 4, 300)
+    analysis = EnsembleAnalysis(random_state=0).fit(np.random.default_rng(0).normal(y)[:, None], y)
+    assert str(analysis.measure([[0.0]])).startswith("Measurement from 1 event\n")

@@ -72,8 +72,9 @@ def goodness_of(
     count = int(np.clip(most, len(ranges) + 2, MOST_STATISTICS))
 
     def statistic(events: Evaluated, rows: Index, offset: Array | float = 0.0) -> Array:
-        at = events.at[rows] if events.at.shape[1] else u[None]
-        return pivots(events.sample.X[rows], at + offset, count)
+        if not events.at.shape[1]:  # a background
+            return pivots(events.sample.X[rows], u[None], count)
+        return pivots(events.sample.X[rows], events.at[rows] + offset, count, point=u[None])
 
     each = zip(asimov.calibration.nominal, asimov.windows, strict=True)
     moments = asimov.moments([statistic(events, windows.rows) for events, windows in each])

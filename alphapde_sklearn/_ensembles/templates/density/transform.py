@@ -142,9 +142,9 @@ class Transform(Record, stored_as="Transform"):
         return z, log_slopes.sum(0) - log_scale.sum(0)
 
     def transported(self, X: Array, u: Array, point: Array) -> Array:
-        """Return events at u (n, k) as they would be at one point, with the same residuals."""
+        """Return events at u (n, k) as they would be at points (1 or n, k), with equal residuals."""
         location, log_scale = self.location_scale(u)
-        new_location, new_log_scale = self.location_scale(point[None])
+        new_location, new_log_scale = self.location_scale(point)
         g = new_location + (self.warped(X)[0] - location) * np.exp(new_log_scale - log_scale)
         return np.transpose([w.inverse(each) for w, each in zip(self.warps, g, strict=True)])
 
