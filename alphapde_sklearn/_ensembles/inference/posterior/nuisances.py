@@ -4,8 +4,8 @@ Near a peak the profiled log likelihood is smooth: a parabola, if the likelihood
 nuisances are climbed to at some anchors, and a polynomial through those serves everywhere else.
 
 The polynomial has far fewer terms than there are anchors, so the anchors also test it. If it misses
-any, as it does across the kink of a dominant lopsided source, or if there are several peaks, every
-point gets a climb of its own.
+any, a higher degree is tried on more anchors. If that misses too, as it does across the kink of a
+dominant lopsided source, or if there are several peaks, every point gets a climb of its own.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,8 @@ from ...templates.density.basis import Dictionary
 from ..optimisation import NEGLIGIBLE, Maximum, profile
 
 _RADIUS = 6.5  # errors from the peak, within which the anchors lie; a normal has fallen by 21
-_DEGREES = {2: 4, 3: 4}  # of the polynomial, by the number of parameters; more of them get 3
+# Of the polynomial, tried in turn, by the number of parameters. More parameters get only a cubic.
+_DEGREES = {2: (4, 6), 3: (4, 6)}
 _ANCHORS_PER_TERM, _FEWEST_PER_TERM = 3, 2  # the latter must be left apart by the limits
 # In log L at the peak; at a depth d below it, 1 + d times this is allowed. The simulation's noise
 # leaves ripples of about this size in a profile. Misses of changing sign average out, and move the
@@ -56,15 +57,21 @@ class SmoothProfile:
     @classmethod
     def of(cls, fit: Maximum) -> "SmoothProfile | None":
         """Return the profile, or None if no polynomial is needed or none fits."""
-        space, peak = fit.likelihood.space, fit.peaks[0]
-        kept = ~space.is_profiled
+        space = fit.likelihood.space
         n_events = sum(len(channel.events.X) for channel in fit.likelihood.channels)
         n_nuisances = (space.is_profiled & ~space.is_fixed).sum()
         if len(fit.peaks) > 1 or n_events * n_nuisances < _QUICK:
             return None
-        if (d := int(kept.sum())) == 1:  # whose table has hardly more points than anchors
+        if (d := int((~space.is_profiled).sum())) == 1:  # whose table has hardly more points than anchors
             return None
-        terms = Dictionary.polynomials(d, _DEGREES.get(d, 3))
+        tries = (cls._fitted(fit, Dictionary.polynomials(d, n)) for n in _DEGREES.get(d, (3,)))
+        return next(filter(None, tries), None)
+
+    @classmethod
+    def _fitted(cls, fit: Maximum, terms: Dictionary) -> "SmoothProfile | None":
+        """Return the profile in these terms, or None if it misses one of its anchors."""
+        space, peak = fit.likelihood.space, fit.peaks[0]
+        kept = ~space.is_profiled
         factor = _RADIUS * np.linalg.cholesky(fit.likelihood.covariance(peak)[np.ix_(kept, kept)])
         anchors = _anchors(fit, factor, _ANCHORS_PER_TERM * len(terms))
         if len(anchors) < _FEWEST_PER_TERM * len(terms):
