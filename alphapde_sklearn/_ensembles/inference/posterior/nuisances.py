@@ -62,7 +62,9 @@ class SmoothProfile:
         n_nuisances = (space.is_profiled & ~space.is_fixed).sum()
         if len(fit.peaks) > 1 or n_events * n_nuisances < _QUICK:
             return None
-        if (d := int((~space.is_profiled).sum())) == 1:  # whose table has hardly more points than anchors
+        if (
+            d := int((~space.is_profiled).sum())
+        ) == 1:  # whose table has hardly more points than anchors
             return None
         tries = (cls._fitted(fit, Dictionary.polynomials(d, n)) for n in _DEGREES.get(d, (3,)))
         return next(filter(None, tries), None)

@@ -142,7 +142,7 @@ class Transform(Record, stored_as="Transform"):
         return z, log_slopes.sum(0) - log_scale.sum(0)
 
     def transported(self, X: Array, u: Array, point: Array) -> Array:
-        """Return events at u (n, k) as they would be at points (1 or n, k), with equal residuals."""
+        """Return events at u (n, k) moved to points (1 or n, k), with the same residuals."""
         location, log_scale = self.location_scale(u)
         new_location, new_log_scale = self.location_scale(point)
         g = new_location + (self.warped(X)[0] - location) * np.exp(new_log_scale - log_scale)
