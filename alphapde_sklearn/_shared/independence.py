@@ -143,10 +143,12 @@ def _originals_by_distance(X: Array, y: Array) -> Index | None:
         return None
 
     # Where two originals lie close, no jump parts their copies. The clear clusters show how far
-    # the jitter reaches, and events within that reach of each other are joined too.
+    # the jitter reaches, and the other events join whatever lies within that reach.
     extents = distances[np.arange(len(points)), sizes - 1]
     within_reach = distances <= np.median(extents[in_cluster])
-    labels = _joined(labels, neighbours, within_reach)
+    cluster_sizes = np.bincount(labels)[labels]
+    is_whole = cluster_sizes >= np.median(cluster_sizes[in_cluster])
+    labels = _joined(labels, neighbours, within_reach & ~is_whole[:, None])
     _, leaders, labels = np.unique(labels, return_index=True, return_inverse=True)
     return first[leaders][labels][copies]
 
