@@ -87,7 +87,9 @@ def _tabulated(fit: Maximum, log_density: Callable[[Array], Array]) -> Table:
             raise TooRoughError
         points = grid_points(axes)
         values = log_density(points)
-        if len(axes) > 1:  # following the structure of empty regions would take most of the points
+        # Following the structure of empty regions would take most of the points. A profile even
+        # has jumps there, since its climbs stop once they cannot matter.
+        if len(axes) > 1 or fit.likelihood.space.is_profiled.any():
             values = np.logaddexp(values, _empty(fit, points))
         return values.reshape(1, *map(len, axes))
 
