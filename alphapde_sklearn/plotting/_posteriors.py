@@ -85,7 +85,8 @@ class PosteriorDisplay(Display):
         display = cls.from_posterior(measurement.posterior, **options)
         j = measurement.posterior.parameter_names.index(display._name)
         value = quote(np.ravel(measurement.estimate)[j], np.ravel(measurement.std)[j])
-        display.ax_.set_title(f"{value.replace('+/-', '±')} from {measurement.n_events} events")
+        events = "event" if measurement.n_events == 1 else "events"
+        display.ax_.set_title(f"{value.replace('+/-', '±')} from {measurement.n_events} {events}")
         return display
 
     def _draw(self, ax: Any) -> None:
