@@ -16,7 +16,7 @@ class UpperLimit(Stored, Report):
     Attributes
     ----------
     observed : float
-        The CLs limit on ``mu``.
+        The CLs limit on ``mu``. For expected data without signal, it is the median expected one.
     expected : ndarray of shape (5,)
         The limits that background alone would give, from -2 to +2 standard deviations. They are
         expected *after the fit*, as pyhf's are: sources and yields are those that fit the data best

@@ -26,7 +26,8 @@ class Measurement(Stored, Report):
     estimate : float or ndarray of shape (k,)
         The posterior's mode. With ``yields``, ``mu`` follows the parameters here and below.
     std : float or ndarray of shape (k,)
-        Its standard deviation. If calibrated, this includes the finite simulation and all sources.
+        Its standard deviation. If calibrated, this includes all sources and the finite nominal
+        simulation. The latter fades out below five observed events for each parameter.
     uncertainties : dict
         The parts of ``std``, each shaped like it, which add up to it in quadrature:
         ``"statistical"``, ``"simulation"``, and one for each systematic source and each background

@@ -183,7 +183,11 @@ def asymptotic_cls(observed: Fits, background: Fits, mu: Array) -> Array:
     """Return log CLs at each mu: the observed one, then those expected at the `BANDS`, (6, G).
 
     By equation 65, q~ is a function of a standard normal deviation x of the background alone. The
-    Asimov data of the `background` give the distance to the signal.
+    Asimov data of the `background` give the distance to the signal, a = sqrt(q~ of those data):
+
+        q~ = (a - x)^2 for 0 <= x <= a,    and a^2 - 2 a x for a deficit, x < 0.
+
+    Solved for x, that gives CLs = Phi(x - a) / Phi(x).
     """
     q, distance = observed.q_tilde(mu), np.sqrt(background.q_tilde(mu)) + 1e-300
     x = np.where(q <= distance**2, distance - np.sqrt(q), (distance - q / distance) / 2)

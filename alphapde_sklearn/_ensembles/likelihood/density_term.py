@@ -68,6 +68,12 @@ class DensityTerm(EventTerm):
         return np.r_[[1 / 3] * len(self.model.names), [1 / 12] * len(self.model.free)]
 
     def locate(self, theta: Array) -> Array:
+        """Return the coordinates z on which the log likelihood depends, at parameters (G, p).
+
+        They begin with u and the free shares. A source acts on them in three ways: it moves u, it
+        adds the offset that this move leaves unexplained, and it changes the statistics of the
+        goodness of fit. What the observed statistics then miss follows in z, and counts as a chi^2.
+        """
         z, shifts, k = self.model.coordinates(theta), self.calibrated.shifts, len(self.model.names)
         if shifts is None or self.correction is None or self.constraint is None:
             return z

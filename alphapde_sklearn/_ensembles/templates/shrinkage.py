@@ -1,4 +1,4 @@
-"""The one rule by which a noisy estimate is drawn towards zero.
+"""The rule by which a measurement draws a noisy estimate towards zero.
 
 An estimate x with noise sigma has chi^2 = x^2 / sigma^2. Suppose that the true value is normal
 about zero, with an unknown variance tau^2. Its posterior mean is then

@@ -63,6 +63,8 @@ def confirm_information(
     by_chance = _least_by_chance(directions.T @ centred, observed)
     beyond_chance = ratios / np.maximum(by_chance, ratios)
     unevenness = _unevenness(directions.T @ simulated, terms)
+    # The share of the claimed information that is kept. The second term is empirical: it keeps
+    # all of it where the window is even enough for the regression, and falls smoothly from there.
     shares = np.maximum(beyond_chance, np.exp(-_REACH * (unevenness - _FOLLOWED).clip(0)))
     cut = np.linalg.solve(directions.T, np.sqrt(shares)[:, None] * directions.T)
     most_uneven = max(unevenness.max(), _unevenness(simulated, terms).max())

@@ -74,7 +74,9 @@ class Cells(NamedTuple):
 
     scale: RangeMap  # from alpha to u
     u: Array
-    yields: Array  # (S,): those that the cells were chosen for
+    yields: (
+        Array  # (S,): those that the cells were chosen for, with a faint signal and not the user's
+    )
     partition: Partition
     histograms: Histograms
     members: Sequence[tuple[Index, Array]]  # the cells and weights of each background's events
@@ -122,7 +124,7 @@ class Cells(NamedTuple):
         for used, given in backgrounds:
             cells = partition.locate(used.features[:, :_MOST_MEMBERS]).astype(np.int16)
             members.append((cells, given.sample.weights[: len(cells)]))  # a view, for all points
-        filled, spurious = simulation.tested(partition, yields)
+        filled, spurious = simulation.filled_and_tested(partition, yields)
         between = describer.between(calibrated.nominal[0], u)
         chosen = scale, u, simulation.yields, partition
         return cls(*chosen, filled, members, whole, sides, spurious, between)
@@ -181,8 +183,11 @@ class _CellInputs(NamedTuple):
         ]
         return nominal.varied(self.sources, responses, partition.locate), responses
 
-    def tested(self, partition: Partition, yields: Yields) -> tuple[Histograms, Array]:
-        """Return what some cells hold, with a noise that covers the spurious signals, and those."""
+    def filled_and_tested(self, partition: Partition, yields: Yields) -> tuple[Histograms, Array]:
+        """Return the cells' final contents and errors, and the signal that each source fakes.
+
+        The errors include a variance that covers those spurious signals.
+        """
         filled, responses = self.fill(partition, follow=True)
         if not self.yields[0]:
             return filled, np.zeros(len(responses))
@@ -219,18 +224,19 @@ class _CellInputs(NamedTuple):
         """
         signal, *others = (each.features[axis] for each in self.samples)
         background = np.concatenate(others)
+        # In sign times the feature, the signal lies above the background.
         sign = -1 if axis and np.median(signal) < np.median(background) else 1
         of_signal = np.quantile(sign * signal, _BULK if axis else _LEVELS)
         quantiles = np.r_[of_signal, np.quantile(sign * background, _LEVELS)]
         width = _spread(signal) if axis else 1.0
         sidebands = sign * np.median(signal) + width * np.r_[-_SIDEBANDS, _SIDEBANDS]
         edges = np.unique(np.r_[quantiles, sidebands if axis else []]) - _NUDGE * width
-        last_of_signal = np.searchsorted(edges, of_signal[0])
+        signal_lower_edge = np.searchsorted(edges, of_signal[0])
         slices = self._background(Partition(np.sort(sign * edges), axis=axis)).T[::sign]
         kept, held = list[int](), np.zeros(2)
         for i in reversed(range(len(slices))):
             held = held + slices[i]
-            if self._is_vouched(held) or (i == last_of_signal and not kept):
+            if self._is_vouched(held) or (i == signal_lower_edge and not kept):
                 kept, held = [i, *kept], np.zeros(2)
         return Partition(np.sort(sign * edges[np.array(kept[1:], np.intp) - 1]), axis=axis)
 

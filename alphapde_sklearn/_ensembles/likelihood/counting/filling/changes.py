@@ -181,6 +181,7 @@ class Smoother(NamedTuple):
         smoothed, whose noise stays the same.
         """
         roots = np.sqrt((self.shares + simulated[:, :1]).clip(0) + self.least)
+        # The further rows of a tally are its noise, which follows by d sqrt(p) = dp / (2 sqrt(p)).
         deviations = (self.nominal[1:] + simulated[:, 1:]) / (2 * roots)
         of_roots = np.concatenate([roots, deviations], axis=1)
 
@@ -193,6 +194,7 @@ class Smoother(NamedTuple):
         by_degree = np.sum(kept[:, 0] ** 2, axis=1)
         changes = np.tensordot(polynomials - polynomials[len(knots) // 2], kept, 1)
 
+        # Back from roots to shares, by dp = 2 sqrt(p) d sqrt(p).
         roots = (self.roots + changes[:, :1]).clip(0)
         deviations = 2 * roots * (changes[:, 1:] + self.nominal[1:] / (2 * self.roots))
         smoothed = np.concatenate([roots**2 - self.roots**2, deviations - self.nominal[1:]], axis=1)
