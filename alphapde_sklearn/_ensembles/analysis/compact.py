@@ -34,7 +34,7 @@ def compacted(model: Any) -> Any:
         sample = events.sample
         if len(sample.rows) != len(given[0]):  # copies were merged, or the archive is thinned
             return events
-        rebuilt = _shuffled(given, sample.rows)
+        rebuilt = _shuffled(given, sample.rows, paired=like is not None)
         pairs = zip(vars(rebuilt).values(), vars(sample).values(), strict=True)
         if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairs):
             return events
@@ -50,14 +50,16 @@ def restored(model: Any) -> Any:
         if not isinstance(events, Shuffle):
             return events
         rows = like.sample.rows if events.rows is None else events.rows.astype(np.intp)
-        return evaluate(_shuffled(given, rows))
+        return evaluate(_shuffled(given, rows, paired=like is not None))
 
     return _with_each_sample(model, restore)
 
 
-def _shuffled(given: Given, rows: Index) -> Sample:
+def _shuffled(given: Given, rows: Index, paired: bool) -> Sample:
+    """Return the sample in this order, to the last digit as `Sample.of` or `varied` made it."""
     X, u, weights = given
-    return Sample(X[rows], u[rows], weights[rows] / weights.sum(), np.arange(len(rows)), rows)
+    total = weights[rows].sum() if paired else weights.sum()
+    return Sample(X[rows], u[rows], weights[rows] / total, np.arange(len(rows)), rows)
 
 
 def _with_each_sample(model: Any, change: Callable[[Any, Given, Any, Any], Any]) -> Any:
