@@ -47,7 +47,9 @@ def instances():
         *(model, analysis, posterior, model.leading_events(seen), analysis.measure(seen)),
         ap.AlphaPDERegressorCV(cv=2).fit({key: x[:40] for key, x in named.items()}, y[:40]),
         ap.ConfidenceBelt(R(), [3, 5], random_state=0).fit(named, y),
-        ap.pseudo_experiments(analysis, seen, np.full(40, 5), n_events=3, n_experiments=2),
+        ap.pseudo_experiments(
+            analysis, seen, np.full(40, 5), n_events=3, n_experiments=2, random_state=0
+        ),
         search.likelihood(100).upper_limit(),
         ap.diagnostics.coverage(posterior, y),
     ]

@@ -137,7 +137,9 @@ def test_measurement_and_pulls(data):
         "from 20 events"
         in plotting.PosteriorDisplay.from_measurement(analysis.measure(pool[:20])).ax_.get_title()
     )
-    study = pseudo_experiments(analysis, pool, np.full(1000, 5), n_events=10, n_experiments=20)
+    study = pseudo_experiments(
+        analysis, pool, np.full(1000, 5), n_events=10, n_experiments=20, random_state=0
+    )
     display = plotting.PullDisplay.from_study(study)
     assert_allclose(display.pulls, (study.estimates - 5) / study.stds)
 

@@ -240,7 +240,13 @@ def test_named_backgrounds_have_their_own_fractions_and_variations():
     assert_allclose(found[:, 1], errors, rtol=0.3)
     assert result.background_posterior.mean()[0] == pytest.approx(best[2:].sum(), abs=0.02)
     study = pseudo_experiments(
-        model, x[:300, None], [5.5] * 300, n_events=50, n_experiments=2, X_background=samples
+        model,
+        x[:300, None],
+        [5.5] * 300,
+        n_events=50,
+        n_experiments=2,
+        X_background=samples,
+        random_state=0,
     )
     assert abs(study.bias[0]) < 0.5
 

@@ -146,7 +146,7 @@ def test_names_count_in_rows_bounds_belts_and_studies():
     )
     analysis = EnsembleAnalysis(LINEAR, random_state=0).fit(X2, named)
     truth = {"width": np.full(300, 0.5), "mass": np.full(300, 5.0)}
-    study = pseudo_experiments(analysis, X2, truth, n_events=5, n_experiments=2)
+    study = pseudo_experiments(analysis, X2, truth, n_events=5, n_experiments=2, random_state=0)
     assert_array_equal(study.truth, [[5, 0.5]])
 
 

@@ -111,7 +111,9 @@ def test_background_events_without_a_fraction_are_named():
     with pytest.warns(AlphaPDEWarning, match="X_background is not used"):
         model.fit(x, y, X_background=x)
     with pytest.warns(AlphaPDEWarning, match="X_background is not used"):
-        pseudo_experiments(model, OBSERVED, [5] * 300, n_events=5, n_experiments=2, X_background=x)
+        pseudo_experiments(
+            model, OBSERVED, [5] * 300, n_events=5, n_experiments=2, X_background=x, random_state=0
+        )
     model.set_params(background_fraction={"a": 0.1, "b": 0})
     with pytest.raises(AlphaPDEWarning, match=r"X_background\['b'\] is not used"):
         model.fit(x, y, X_background={"a": x, "b": x})
