@@ -104,6 +104,7 @@ def _originals_by_parameters(X: Array, y: Array) -> Index | None:
     offsets = values[nearest] - values[probes, None]
     design = np.concatenate([np.ones_like(offsets[..., :1]), offsets], axis=2)
     trends = (np.linalg.pinv(design) @ means[nearest])[:, 0]
+    # A variance that outliers do not move: the median square of a normal is 0.45 of its variance.
     between = np.median((means[probes] - trends) ** 2, axis=0) / chi2.median(1)
 
     are_copies = jittered.any() and (between > _LEAST_CONTRAST * within)[jittered].all()

@@ -225,11 +225,11 @@ def profile(fit: Maximum, points: Array, free: Mask, everywhere: bool = False) -
     starts = np.where(free, best, points)
     free = free & ~likelihood.space.is_fixed
     if free.any():
-        proposed = _climb_once(
-            fit.expansion, _conditional(fit, starts, free), free, -np.inf, _START
-        )[0]
-        heights = likelihood.log_density(np.vstack([proposed, starts])).reshape(2, -1)
-        better = heights[0] > heights[1]
+        if_normal = _conditional(fit, starts, free)
+        proposed, _ = _climb_once(fit.expansion, if_normal, free, floor=-np.inf, enough=_START)
+        heights = likelihood.log_density(np.vstack([proposed, starts]))
+        at_proposed, at_starts = heights.reshape(2, -1)
+        better = at_proposed > at_starts
         starts[better] = proposed[better]
     floor = -np.inf if everywhere else fit.heights[0] - NEGLIGIBLE
     return climb(likelihood, starts, free, floor)[1]

@@ -26,7 +26,9 @@ _RARE_CODES = 3  # events; from more, a scaling or a summary learns what a code 
 _TAIL_VALUES, _FEWEST_TAIL_VALUES = 40, 4  # that show how heavy a tail is
 _NINES = 10.0 ** np.arange(2, 16) - 1  # 99, 999 and so on
 _NINES_BEYOND = 2.0  # ranges of the other values; a real tail seldom leaps so far, onto just a 99
-_RARE_NINES = 0.05  # of the events
+# Nines count as real if over this share of the events have them, in a column of so few other values
+# that it may be a list of prices or sizes.
+_RARE_NINES, _FEW_VALUES = 0.05, 20
 _CODE_CHANCE = 1e-5  # below which a value is no draw from that tail
 _LEAST_RANGE = np.sqrt(np.finfo(float).tiny)  # the square of anything smaller underflows
 
@@ -96,7 +98,7 @@ def _distant_nines(column: Array) -> Mask:
     if not len(others) or not np.ptp(others):
         return np.zeros(len(column), bool)
     # Among a few values, such as prices, a common 99 may well be one of them.
-    if nines.mean() > _RARE_NINES and len(np.unique(others)) < _FEWEST_EVENTS:
+    if nines.mean() > _RARE_NINES and len(np.unique(others)) < _FEW_VALUES:
         return np.zeros(len(column), bool)
     beyond = np.abs(column - np.clip(column, others.min(), others.max()))
     return nines & (beyond > _NINES_BEYOND * np.ptp(others))

@@ -27,6 +27,7 @@ _ANCHORS_PER_TERM, _FEWEST_PER_TERM = 3, 2  # the latter must be left apart by t
 # posterior's moments by a few thousandths of its width.
 _TOLERANCE = 0.02
 _QUICK = 1000  # events times nuisances, below which a climb at every point is quick enough
+_OUTERMOST = 0.95  # of `_RADIUS`; the anchors crowd there, and a fifth of them lie beyond
 _DEEP = 12.0  # a depth at the outermost anchors that shows the posterior to end within them
 
 
@@ -62,12 +63,14 @@ class SmoothProfile:
         n_nuisances = (space.is_profiled & ~space.is_fixed).sum()
         if len(fit.peaks) > 1 or n_events * n_nuisances < _QUICK:
             return None
-        if (
-            d := int((~space.is_profiled).sum())
-        ) == 1:  # whose table has hardly more points than anchors
+        d = int((~space.is_profiled).sum())
+        if d == 1:  # its table has hardly more points than a polynomial needs anchors
             return None
-        tries = (cls._fitted(fit, Dictionary.polynomials(d, n)) for n in _DEGREES.get(d, (3,)))
-        return next(filter(None, tries), None)
+        for degree in _DEGREES.get(d, (3,)):
+            smooth = cls._fitted(fit, Dictionary.polynomials(d, degree))
+            if smooth is not None:
+                return smooth
+        return None
 
     @classmethod
     def _fitted(cls, fit: Maximum, terms: Dictionary) -> "SmoothProfile | None":
@@ -91,7 +94,7 @@ class SmoothProfile:
         if np.abs(design @ coefficients - values).max() > 1:
             return None
 
-        is_outermost = np.linalg.norm(offsets, axis=1) > 0.95
+        is_outermost = np.linalg.norm(offsets, axis=1) > _OUTERMOST
         k, reach = len(space.alphas), np.linalg.norm(factor, axis=1)
         holds_landmarks = (np.abs(fit.landmarks - peak)[:, :k] < reach[:k]).all()
         ends_within = holds_landmarks and (depths[is_outermost] > _DEEP).all()
