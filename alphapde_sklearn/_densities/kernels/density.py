@@ -191,10 +191,10 @@ class Density(Record, ABC, stored_as="Density"):
 
     def log_joint_and_evidence(self, u: Array, y: Array, load: int) -> tuple[Array, Array]:
         """Return log p(x, alpha) and log p(x), in one pass over the kernels where that pays."""
-        nested = self.joint_sum.nested(load)
-        if nested is None:
+        engine = self.joint_sum.with_marginal(load)
+        if engine is None:
             return self.log_joint(u, y, load), self.log_evidence(u, load)
-        evidence, joint = nested.log_sums(self.frame.joint(u, y)) - self.frame.log_x_volume
+        evidence, joint = engine.log_sums(self.frame.joint(u, y)) - self.frame.log_x_volume
         joint -= self.frame.log_y_volume
         far = np.flatnonzero(np.isnan(joint))
         if len(far):

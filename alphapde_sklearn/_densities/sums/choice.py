@@ -17,6 +17,7 @@ from .lattices.cells import MAX_DIMENSIONS, Layout
 from .lattices.lattice import LatticeSum
 from .nested import NestedSum, nested_sums
 from .products import ProductSum, leaf_sums
+from .slabs import SlabSum
 from .tiles import FLOAT32_RTOL
 
 T = TypeVar("T")
@@ -88,15 +89,22 @@ class KernelSum:
                 result[rest] = engine.log_sum(points[rest], None if floor is None else floor[rest])
         return result
 
-    def nested(self, load: int) -> NestedSum | None:
-        """Return the engine that also sums the marginal without the free axes, if it pays."""
-        spheres = self.gaussians
+    def with_marginal(self, load: int) -> NestedSum | SlabSum | None:
+        """Return an engine that also sums the marginal without the free axes, if one pays."""
+        spheres, rtol = self.gaussians, self.rtol
         if self.algorithm != Algorithm.AUTO or not isinstance(spheres, Spheres):
             return None
-        if self._is_small(load) or self._wants_lattice(load) or not nested_sums.compiled:
+        if self._is_small(load) or self._wants_lattice(load):
             return None
-        n_leading = spheres.ndim - self._n_free
-        return self._once("nested", lambda: NestedSum(spheres, n_leading, self.rtol))
+        if nested_sums.compiled:
+            n_leading = spheres.ndim - self._n_free
+            return self._once("nested", lambda: NestedSum(spheres, n_leading, rtol))
+        # Slabs visit every term, so they replace only the products that do the same.
+        if self._n_free != 1 or self.direct_cost(load) <= self._product_cost(load):
+            return None
+        if not self._once("slabs suit", lambda: SlabSum.suits(spheres, rtol)):
+            return None
+        return self._once("slabs", lambda: SlabSum(spheres, rtol))
 
     def engine(self, load: int) -> BruteSum | ProductSum | LatticeSum:
         """Return the best engine for sums at `load` points."""

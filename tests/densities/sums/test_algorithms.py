@@ -15,6 +15,7 @@ from alphapde_sklearn._densities.sums.gaussians import Spheres
 from alphapde_sklearn._densities.sums.lattices.lattice import LatticeSum
 from alphapde_sklearn._densities.sums.nested import NestedSum
 from alphapde_sklearn._densities.sums.products import ProductSum
+from alphapde_sklearn._densities.sums.slabs import SlabSum
 
 from ... import oracles
 from ...oracles import ALGORITHMS, toy
@@ -239,12 +240,44 @@ def test_nested_sums_keep_to_rtol_or_hand_far_tails_on(rtol, n_leading, ndim, sh
     assert_allclose(found[:, known], expected[:, known], atol=rtol, rtol=0)
 
 
+@pytest.mark.parametrize("n_tied", [0, 2000])
+@pytest.mark.parametrize(("ndim", "shift"), [(2, 0), (6, 0), (4, 300)])
+def test_slabs_keep_to_rtol_or_hand_far_tails_on(ndim, shift, n_tied):
+    rng = np.random.default_rng(0)
+    points, weights = rng.standard_t(3, (2500, ndim)), rng.dirichlet(np.full(2500, 0.3))
+    points[:n_tied], weights[:n_tied] = points[0], weights.max()
+    queries = rng.normal(size=(200, ndim)) * np.geomspace(0.1, 100, 200)[:, None]
+    queries[:60] = points[0]
+    queries[:60, -1] += np.linspace(-3, 3, 60)  # where the series converges ever more slowly
+    queries[-1, -1] = 1e200
+    total = SlabSum(Spheres(points + shift, np.log(weights), 0.3), 1e-5)
+    found = total.log_sums(queries + shift)
+    with np.errstate(over="ignore"):
+        exponents = stats.norm.logpdf(queries[:, None], points, 0.3).cumsum(2)
+    expected = special.logsumexp(exponents[..., -2:].T, 1, b=weights[:, None])
+    known = ~np.isnan(found[0])
+    assert known[expected[1] > -25].all()
+    assert not known.all()
+    assert_allclose(found[:, known], expected[:, known], atol=1e-5, rtol=0)
+
+
+def test_numpy_takes_one_pass_over_many_kernels_of_one_parameter():
+    centres = np.random.default_rng(0).normal(size=(20_000, 7))
+
+    def engine(n_kernels=20_000, n_parameters=1, rtol=1e-5):
+        spheres = Spheres(centres[:n_kernels], np.zeros(n_kernels), 0.4)
+        return KernelSum(spheres, Algorithm.AUTO, rtol, n_parameters).with_marginal(1000)
+
+    assert isinstance(engine(), SlabSum)
+    assert engine(n_kernels=2000) is engine(n_parameters=2) is engine(rtol=1e-6) is None
+
+
 @pytest.mark.usefixtures("loops")
 @pytest.mark.filterwarnings("ignore::alphapde_sklearn.OutlierWarning")
 def test_one_pass_gives_the_papers_posterior_near_and_far():
     rng = np.random.default_rng(0)
-    y = rng.normal(size=2500)
-    X = y[:, None] + rng.normal(size=(2500, 5))
+    y = rng.normal(size=16_000)
+    X = y[:, None] + rng.normal(size=(16_000, 5))
     queries, truth = X[:200] * np.geomspace(1, 30, 200)[:, None], y[:200]
     model = AlphaPDERegressor(0.4).fit(X, y)
     expected = oracles.log_posterior(X, y, queries, truth, 0.4)

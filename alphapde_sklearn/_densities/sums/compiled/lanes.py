@@ -5,6 +5,7 @@ cuts these into whatever registers the processor has. No sum is ever reordered.
 """
 
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -171,34 +172,56 @@ def largest(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def bits_above(_: Any, lanes: Any, cut: Any) -> Any:
+    """Return the integer whose bit i says whether lane i lies above a number."""
+
+    def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
+        above = code.fcmp_ordered(">", values[0], _spread(context, code, values[1], cut, lanes))
+        if sys.byteorder == "big":  # LLVM would make lane 0 the highest bit
+            backwards = ir.VectorType(ir.IntType(32), WIDTH)(list(reversed(range(WIDTH))))
+            above = code.shuffle_vector(above, above, backwards)
+        return code.zext(code.bitcast(above, ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(lanes, cut), lower
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """Return the position of the lowest bit that is set. There must be one."""
+    return types.int64(types.int64), lambda _, code, __, x: code.cttz(x[0], cgutils.true_bit)
+
+
+@intrinsic
 def exp(_: Any, lanes: Any) -> Any:
     """Return exp(x), or 0 below the least argument. It must not overflow."""
 
     def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
         too_low = code.fcmp_ordered("<", values[0], lanes.constant(_EXP[lanes.bits][1]))
-        return code.select(too_low, lanes.constant(0), _emit_exp(code, lanes, values[0]))
+        return code.select(too_low, lanes.constant(0), _emit_power(code, lanes, values[0], np.e))
 
     return lanes(lanes), lower
 
 
 @intrinsic
-def clipped_exp(_: Any, lanes: Any) -> Any:
-    """Return exp(x), with x raised to the least argument. In a sum, that saves two operations."""
+def clipped_exp2(_: Any, lanes: Any) -> Any:
+    """Return 2^x, with x raised to where `exp` ends. It takes fewer operations than that."""
 
     def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
-        x, least = values[0], lanes.constant(_EXP[lanes.bits][1])
-        return _emit_exp(code, lanes, code.select(code.fcmp_ordered("<", x, least), least, x))
+        x, least = values[0], lanes.constant(_EXP[lanes.bits][1] / np.log(2))
+        clipped = code.select(code.fcmp_ordered("<", x, least), least, x)
+        return _emit_power(code, lanes, clipped, base=2.0)
 
     return lanes(lanes), lower
 
 
-def _emit_exp(code: Any, lanes: Lanes, x: Any) -> Any:
-    """Emit exp(x) = 2^n exp(x - n log 2), for the integer n nearest to x / log 2.
+def _emit_power(code: Any, lanes: Lanes, x: Any, base: float) -> Any:
+    """Emit base^x = 2^n base^(x - n s), where base^s = 2, for the integer n nearest to x / s.
 
     The second factor is a polynomial, and the first is n written into the bits of an exponent.
     """
     (degree, _), floats = _EXP[lanes.bits], np.finfo(f"float{lanes.bits}")
-    fit = np.polynomial.Chebyshev.interpolate(np.exp, degree, np.log(2) * np.array([-0.5, 0.5]))
+    step = 1 / np.log2(base)  # LLVM leaves out the products with a step of 1
+    fit = np.polynomial.Chebyshev.interpolate(lambda r: base**r, degree, [-step / 2, step / 2])
     powers = fit.convert(kind=np.polynomial.Polynomial).coef
     integers = ir.VectorType(ir.IntType(lanes.bits), WIDTH)
 
@@ -207,8 +230,8 @@ def _emit_exp(code: Any, lanes: Lanes, x: Any) -> Any:
 
     # Adding this rounds to an integer, and leaves n plus the exponent's bias in the last bits.
     shifter = lanes.constant(1.5 * 2.0**floats.nmant + floats.maxexp - 1)
-    shifted = multiply_add(x, lanes.constant(1 / np.log(2)), shifter)
-    rest = multiply_add(code.fsub(shifted, shifter), lanes.constant(-np.log(2)), x)
+    shifted = multiply_add(x, lanes.constant(1 / step), shifter)
+    rest = multiply_add(code.fsub(shifted, shifter), lanes.constant(-step), x)
     result = lanes.constant(powers[-1])
     for power in powers[-2::-1]:
         result = multiply_add(result, rest, lanes.constant(power))

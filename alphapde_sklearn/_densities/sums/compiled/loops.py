@@ -21,13 +21,15 @@ from ...._shared.typing import Array, Index
 from ..tiles import LIGHT, TRUSTED
 from .lanes import (
     WIDTH,
-    clipped_exp,
+    bits_above,
+    clipped_exp2,
     double,
     exp,
     larger,
     largest,
     load,
     load_until,
+    lowest_bit,
     single,
     store,
     total,
@@ -129,7 +131,7 @@ def nested_sums(
     tolerance: float,
     rough: bool,
 ) -> Array:
-    """Lanes run over the groups of a chunk to bound them, and then over the terms of a group."""
+    """Lanes run over the groups of a chunk to bound them, and then over each half of a group."""
     if rough:
         rounded = points.astype(np.float32)
         return _nested_sums(rounded, rough_terms, rough_boxes, order, n_leading, tolerance)
@@ -140,57 +142,47 @@ def nested_sums(
 def _nested_sums(
     points: Array, terms: Array, boxes: Array, order: Index, n_leading: int, tolerance: float
 ) -> Array:
-    n_chunks, n_groups = terms.shape[:2]
-    sums, near = np.zeros((len(points), 2)), np.empty(n_groups, np.uintp)
-    margins = np.empty(n_groups, points.dtype)
+    """Take three steps for each chunk and row: bounds, exponents, and their exponentials.
+
+    Each step passes on the groups that still matter, as the bits of an integer. Short loops of
+    their own let the processor overlap many groups, which one long chain of operations does not.
+    """
+    n_chunks, n_groups, _, size = terms.shape
+    sums = np.zeros((len(points), 2))
+    leading, whole = np.empty((2, n_groups * size), points.dtype)
     # A group is skipped if each of its terms is below this share of the sums so far. Those only
     # grow, so all that is skipped stays below the tolerance.
-    log_share = np.log(tolerance / (n_chunks * n_groups * WIDTH))
+    share = tolerance / (n_chunks * n_groups * size)
+    cuts = np.empty((len(points), 2), points.dtype)
     for chunk in order:
         table, box = terms[chunk], boxes[chunk]
         for row in range(len(points)):
-            z = points[row]
-            leading_cut = np.log(sums[row, 0] + TRUSTED) + log_share
-            whole_cut = np.log(sums[row, 1] + TRUSTED) + log_share
-            _box_margins(box, z, n_leading, leading_cut, whole_cut, margins)
-            count = 0
-            for group in range(np.uintp(n_groups)):
-                near[np.uintp(count)] = group
-                count += margins[group] > 0
-            leading_sum = whole_sum = double(0.0)
-            for first in range(0, count, _RUN):
-                leading_run, whole_run = _group_terms(table, near[first], z, n_leading)
-                for i in range(np.uintp(first + 1), np.uintp(min(first + _RUN, count))):
-                    leading, whole = _group_terms(table, near[i], z, n_leading)
-                    leading_run, whole_run = leading_run + leading, whole_run + whole
-                leading_sum += double(leading_run)
-                whole_sum += double(whole_run)
-            sums[row, 0] += total(leading_sum)
-            sums[row, 1] += total(whole_sum)
+            for j in range(2):
+                cuts[row, j] = np.log2((sums[row, j] + TRUSTED) * share)
+        for row in range(len(points)):
+            z, leading_cut, whole_cut = points[row], cuts[row, 0], cuts[row, 1]
+            near = _groups_in_reach(box, z, n_leading, leading_cut, whole_cut)
+            leading_groups = whole_groups = 0
+            while near:
+                group = lowest_bit(near)
+                near &= near - 1
+                heights = (group * (len(z) + 1) + len(z)) * size
+                halves = load(table, heights), load(table, heights + WIDTH)
+                halves = _less_squares(halves, table, group, z, 0, n_leading)
+                leading_groups |= _set_aside(halves, leading, group, leading_cut)
+                halves = _less_squares(halves, table, group, z, n_leading, len(z))
+                whole_groups |= _set_aside(halves, whole, group, whole_cut)
+            sums[row, 0] += _sum_of_exponentials(leading, leading_groups)
+            sums[row, 1] += _sum_of_exponentials(whole, whole_groups)
     return sums
 
 
 @_helper
-def _group_terms(table: Array, group: int, z: Array, n_leading: int) -> tuple[Any, Any]:
-    """Return the terms of a group at z, over the leading and over all axes."""
-    start = np.intp(group) * (len(z) + 1) * WIDTH
-    exponents = load(table, start + len(z) * WIDTH)
-    for axis in range(np.uintp(n_leading)):
-        gap = load(table, start + np.intp(axis) * WIDTH) - z[axis]
-        exponents = exponents - gap * gap
-    leading = clipped_exp(exponents)
-    for axis in range(np.uintp(n_leading), np.uintp(len(z))):
-        gap = load(table, start + np.intp(axis) * WIDTH) - z[axis]
-        exponents = exponents - gap * gap
-    return leading, clipped_exp(exponents)
-
-
-@_helper
-def _box_margins(
-    box: Array, z: Array, n_leading: int, leading_cut: float, whole_cut: float, margins: Array
-) -> None:
-    """Write how far each group's highest possible exponent lies above either of its cuts."""
-    d, n_groups = len(z), len(margins)
+def _groups_in_reach(
+    box: Array, z: Array, n_leading: int, leading_cut: float, whole_cut: float
+) -> int:
+    """Return a bit for each group whose highest possible exponent lies above either of the cuts."""
+    d, n_groups, near = len(z), box.shape[1], 0
     for first in range(0, n_groups, WIDTH):
         bound = leading_bound = load(box, 2 * d * n_groups + first)
         for j in range(d):
@@ -199,7 +191,41 @@ def _box_margins(
             bound = bound - gap * gap
             if j + 1 == n_leading:
                 leading_bound = bound
-        store(margins, first, larger(leading_bound - leading_cut, bound - whole_cut))
+        near |= (bits_above(leading_bound, leading_cut) | bits_above(bound, whole_cut)) << first
+    return near
+
+
+@_helper
+def _less_squares(halves: Any, table: Array, group: int, z: Array, start: int, stop: int) -> Any:
+    """Return the exponents of a group's two halves, less the squared gaps to z on some axes."""
+    first, second = halves
+    for axis in range(np.uintp(start), np.uintp(stop)):
+        place = (group * (len(z) + 1) + np.intp(axis)) * 2 * WIDTH
+        first_gap, second_gap = load(table, place) - z[axis], load(table, place + WIDTH) - z[axis]
+        first, second = first - first_gap * first_gap, second - second_gap * second_gap
+    return first, second
+
+
+@_helper
+def _set_aside(halves: Any, exponents: Array, group: int, cut: float) -> int:
+    """Write a group's exponents to their place. Return its bit, or 0 if all are below the cut."""
+    store(exponents, group * 2 * WIDTH, halves[0])
+    store(exponents, group * 2 * WIDTH + WIDTH, halves[1])
+    return (bits_above(larger(halves[0], halves[1]), cut) != 0) << group
+
+
+@_helper
+def _sum_of_exponentials(exponents: Array, groups: int) -> float:
+    """Return the sum over the groups whose bits are set."""
+    if not groups:
+        return 0.0
+    first = second = load(exponents, 0) < -np.inf  # zeros, in the precision of the exponents
+    while groups:
+        place = lowest_bit(groups) * 2 * WIDTH
+        groups &= groups - 1
+        first += clipped_exp2(load(exponents, place))
+        second += clipped_exp2(load(exponents, place + WIDTH))
+    return total(double(first + second))
 
 
 @_helper
