@@ -100,6 +100,23 @@ def test_a_background_whose_peak_moves_fakes_no_signal(kind):
         assert analysis.likelihood(events).significance(n_toys=0) < 1
 
 
+@pytest.mark.parametrize("kind", ["the same events", "other samples", "other samples, in order"])
+@pytest.mark.parametrize("share", [0.1, 0.4])
+def test_a_peak_that_moves_over_a_continuum_fakes_no_signal(kind, share):
+    rng, peak, continuum = np.random.default_rng(0), stats.norm(3, 0.25), stats.expon(0, 3)
+    in_peak = np.arange(40_000) < 40_000 * share
+    samples = np.where(in_peak, peak.rvs((3, 40_000), rng), continuum.rvs((3, 40_000), rng))
+    varied = samples[[0, 0] if kind == "the same events" else [1, 2]] + [[-0.2], [0.2]] * in_peak
+    if kind == "other samples":
+        varied = rng.permuted(varied, axis=1)
+    sources = {"shift": [Variation(X_background={"b": x[:, None]}) for x in varied]}
+    analysis = search(rng.normal(3.6, 0.25, 3000), samples[0], 200, 5000, systematics=sources)
+    rest = quantiles(continuum, round(5000 * (1 - share)))
+    for t in (-2.5, -1.5, 1.5, 2.5):
+        events = np.r_[rest, quantiles(peak, round(5000 * share)) + 0.2 * t]
+        assert analysis.likelihood(events[:, None]).significance(n_toys=0) < 1.5
+
+
 @pytest.mark.parametrize("paired", [True, False])
 def test_a_mirrored_source_moves_a_peak_the_other_way(paired):
     rng = np.random.default_rng(0)

@@ -81,6 +81,15 @@ class ShapeResponse(NamedTuple):
         return self.smoothed[np.abs(self.knots - t).argmin(), 0]
 
 
+class _Motion(NamedTuple):
+    """One way to move a sample's events by a source with K variations."""
+
+    by_moving: Callable[[float], Array]  # the tally of the change of the shares at any t
+    besides: Array  # (K, 1 + R, C): the tallies of what else the variations change
+    smooth_besides: Array  # the same without their noise
+    is_known: bool  # whether the displacements were given, and not guessed
+
+
 class Smoother(NamedTuple):
     """Finds the responses of one sample in one set of cells."""
 
@@ -136,22 +145,13 @@ class Smoother(NamedTuple):
         """
         if not any(side and side.moves for side in sides) or not self._is_curved(given, count):
             return given
-        responses = Responses.of([len(sides)])
-        still = np.zeros((len(self.events.X), len(self.events.movable))), True
-        each = [side.displacements(self.events) if side and side.moves else still for side in sides]
-        moves, are_known = np.array([move for move, _ in each]), all(known for _, known in each)
-
-        @cache
-        def by_moving(t: float) -> Array:
-            move = np.tensordot(responses.strengths(np.array([t])), moves, 1)
-            return self._tally(self.events.moved(move)) - self.nominal if t else 0 * self.nominal
-
-        besides = given.simulated - [by_moving(t) for t in given.knots]
-        unpaired = _has_other_events(sides)
-        smooth_besides = np.array([self._smoothed(each, unpaired) for each in besides])
-        if not are_known and self._square(smooth_besides) > _UNEXPLAINED * self._square(
-            given.smoothed
-        ):
+        motion = self._motion(sides, given, in_part=False)
+        if not motion.is_known and any(believed(each / self.roots) for each in motion.besides):
+            other = self._motion(sides, given, in_part=True)
+            motion = min(motion, other, key=lambda each: self._square(each.smooth_besides))
+        by_moving, besides, smooth_besides, is_known = motion
+        allowed = _UNEXPLAINED * self._square(given.smoothed)
+        if not is_known and self._square(smooth_besides) > allowed:
             return given
         for per_deviation in _KNOTS_PER_DEVIATION:
             knots = np.linspace(-_REACH, _REACH, 2 * _REACH * per_deviation + 1)
@@ -159,7 +159,7 @@ class Smoother(NamedTuple):
             smoothed, is_resolved = self._smoothed_along(knots, moved)
             if is_resolved:
                 break
-        strengths = responses.strengths(knots[:, None])
+        strengths = Responses.of([len(sides)]).strengths(knots[:, None])
         simulated = moved + np.tensordot(strengths, besides, 1)
         smoothed += np.tensordot(strengths, smooth_besides, 1)
         # No cell that holds events may be emptied for certain, since one event would rule that out.
@@ -167,6 +167,26 @@ class Smoother(NamedTuple):
         shares = np.maximum(self.shares + smoothed[:, 0], floor)
         smoothed[:, 0] = shares / shares.sum(1, keepdims=True) - self.shares
         return ShapeResponse(knots, simulated, smoothed)
+
+    def _motion(self, sides: list[Change | None], given: ShapeResponse, in_part: bool) -> _Motion:
+        """Return what the variations' displacements do, and what they leave of the `given` changes.
+
+        Where a displacement must be guessed, it moves all events, or only some `in_part`.
+        """
+        responses, events = Responses.of([len(sides)]), self.events
+        still = np.zeros((len(events.X), len(events.movable))), True
+        each = [s.displacements(events, in_part) if s and s.moves else still for s in sides]
+        moves, is_known = np.array([move for move, _ in each]), all(known for _, known in each)
+
+        @cache
+        def by_moving(t: float) -> Array:
+            move = np.tensordot(responses.strengths(np.array([t])), moves, 1)
+            return self._tally(events.moved(move)) - self.nominal if t else 0 * self.nominal
+
+        besides = given.simulated - [by_moving(t) for t in given.knots]
+        unpaired = _has_other_events(sides)
+        smooth_besides = np.array([self._smoothed(change, unpaired) for change in besides])
+        return _Motion(by_moving, besides, smooth_besides, is_known)
 
     def _is_curved(self, given: ShapeResponse, count: float) -> bool:
         """Return whether a term in t^2 would matter. A share a exp(t d / a) has d^2 / (2 a)."""

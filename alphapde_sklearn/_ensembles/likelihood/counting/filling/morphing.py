@@ -41,14 +41,21 @@ def is_coherent(X: Array, moves: Array) -> bool:
     """Return whether events (n, d) move with their neighbours, as they do unless they are smeared.
 
     The opposite of a smearing is a sharper peak, and not the same smearing with the other sign. So
-    only coherent moves may be scaled and mirrored event by event.
+    only coherent moves may be scaled and mirrored event by event. Events that stay have no say,
+    since a source may move a small peak and leave the rest.
+
+    A stretch shows both in the slope of the moves and in the spread of the events. A smearing has
+    only the latter. Other events in a like order, as of two samples in the same slices, have only
+    the former, since they regress to the mean.
     """
     explained, total = 0.0, 0.0
     for column, move in zip(X.T, moves.T, strict=True):
-        known = ~np.isnan(column)
-        if move.any() and (variance := column[known].var()):
-            centred, move = column[known] - column[known].mean(), move[known]
-            explained += (move.mean() ** 2 + np.mean(centred * move) ** 2 / variance) / variance
+        is_moved = move != 0  # a missing value is not
+        if is_moved.any() and (variance := column[is_moved].var()):
+            centred, move = column[is_moved] - column[is_moved].mean(), move[is_moved]
+            by_slope = np.mean(centred * move) ** 2 / variance
+            by_spread = (np.std(centred + move) - np.sqrt(variance)) ** 2
+            explained += (move.mean() ** 2 + min(by_slope, by_spread)) / variance
             total += np.mean(move**2) / variance
     return bool(explained >= _COHERENT * total)
 

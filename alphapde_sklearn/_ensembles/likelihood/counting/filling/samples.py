@@ -24,6 +24,7 @@ from ...correction.windows import Windows
 from .between import Between
 from .morphing import affine_displacements, displaced, is_coherent, location_and_scale
 from .noise import expected_squares
+from .pairing import Column, partial_moves
 
 # Effective events of a sample that are used at first: this many, or so many for each expected
 # background event if that is more. The rest would change a variance by under 1%.
@@ -68,10 +69,11 @@ class Change(NamedTuple):
         """Whether it has other events, or the same ones elsewhere, and not only other weights."""
         return self.after.features is not self.before.features
 
-    def displacements(self, nominal: Described) -> tuple[Array, bool]:
+    def displacements(self, nominal: Described, in_part: bool = False) -> tuple[Array, bool]:
         """Return how far it moves the nominal events' movable columns (n, d), and if that is known.
 
-        Other events, and smeared ones, only suggest a shift and a stretch.
+        Other events, and smeared ones, only suggest a guess. That is a shift and a stretch of all
+        events, or `in_part` a shift of some of them.
         """
         before, after, X = self.before, self.after, nominal.X[:, nominal.movable]
         if self.paired:
@@ -79,8 +81,15 @@ class Change(NamedTuple):
             if is_coherent(X, moves):
                 return moves, True
             after = after._replace(weights=before.weights)
-        ends = before.location_and_scale(), after.location_and_scale()
-        return affine_displacements(X, *ends), False
+        if not in_part:
+            ends = before.location_and_scale(), after.location_and_scale()
+            return affine_displacements(X, *ends), False
+        # One draw serves all columns and both sides, so that it is the same events that move.
+        draws, moves = np.random.default_rng(0).random(len(X)), np.zeros(X.shape)
+        for i, j in enumerate(nominal.movable):
+            columns = (Column.of(each.X[:, j], each.weights) for each in (before, after))
+            moves[:, i] = partial_moves(X[:, i], draws, *columns)
+        return moves, False
 
 
 Source = list[list[Change]]  # the changes of its one variation, or of its two, down and up
