@@ -18,6 +18,7 @@ GROUP = 32  # terms in a group: twice the lanes of a compiled loop
 # a multiple of its lanes, and a bit of one integer for each.
 _CHUNK = 32
 _QUERIES = 256  # that share an order of the chunks, nearest first
+_CACHE_LINE = 64  # bytes
 _LOG_2 = np.log(2)
 # Below these, in the log and in units of the tallest term, clipped exponents may matter to a sum.
 _LEAST_LOG_SUM = {np.float32: -45.0, np.float64: -650.0}
@@ -45,10 +46,10 @@ class NestedSum:
         # Where each chunk lies, as the mean lower corner of its groups. It only orders the visits.
         self._corners = (boxes[:n_leading].mean(2)).T
         # (chunks, groups, d + 1, GROUP) and (chunks, 2 d + 1, groups), as `nested_sums` takes them.
-        self._terms = np.ascontiguousarray(table.transpose(2, 3, 0, 1))
-        self._boxes = np.ascontiguousarray(boxes.transpose(1, 0, 2))
+        exact = table.transpose(2, 3, 0, 1), boxes.transpose(1, 0, 2)
+        self._terms, self._boxes = (_aligned(array, np.float64) for array in exact)
         with np.errstate(over="ignore"):  # such a centre is out of reach for any query in float32
-            self._rough = self._terms.astype(np.float32), self._boxes.astype(np.float32)
+            self._rough = _aligned(self._terms, np.float32), _aligned(self._boxes, np.float32)
 
     def log_sums(self, points: Array) -> Array:
         """Return the log of the marginal sum, and of the whole one, at each point, (2, n)."""
@@ -66,6 +67,8 @@ class NestedSum:
                 trusted = self._trusted(norms[hopeful], logs.min(1), dtype)
                 result[hopeful[trusted]] = logs[trusted]
                 rows = rows[np.isnan(result[rows, 0])]
+                if not len(rows):
+                    break
         return (result + self._levels).T
 
     def _trusted(self, norms: Array, log_sums: Array, dtype: type[np.floating]) -> Mask:
@@ -79,6 +82,16 @@ class NestedSum:
         # Adding up the exponent errs by about eps times its size, and the exp by 3 eps.
         error = np.finfo(dtype).eps * (2 * np.sqrt(square) * norms + square + 3)
         return (error < 0.75 * self._rtol) & (log_sums > _LEAST_LOG_SUM[dtype])
+
+
+def _aligned(values: Array, dtype: type[np.floating]) -> Array:
+    """Return a contiguous copy that starts on a cache line, so that no load of lanes spans two."""
+    n_bytes = values.size * np.dtype(dtype).itemsize
+    room = np.empty(n_bytes + _CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % _CACHE_LINE
+    copy = room[start : start + n_bytes].view(dtype).reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 def compact_groups(columns: Array) -> Index:

@@ -240,6 +240,20 @@ def test_nested_sums_keep_to_rtol_or_hand_far_tails_on(rtol, n_leading, ndim, sh
     assert_allclose(found[:, known], expected[:, known], atol=rtol, rtol=0)
 
 
+@pytest.mark.usefixtures("loops")
+@pytest.mark.parametrize("ndim", range(4, 11))
+def test_nested_sums_over_many_chunks_keep_to_rtol_in_every_dimension(ndim):
+    rng = np.random.default_rng(ndim)
+    points, weights = rng.standard_t(3, (9000, ndim)), 10 ** rng.uniform(-12, 0, 9000)
+    points[1] = 1e40  # past float32, in one box with ordinary events
+    queries = rng.normal(size=(20, ndim)) * np.geomspace(0.1, 3, 20)[:, None]
+    with twins.job(0.0):
+        found = NestedSum(Spheres(points, np.log(weights), 0.5), ndim - 1, 1e-5).log_sums(queries)
+    exponents = stats.norm.logpdf(queries[:, None], points, 0.5).cumsum(2)
+    expected = special.logsumexp(exponents[..., -2:].T, 1, b=weights[:, None])
+    assert_allclose(found, expected, atol=1e-5, rtol=0)
+
+
 @pytest.mark.parametrize("n_tied", [0, 2000])
 @pytest.mark.parametrize(("ndim", "shift"), [(2, 0), (6, 0), (4, 300)])
 def test_slabs_keep_to_rtol_or_hand_far_tails_on(ndim, shift, n_tied):

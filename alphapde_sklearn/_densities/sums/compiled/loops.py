@@ -52,6 +52,7 @@ _TAIL = np.polynomial.chebyshev.cheb2poly(
     )
 )
 _RUN = 16  # terms that are added in float32
+_VISITS_PER_CUT = 4  # after the nearest few chunks, the sums grow too slowly to repay a log at each
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _helper = register_jitable(forceinline=True, **_OPTIONS)
@@ -132,62 +133,85 @@ def nested_sums(
     rough: bool,
 ) -> Array:
     """Lanes run over the groups of a chunk to bound them, and then over each half of a group."""
-    if rough:
-        rounded = points.astype(np.float32)
-        return _nested_sums(rounded, rough_terms, rough_boxes, order, n_leading, tolerance)
-    return _nested_sums(points, terms, boxes, order, n_leading, tolerance)
+    d = points.shape[1]
+    if not rough:
+        return _nested_sums(points, terms, boxes, order, tolerance, n_leading, d)
+    arguments = points.astype(np.float32), rough_terms, rough_boxes, order, tolerance
+    # Each call is inlined, so these constants unroll the loops over the axes, which saves a tenth
+    # of the time. They are the usual cases: one parameter, and too many observables for a lattice.
+    if (n_leading, d) == (4, 5):
+        return _nested_sums(*arguments, 4, 5)
+    if (n_leading, d) == (5, 6):
+        return _nested_sums(*arguments, 5, 6)
+    if (n_leading, d) == (6, 7):
+        return _nested_sums(*arguments, 6, 7)
+    if (n_leading, d) == (7, 8):
+        return _nested_sums(*arguments, 7, 8)
+    if (n_leading, d) == (8, 9):
+        return _nested_sums(*arguments, 8, 9)
+    return _nested_sums(*arguments, n_leading, d)
 
 
 @_helper
 def _nested_sums(
-    points: Array, terms: Array, boxes: Array, order: Index, n_leading: int, tolerance: float
+    points: Array,
+    terms: Array,
+    boxes: Array,
+    order: Index,
+    tolerance: float,
+    n_leading: int,
+    d: int,
 ) -> Array:
     """Take three steps for each chunk and row: bounds, exponents, and their exponentials.
 
     Each step passes on the groups that still matter, as the bits of an integer. Short loops of
     their own let the processor overlap many groups, which one long chain of operations does not.
     """
-    n_chunks, n_groups, _, size = terms.shape
-    sums = np.zeros((len(points), 2))
+    (n_chunks, n_groups), size = terms.shape[:2], 2 * WIDTH
+    sums = np.zeros((len(points), 2, WIDTH))  # the lanes are added up only at the end
     leading, whole = np.empty((2, n_groups * size), points.dtype)
     # A group is skipped if each of its terms is below this share of the sums so far. Those only
     # grow, so all that is skipped stays below the tolerance.
     share = tolerance / (n_chunks * n_groups * size)
     cuts = np.empty((len(points), 2), points.dtype)
-    for chunk in order:
+    for visit, chunk in enumerate(order):
         table, box = terms[chunk], boxes[chunk]
-        for row in range(len(points)):
-            for j in range(2):
-                cuts[row, j] = np.log2((sums[row, j] + TRUSTED) * share)
+        if visit < _VISITS_PER_CUT or visit % _VISITS_PER_CUT == 0:
+            for row in range(len(points)):
+                for j in range(2):
+                    so_far = total(load(sums, (2 * row + j) * WIDTH))
+                    cuts[row, j] = np.log2((so_far + TRUSTED) * share)
         for row in range(len(points)):
             z, leading_cut, whole_cut = points[row], cuts[row, 0], cuts[row, 1]
-            near = _groups_in_reach(box, z, n_leading, leading_cut, whole_cut)
+            near = _groups_in_reach(box, z, n_leading, d, leading_cut, whole_cut)
             leading_groups = whole_groups = 0
             while near:
                 group = lowest_bit(near)
                 near &= near - 1
-                heights = (group * (len(z) + 1) + len(z)) * size
+                origin = group * (d + 1) * size
+                heights = origin + d * size
                 halves = load(table, heights), load(table, heights + WIDTH)
-                halves = _less_squares(halves, table, group, z, 0, n_leading)
+                halves = _less_squares(halves, table, origin, z, 0, n_leading)
                 leading_groups |= _set_aside(halves, leading, group, leading_cut)
-                halves = _less_squares(halves, table, group, z, n_leading, len(z))
+                halves = _less_squares(halves, table, origin, z, n_leading, d)
                 whole_groups |= _set_aside(halves, whole, group, whole_cut)
-            sums[row, 0] += _sum_of_exponentials(leading, leading_groups)
-            sums[row, 1] += _sum_of_exponentials(whole, whole_groups)
-    return sums
+            _add_exponentials(sums, 2 * row * WIDTH, leading, leading_groups)
+            _add_exponentials(sums, (2 * row + 1) * WIDTH, whole, whole_groups)
+    return sums.sum(2)
 
 
 @_helper
 def _groups_in_reach(
-    box: Array, z: Array, n_leading: int, leading_cut: float, whole_cut: float
+    box: Array, z: Array, n_leading: int, d: int, leading_cut: float, whole_cut: float
 ) -> int:
     """Return a bit for each group whose highest possible exponent lies above either of the cuts."""
-    d, n_groups, near = len(z), box.shape[1], 0
+    n_groups, near = box.shape[1], 0
     for first in range(0, n_groups, WIDTH):
         bound = leading_bound = load(box, 2 * d * n_groups + first)
         for j in range(d):
             low, high = load(box, j * n_groups + first), load(box, (d + j) * n_groups + first)
-            gap = larger(larger(low - z[np.uintp(j)], z[np.uintp(j)] - high), 0.0)
+            at = z[np.uintp(j)]
+            gap = larger(larger(low, at) - at, at - high)
             bound = bound - gap * gap
             if j + 1 == n_leading:
                 leading_bound = bound
@@ -196,11 +220,14 @@ def _groups_in_reach(
 
 
 @_helper
-def _less_squares(halves: Any, table: Array, group: int, z: Array, start: int, stop: int) -> Any:
-    """Return the exponents of a group's two halves, less the squared gaps to z on some axes."""
+def _less_squares(halves: Any, table: Array, origin: int, z: Array, start: int, stop: int) -> Any:
+    """Return the exponents of a group's two halves, less the squared gaps to z on some axes.
+
+    The group's centres begin at `origin` in the flat table.
+    """
     first, second = halves
     for axis in range(np.uintp(start), np.uintp(stop)):
-        place = (group * (len(z) + 1) + np.intp(axis)) * 2 * WIDTH
+        place = origin + np.intp(axis) * 2 * WIDTH
         first_gap, second_gap = load(table, place) - z[axis], load(table, place + WIDTH) - z[axis]
         first, second = first - first_gap * first_gap, second - second_gap * second_gap
     return first, second
@@ -215,17 +242,17 @@ def _set_aside(halves: Any, exponents: Array, group: int, cut: float) -> int:
 
 
 @_helper
-def _sum_of_exponentials(exponents: Array, groups: int) -> float:
-    """Return the sum over the groups whose bits are set."""
+def _add_exponentials(sums: Array, start: int, exponents: Array, groups: int) -> None:
+    """Add the terms of the groups whose bits are set to the lanes of `sums` at `start`."""
     if not groups:
-        return 0.0
+        return
     first = second = load(exponents, 0) < -np.inf  # zeros, in the precision of the exponents
     while groups:
         place = lowest_bit(groups) * 2 * WIDTH
         groups &= groups - 1
         first += clipped_exp2(load(exponents, place))
         second += clipped_exp2(load(exponents, place + WIDTH))
-    return total(double(first + second))
+    store(sums, start, load(sums, start) + double(first + second))
 
 
 @_helper
