@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from alphapde_sklearn import AlphaPDERegressor
 from alphapde_sklearn._densities.kernels.mixtures import Mixtures
@@ -83,6 +83,28 @@ def test_no_point_of_a_grid_is_higher_than_the_mode(m, one_shape, folding):
             bounds=[(0, 1)] * 2,
         )
         assert log_density(mixtures, row, mode, folding)[0] > -best.fun - 1e-7
+
+
+@pytest.mark.parametrize("shape", ["four peaks", "ring"])
+def test_no_event_starts_a_climb_that_beats_the_mode_in_an_open_plane(shape):
+    rng = np.random.default_rng(0)
+    y, weights = rng.uniform(-1, 1, (1500, 2)), rng.exponential(size=1500)
+    X = y**2 if shape == "four peaks" else np.hypot(*y.T)[:, None]
+    X = X + 0.05 * rng.standard_t(3, X.shape)
+    model = AlphaPDERegressor(0.2).fit(X, y, weights)
+    queries = X[:100] * np.linspace(0.5, 1.5, 100)[:, None]
+    modes = model.predict(queries)
+
+    events = np.c_[X, y]
+    whitener = np.linalg.cholesky(np.linalg.inv(np.cov(events.T, aweights=weights, ddof=0))) / 0.2
+    for x, mode in zip(queries[::25], modes[::25], strict=True):
+
+        def depth(alpha, x=x):
+            squares = (((np.r_[x, alpha] - events) @ whitener) ** 2).sum(1)
+            return -special.logsumexp(-squares / 2, b=weights)
+
+        starts = sorted(y[:400], key=depth)[:8]
+        assert depth(mode) < min(optimize.minimize(depth, start).fun for start in starts) + 1e-6
 
 
 def test_four_images_in_a_corner_beat_a_taller_kernel_inside():

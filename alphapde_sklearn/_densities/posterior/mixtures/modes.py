@@ -75,12 +75,18 @@ def _peaks_in_plane(
     surface: NodeSurface, folding: Folding, tilt: Tilt | None, tolerance: float
 ) -> tuple[Index, Array, Array]:
     """Return the rows, places and heights of the peaks that may be a row's highest."""
-    survey = surface.survey()  # a grid of points, whose `weights` are the densities there
+    survey, shape = surface.survey()  # a grid of points, whose `weights` are the densities there
     values = np.log(survey.weights)
-    values += 0.0 if tilt is None else tilt(folding.outer(survey.centres).clip(tilt.low, tilt.high))
+    if tilt is not None:
+        values += tilt(folding.outer(survey.centres).clip(tilt.low, tilt.high))
     values -= values.max(1, keepdims=True)
     # In a corner four images add up, so one of them has a quarter of the peak's height.
     margin = _CANDIDATE_MARGIN + np.log(2) * folding.bounded.sum()
+    if not folding.folds and tilt is None:  # then the survey shows the very density to be climbed
+        rows, columns = _grid_summits(values.reshape(-1, *shape), -margin)
+        means = np.broadcast_to(survey.means, (*values.shape, 2))
+        summits = means[rows, columns] + survey.offsets[rows]
+        return rows, *climb(surface.derivatives, rows, summits, None, _LAST_STEP)
     count = (values > -margin).sum(1).max()
     chosen = np.argpartition(-values, count - 1)[:, :count]
     points = folding.outer(survey.components(chosen).centres)
@@ -89,12 +95,27 @@ def _peaks_in_plane(
     # the candidates, and the tolerance to climb.
     rough = _folded(surface, folding, survey, values - np.log(_FAINT))
     precise = _folded(surface, folding, survey, values - np.log(tolerance))
-    surveyed = not folding.folds and tilt is None  # then no point was moved, and none has images
-    values = np.take_along_axis(values, chosen, 1) if surveyed else _values(rough, points, tilt)
+    values = _values(rough, points, tilt)
     rows, starts = _distinct_leaders(
         points, values, survey.factors, _CANDIDATE_MARGIN, _NEXT_ON_GRID
     )
     return rows, *climb(precise.derivatives, rows, starts, tilt, _LAST_STEP, folding.outer)
+
+
+def _grid_summits(values: Array, least: float) -> tuple[Index, Index]:
+    """Return the rows and flat places of the highest local maxima of grids (q, A, B) above `least`.
+
+    The rows are in order, and each has at most `_MOST_STARTS`.
+    """
+    rows, a, b = np.nonzero(values > least)
+    heights, steps = values[rows, a, b], np.array([[-1], [0], [1]])
+    near_a = np.clip(a + steps, 0, values.shape[1] - 1)
+    near_b = np.clip(b + steps, 0, values.shape[2] - 1)
+    summits = np.flatnonzero(heights >= values[rows, near_a[:, None], near_b].max((0, 1)))
+    summits = summits[np.lexsort((-heights[summits], rows[summits]))]
+    ranks = np.arange(len(summits)) - rows[summits].searchsorted(rows[summits])
+    summits = summits[ranks < _MOST_STARTS]
+    return rows[summits], a[summits] * values.shape[2] + b[summits]
 
 
 def _peaks_of_several(

@@ -8,6 +8,8 @@ One matrix product gives A for all rows. A density then costs as little as A is 
 many components there were.
 """
 
+import math
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -45,6 +47,7 @@ class NodeSurface(Surface):
         # A climb sees only the nodes within a little more than the reach.
         size = 2 * int((reach + 1) / (axes[0][1] - axes[0][0]))
         self._window = tuple(min(size, len(axis)) for axis in axes)
+        self._windows = sliding_window_view(self._nodes, self._window, axis=(1, 2))
 
     @classmethod
     def of(cls, mixtures: Mixtures, tolerance: float) -> "NodeSurface | None":
@@ -66,8 +69,11 @@ class NodeSurface(Surface):
         steps = zip(np.floor(low / spacing), np.ceil(high / spacing) + 1, strict=True)
         return cls(mixtures, centres[0], [np.arange(*ends) * spacing for ends in steps], reach)
 
-    def survey(self) -> Mixtures:
-        """Return kernels on a grid over all the centres, whose weights are the densities there."""
+    def survey(self) -> tuple[Mixtures, tuple[int, ...]]:
+        """Return kernels on a grid over all the centres, and the shape of that grid.
+
+        The kernels' weights are the densities there.
+        """
         first = np.floor(self._centres.min(0) / _SURVEY_STEP)
         last = np.ceil(self._centres.max(0) / _SURVEY_STEP)
         axes = [np.arange(a, b + 1) * _SURVEY_STEP for a, b in zip(first, last, strict=True)]
@@ -75,10 +81,11 @@ class NodeSurface(Surface):
             _bells(nodes - axis[:, None]).astype(self._nodes.dtype)
             for nodes, axis in zip(self._axes, axes, strict=True)
         )
-        densities = (left @ self._nodes @ right.T).reshape(len(self._nodes), -1)
+        densities = left @ self._nodes @ right.T
+        weights = densities.reshape(len(densities), -1).astype(float)
         factors = self._mixtures.factors
         means = grid_points(axes) @ transposed(factors[:, 0])
-        return Mixtures(densities.astype(float), self._origins, means, factors)
+        return Mixtures(weights, self._origins, means, factors), densities.shape[1:]
 
     def _sums(self, rows: Index, t: Array) -> Array:
         t, nodes, sums = (
@@ -95,10 +102,9 @@ class NodeSurface(Surface):
     def _derivatives(self, rows: Index, t: Array) -> Derivatives:
         # table[:, i, j] is the density's derivative of order i in t_1 and j in t_2.
         table = np.empty((len(rows), 3, 3))
-        windows = sliding_window_view(self._nodes, self._window, axis=(1, 2))
-        for part in blocks(len(rows), 2 * CACHE_TILE / windows[0, 0, 0].size):
+        for part in blocks(len(rows), CACHE_TILE / math.prod(self._window)):
             (i, left), (j, right) = (self._near(axis, t[part, axis]) for axis in (0, 1))
-            table[part] = left @ windows[rows[part], i, j].astype(float) @ transposed(right)
+            table[part] = left @ self._windows[rows[part], i, j].astype(float) @ transposed(right)
         density = table[:, 0, 0]
         gradient = table[:, [1, 0], [0, 1]] / density[:, None]
         hessian = table[:, [[2, 1], [1, 0]], [[0, 1], [1, 2]]] / density[:, None, None]
