@@ -1,6 +1,7 @@
 """What everyday calls cost, as ratios within one run: python benchmarks/everyday.py [parts]
 
-Times are CPU times on one thread, the least of a few turns. Memory is the peak that numpy holds.
+Times are CPU times on one thread, the least of a few turns. For modes and single rows, a ratio is
+the median over turns of both calls. Memory is the peak that numpy holds.
 """
 
 import argparse
@@ -39,6 +40,8 @@ def box(n: int, k: int, seed: int) -> tuple[Array, Array]:
 def regressor(kernels: str, **options: Any) -> Any:
     if kernels == "search":
         return AlphaPDERegressorCV(random_state=0, **options)
+    if kernels == "summary":
+        return AlphaPDERegressor(summary="stack", random_state=0, **options)
     return AlphaPDERegressor(covariance=kernels, random_state=0, **options)
 
 
@@ -47,6 +50,23 @@ def seconds(work: Callable[[], Any]) -> float:
     first = timeit.timeit(work, number=1, timer=time.process_time)
     turns = min(int(0.5 / first), 50)
     return min([first, *timeit.repeat(work, number=1, repeat=turns, timer=time.process_time)])
+
+
+def time_ratio(work: Callable[[], Any], reference: Callable[[], Any], number: int = 1) -> float:
+    """Return the median ratio of two times, each of `number` calls, in about a second of turns.
+
+    The two take turns, so a spell in which the machine is slow affects both alike.
+    """
+    work(), reference()  # what is built at the first call does not count
+    ratios: list[float] = []
+    start = time.process_time()
+    while len(ratios) < 3 or time.process_time() < start + 1:
+        cost, unit = (
+            timeit.timeit(call, number=number, timer=time.process_time)
+            for call in (work, reference)
+        )
+        ratios.append(cost / unit)
+    return float(np.median(ratios))
 
 
 def peak_bytes(work: Callable[[], Any]) -> int:
@@ -67,12 +87,12 @@ def modes() -> None:
                 partial(regressor(kernels, bounds=bounds).fit(X, y).predict, x)
                 for bounds in (None, [(0, 1)] * k)
             )
-            memory, cost = peak_bytes(bounded) / peak_bytes(free), seconds(free)
+            memory = peak_bytes(bounded) / peak_bytes(free)
             if k == 1:
-                one = cost
+                one = free
             print(
-                f"{kernels:8} {k} {cost:8.3f} {cost / one:9.1f} {seconds(bounded) / cost:18.1f}",
-                f"{memory:7.1f}",
+                f"{kernels:8} {k} {seconds(free):8.3f} {time_ratio(free, one):9.1f}",
+                f"{time_ratio(bounded, free):18.1f} {memory:7.1f}",
                 flush=True,
             )
 
@@ -81,9 +101,11 @@ def one_row() -> None:
     print("\nOne row from 3,000 events, over the time of KNeighborsRegressor")
     (X, y), (x, _) = box(3000, 2, 0), box(1, 2, 1)
     peer = partial(KNeighborsRegressor().fit(X, y[:, 0]).predict, x)
-    for kernels in (*KERNELS, "search"):
+    for kernels in (*KERNELS, "search", "summary"):
         model = regressor(kernels).fit(X, y[:, 0])
-        print(f"{kernels:8} {seconds(partial(model.predict, x)) / seconds(peer):.1f}", flush=True)
+        # Twenty calls in a row let each code run from the processor's caches, as in a user's loop.
+        ratio = time_ratio(partial(model.predict, x), peer, number=20)
+        print(f"{kernels:8} {ratio:.1f}", flush=True)
 
 
 def tables() -> None:

@@ -32,7 +32,7 @@ class Blend(Record, stored_as="Blend"):
 
     def outputs(self, columns: Columns) -> tuple[Array, Array]:
         """Return the locations, and the network's log scales, (n, t) each."""
-        locations = np.tile(self.intercepts, (len(columns.given), 1))
+        locations = self.intercepts[None].repeat(len(columns.given), axis=0)
         log_scales: Array = np.zeros(locations.shape)
         if self.network is not None:
             network_locations, log_scales = self.network.outputs(columns)

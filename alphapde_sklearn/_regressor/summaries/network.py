@@ -57,8 +57,8 @@ class LocationScaleNetwork(Record, stored_as="LocationScaleNetwork"):
         for rows in blocks(len(found), 512):
             by_perceptron, _, _ = _forward(self.layers, columns.normal[rows])
             found[rows] = by_perceptron.mean(0)
-        locations, log_scales = np.hsplit(found, 2)
-        return locations, log_scales.clip(*_LOG_SCALES)
+        t = found.shape[1] // 2
+        return found[:, :t], found[:, t:].clip(*_LOG_SCALES)
 
 
 def train_networks(

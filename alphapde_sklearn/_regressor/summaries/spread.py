@@ -43,7 +43,7 @@ class Spread(Record, stored_as="Spread"):
 
     def predict(self, normal: Array, location: Array, log_scale: Array) -> Array:
         """Return log s from the normal columns, and a blend's two outputs (n,)."""
-        terms = _terms(self.forest, self.plane, np.c_[normal, location, log_scale])
+        terms = _terms(self.forest, self.plane, np.column_stack([normal, location, log_scale]))
         return (terms @ self.coefficients).clip(*self.limits)
 
 
@@ -114,9 +114,11 @@ def _regressions(table: Array, ratios: Array, data: CrossFit, fold: int) -> tupl
 
 def _terms(forest: Trees | None, plane: Plane, table: Array) -> Array:
     """Return the four terms of log s, (n, 4). The table ends in the network's log scale."""
-    ones = np.ones(len(table))
-    by_forest = ones if forest is None else forest.evaluate(table) + _SMALLEST_RATIO
-    return np.c_[ones, table[:, -1], np.log(by_forest), plane.evaluate(table)]
+    terms = np.empty((len(table), 4))
+    terms[:, 0], terms[:, 1] = 1.0, table[:, -1]
+    terms[:, 2] = 0.0 if forest is None else np.log(forest.evaluate(table) + _SMALLEST_RATIO)
+    terms[:, 3:] = plane.evaluate(table).reshape(-1, 1)
+    return terms
 
 
 def _most_likely(terms: Array, errors: Array, weights: Array) -> Array:
