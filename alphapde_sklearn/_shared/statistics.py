@@ -11,6 +11,7 @@ _EVENTS_PER_VALUE = 4
 # A column is dependent if the others leave less than this share of its variance. That is above
 # the rounding of a sum computed in float32.
 _DEPENDENT = 1e-11
+_NARROW = 1e-6  # a deviation above this share of the mean is no rounding, whatever the weights
 # Values are sentinels if the farthest lies this many robust deviations out, and the nearest this
 # many times farther than any smaller one. A heavy tail has no such gap.
 _SENTINEL_DISTANCE, _SENTINEL_GAP = 50.0, 10.0
@@ -81,17 +82,25 @@ def mean_and_std(values: Array, weights: Array) -> tuple[Array, Array]:
         first = np.nan_to_num(np.fmin.reduce(values))
         mean = first + weights @ np.where(missing, 0.0, values - first) / seen
         return mean, np.sqrt(weights @ np.where(missing, 0.0, values - mean) ** 2 / seen)
-    mean = values[0] + weights @ (values - values[0])
-    std = np.sqrt(weights @ (values - mean) ** 2)
-    low, high = extremes(values)
-    varies = high - low > 8 * np.finfo(float).eps * np.abs(mean)
-    return mean, np.where(varies, std, 0.0)
+    # One array serves both passes, and numpy is several times faster along whole columns.
+    offsets = np.subtract(values, values[0], dtype=float, order="F")
+    mean = values[0] + weights @ offsets
+    np.subtract(values, mean, out=offsets, order="F")
+    std = np.sqrt(weights @ np.square(offsets, out=offsets))
+    # A column is constant if its range is no more than rounding. Few come anywhere near that.
+    narrow = np.flatnonzero(~(std > _NARROW * np.abs(mean)))
+    low, high = extremes(values[:, narrow])
+    varies = high - low > 8 * np.finfo(float).eps * np.abs(mean[narrow])
+    std[narrow[~varies]] = 0.0
+    return mean, std
 
 
 def standardize(values: Array, weights: Array) -> Array:
     """Return the columns z-scored, and zero where they are constant."""
     mean, std = mean_and_std(values, weights)
-    return (values - mean) / np.where(std > 0, std, np.inf)
+    z = values - mean
+    z /= np.where(std > 0, std, np.inf)
+    return z
 
 
 def soft_clip(z: Array, limit: float) -> Array:
@@ -112,7 +121,7 @@ def effective_size(weights: Array) -> float:
 
 def independent_columns(values: Array, weights: Array) -> Index:
     """Return the columns that are neither constant nor a linear function of earlier ones."""
-    z = standardize(values, weights)
+    z = standardize(np.asfortranarray(values), weights)  # whole columns are faster
     # Cholesky's elimination: `left` is the covariance given the columns that were kept so far.
     left = z.T @ (z * weights[:, None])
     kept: list[int] = []
@@ -145,6 +154,9 @@ def sentinels_in(column: Array, weights: Array) -> Mask:
     if len(rows) > _ENOUGH:
         rows = rows[np.random.default_rng(0).integers(len(rows), size=_ENOUGH)]
     location, scale = _bulk(column[rows], weights[rows])
+    farthest = max(np.nanmax(column) - location, location - np.nanmin(column))
+    if farthest / scale <= _SENTINEL_DISTANCE:
+        return np.zeros(len(column), bool)
     return _far_apart(np.nan_to_num((column - location) / scale))
 
 

@@ -18,6 +18,13 @@ def test_soft_clip_keeps_the_middle_and_the_order_and_draws_in_the_tails():
     assert clipped[-1] == -clipped[0] == pytest.approx(4 + np.log(2 * np.log(2e9)), abs=1e-3)
 
 
+def test_a_column_is_constant_only_if_it_varies_by_rounding_alone():
+    steps, weights = np.array([[-1.0], [0.0], [1.0]]), np.full(3, 1 / 3)
+    values = 1e8 + steps * [0.0, np.spacing(1e8), 2.0**-16, 1e4]
+    _, std = statistics.mean_and_std(values, weights)
+    assert_allclose(std, np.sqrt(2 / 3) * np.array([0.0, 0.0, 2.0**-16, 1e4]), rtol=1e-12)
+
+
 def test_moments_of_a_column_come_from_the_events_that_have_it():
     rng = np.random.default_rng(0)
     values, weights = rng.normal(1e6, 1, (50, 2)), rng.dirichlet(np.ones(50))

@@ -42,6 +42,9 @@ class Cloud(Record, stored_as="Cloud"):
         """Return the events of observables that may hold NaN, and of parameters."""
         d1 = frame.n_observables
         ndim = d1 + z.shape[1]
+        if not np.isnan(x).any():
+            points, patterns = frame.joint(frame.observables(x), z), np.zeros(len(x), np.intp)
+            return cls(points, patterns, np.zeros(1, int), np.zeros((1, 0, ndim)))
         points, patterns = np.empty((len(x), ndim)), np.empty(len(x), np.intp)
         found: list[Array] = []  # the directions of each pattern
         for rows, observed in patterns_of(x):

@@ -58,17 +58,22 @@ class Frame(Record, stored_as="Frame"):
         root_weights = np.sqrt(weights)[:, None]
 
         # Eq. 3 (13): the mean event vector <v>.
-        x_mean, _ = mean_and_std(X[:, columns], weights)
+        x = X[:, columns]
+        x_mean, _ = mean_and_std(x, weights)
         y_mean, y_std = mean_and_std(y, weights)
 
         # Eq. 4 (14): Sigma = sum_i (v_i - <v>)(v_i - <v>)' / N. The frame holds its Cholesky factor
         # [[x_factor, 0], [slope, y_factor]], which is found block by block.
         x_factor: Array = np.eye(0)
         if len(columns):
-            x_factor = lower_root((X[:, columns] - x_mean) * root_weights)
+            x -= x_mean
+            x *= root_weights
+            x_factor = lower_root(x)
         frame = cls(columns, x_mean, x_factor, y_mean, slope=np.eye(0), y_factor=np.eye(0))
         u = frame.observables(X)
-        slope = np.linalg.lstsq(u * root_weights, (y - y_mean) * root_weights, rcond=None)[0].T
+        # The normal equations lose no digits here, since the covariance of u is the identity.
+        weighted = np.multiply(u.T, weights, order="C")
+        slope = np.linalg.lstsq(weighted @ u, weighted @ (y - y_mean), rcond=None)[0].T
         residuals = (y - y_mean - u @ slope.T) * root_weights
         # A constant parameter has no spread, so its size, or else 1, sets its least noise.
         scale = np.where(y_std > 0, y_std, np.where(y_mean != 0, np.abs(y_mean), 1.0))
@@ -103,8 +108,10 @@ class Frame(Record, stored_as="Frame"):
         """Return u, (n, n_observables)."""
         if not len(self.columns):
             return np.zeros((len(X), 1))
-        centred = (X[:, self.columns] - self.x_mean).T
-        u = solve_triangular(self.x_factor, centred, lower=True, check_finite=False)
+        centred = (X.take(self.columns, axis=1) - self.x_mean).T
+        u = solve_triangular(
+            self.x_factor, centred, lower=True, overwrite_b=True, check_finite=False
+        )
         return np.ascontiguousarray(u.T)
 
     def queries(self, X: Array) -> Array:

@@ -53,8 +53,11 @@ class EmpiricalSupport(Record, stored_as="Territory"):
         """Return the support of events (N, d), which may have missing values."""
         mean, std = mean_and_std(X, weights)
         std = np.where(std > 0, std, np.inf)
-        events = np.nan_to_num((X - mean) / std).astype(np.float32)
-        gaps = np.trim_zeros(np.packbits(np.isnan(X)), "b").copy()  # empty if none is missing
+        z, missing = X - mean, np.isnan(X)
+        z /= std
+        z[missing] = 0.0
+        events = z.astype(np.float32)
+        gaps = np.trim_zeros(np.packbits(missing), "b").copy()  # empty if none is missing
         return cls(mean, std, events, gaps, weights if np.ptp(weights) > 0 else None)
 
     @cached_property

@@ -87,11 +87,13 @@ def follow_recipe(
     """Place a kernel density on observables x (N, d1) and the events' parameters, and slice it."""
     boundary = choose_boundary(options, x, events.y, events.weights)
     rows = complete_rows(x) if features.summary else np.ones(len(x), bool)
-    used = events if rows.all() else events.subset(np.flatnonzero(rows))
+    used = events
+    if not rows.all():
+        x, used = x[rows], events.subset(np.flatnonzero(rows))
 
     # Eqs. 3 and 4: the mean and the covariance Sigma. `Frame.of` computes them, when the sample's
     # `frame` is first used.
-    sample = sample_of(x[rows], used, boundary, options)
+    sample = sample_of(x, used, boundary, options)
     if features.gaps and not features.summary:
         sample = replace(sample, flags=features.gaps.flags(x.shape[1]))
 

@@ -131,8 +131,10 @@ class TrainingSample:
     def covariance(self, y: Array) -> Array:
         """Return the paper's Sigma: the covariance of x and the parameters."""
         if not self.has_gaps:
-            array = np.hstack([np.nan_to_num(self.x), y])
-            centred = array - self.weights @ array
+            centred = np.empty((len(y), self.x.shape[1] + y.shape[1]), order="F")
+            np.concatenate([self.x, y], axis=1, out=centred)
+            centred[np.isnan(centred)] = 0.0  # in columns that the frame leaves out
+            centred -= self.weights @ centred
             return centred.T @ (centred * self.weights[:, None])
         # With missing values, it is that of the most likely Gaussian, taken out of the frame.
         if not np.array_equal(y, self.z):

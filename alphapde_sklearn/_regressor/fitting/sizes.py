@@ -79,7 +79,10 @@ def _check_kernels(n_events: int, ndim: int, gaps: bool, options: Options) -> No
 
 def _has_gaps(events: Events) -> bool:
     """Return whether a column that varies has missing values."""
-    low, high = extremes(events.X[:, np.isnan(events.X).any(0)])
+    missing = np.isnan(events.X)
+    if not missing.any():
+        return False
+    low, high = extremes(events.X[:, missing.any(0)])
     return bool((high > low).any())
 
 

@@ -87,8 +87,8 @@ def check_events(
     row_labels = index_of(X)
     check_order(row_labels, {"y": y, "sample_weight": sample_weight})
     return Events(
-        X=array[rows],
-        y=parameters[rows],
+        X=array.take(rows, axis=0),
+        y=parameters.take(rows, axis=0),
         weights=weights[rows],
         rows=rows,
         flat=values.ndim == 1,

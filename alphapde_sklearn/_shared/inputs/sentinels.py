@@ -108,8 +108,8 @@ def _codes_in(column: Array, weights: Array) -> Index:
     """Return the rows whose values stand far apart, and cannot be the tail of the others."""
     column = np.ascontiguousarray(column)
     apart = sentinels_in(column, weights) | _distant_nines(column)
-    rest = column[~apart & ~np.isnan(column)]
-    if not apart.any() or not len(rest):
+    rest = column[~apart & ~np.isnan(column)] if apart.any() else column[:0]
+    if not len(rest):
         return np.zeros(0, np.intp)
     found = np.zeros(len(column), bool)
     for sign in (1, -1):  # the upper tail, and then the lower one turned round
@@ -215,6 +215,8 @@ def warn_about_sentinels(
 def warn_about_unobserved(events: Events) -> None:
     """Warn about observables that no event has, and pairs of them that hardly any has."""
     names, observed = events.attributes.get("feature_names_in_"), ~np.isnan(events.X)
+    if observed.all():
+        return
     for j in np.flatnonzero(~observed.any(0)):
         warn(
             f"Column {_label(j, names)} of X is missing in every training event, so it is ignored "
