@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
-from scipy.stats import chi2
+from scipy.stats import chi2, rankdata
 from sklearn.neighbors import NearestNeighbors
 
 from .statistics import (
@@ -37,6 +37,8 @@ _PLANE_POINTS = 3  # neighbouring values of the parameters, for each coefficient
 # of half the noise gives 4.
 _LEAST_CONTRAST = 3.0
 _JOINING_STEPS = 2  # enough to cross a cluster, and too few to chain through a dense region
+_FEWEST_IN_STREAM = 10  # events for each value of the parameters, on average
+_CLEAR = 6.0  # deviations; the sum of a few squares has a longer tail than a normal
 
 
 def related_events(X: Array, y: Array) -> Index:
@@ -191,6 +193,35 @@ def _cluster_sizes(distances: Array) -> Index:
     least_ratio = np.clip(_CHANCE_OF_JUMP ** (-1 / n_others), _LEAST_JUMP, _MOST_JUMP)
     is_jump = distances[:, 2:] > least_ratio * distances[:, 1:-1]
     return np.where(is_jump, n_others + 1, 1).max(1)
+
+
+def stream_positions(X: Array, y: Array) -> Index | None:
+    """Return each event's place among those with its parameters, if one place shares its noise.
+
+    That happens when a generator starts from the same seed at every value of the parameters. An
+    observable's rank is then correlated between the i-th events of all values. Rows that were only
+    sorted are as much correlated with the next place as with their own, so that part is taken off.
+    """
+    first, values = distinct_rows(y)
+    if not 1 < len(first) <= len(y) / _FEWEST_IN_STREAM:
+        return None
+    sizes = np.bincount(values)
+    starts = (np.cumsum(sizes) - sizes)[values]
+    places = np.argsort(np.argsort(values, kind="stable")) - starts
+    counts = np.bincount(places)
+    n_pairs = (counts * (counts - 1.0)).sum()
+    for column in np.nan_to_num(X.T):
+        # Ranks within each value, with mean zero and variance one. Ties share their mean rank.
+        ranks = rankdata(values * (len(y) + 1.0) + rankdata(column)) - starts
+        z = (ranks - 0.5) / sizes[values] - 0.5
+        z /= z.std() or 1.0
+        sums = np.bincount(places, z)
+        at_same_place = sums @ sums - z @ z
+        at_next_place = sums[1:] @ sums[:-1]
+        # Among independent events, these have the variances 2 n_pairs and n_pairs + n.
+        if at_same_place - abs(at_next_place) > _CLEAR * np.sqrt(3 * n_pairs + len(y)):
+            return places
+    return None
 
 
 def independent_size(labels: Index, weights: Array) -> float:

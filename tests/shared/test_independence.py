@@ -3,7 +3,12 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.metrics import adjusted_rand_score
 
-from alphapde_sklearn._shared.independence import capped_weights, near_originals, related_events
+from alphapde_sklearn._shared.independence import (
+    capped_weights,
+    near_originals,
+    related_events,
+    stream_positions,
+)
 
 from ..oracles import toy
 
@@ -56,3 +61,21 @@ def test_a_cap_leaves_light_weights_in_proportion_and_reaches_the_size():
     assert 1 / (capped @ capped) == pytest.approx(40)
     assert np.ptp(np.log(capped / weights)[light]) < 1e-9
     assert_array_equal(capped_weights(labels, capped, 30), capped)
+
+
+@pytest.mark.parametrize("shared", [1.0, 0.3])
+def test_a_reused_seed_is_found_however_the_values_are_interleaved(shared):
+    rng, y = np.random.default_rng(0), np.tile(np.arange(8.0), 300)
+    places = np.repeat(np.arange(300), 8)
+    noise = np.sqrt([shared, 1 - shared]) @ [rng.normal(size=300)[places], rng.normal(size=2400)]
+    X = np.c_[rng.normal(size=2400), np.exp(y + noise)]
+    assert_array_equal(stream_positions(X, y[:, None]), places)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_independent_events_share_no_stream_even_if_sorted_or_tied(seed):
+    rng = np.random.default_rng(seed)
+    y = rng.choice(rng.integers(2, 40), 1000) * 1.0
+    X = np.c_[rng.normal(y), rng.poisson(0.1 + y / 9), y]
+    for rows in (slice(None), np.argsort(X[:, 0]), np.argsort(X[:, 1])):
+        assert stream_positions(X[rows], y[rows, None]) is None

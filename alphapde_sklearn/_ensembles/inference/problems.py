@@ -30,26 +30,30 @@ class BeyondSimulationError(ValueError):
 
 
 def check_dense_enough(fit: Maximum) -> None:
-    """Refuse a peak at which the simulation is too thin, and name a range to simulate instead.
-
-    That range ends halfway to the simulated ends at the most, since a parameter such as a width is
-    often degenerate there.
-    """
-    likelihood, best = fit.likelihood, fit.peaks[0]
-    for term, places in likelihood.too_thin:
-        alphas = places[: len(term.model.names)]
-        errors = np.sqrt(np.diag(likelihood.covariance(best)))[alphas]
-        halfway = (term.model.simulated + best[alphas]) / 2
-        lows, highs = np.clip(best[alphas] + np.outer([-_DOUBTED, _DOUBTED], errors), *halfway)
-        ranges = ", ".join(
-            f"{name} from {quote_range(low, high)}"
-            for name, low, high in zip(term.model.names, lows, highs, strict=True)
-        )
+    """Refuse a peak at which the simulation is too thin, and name a range to simulate instead."""
+    for term, places in fit.likelihood.too_thin:
         raise BeyondSimulationError(
             "The simulation is spread too widely to measure these events: the simulated ones "
             "nearest to the result differ too much from them, and from each other. Simulate "
-            f"again with {ranges}, or check that the events are like simulated ones."
+            f"again with {_range_to_simulate(fit, term, places)}, or check that the events are "
+            "like simulated ones."
         )
+
+
+def _range_to_simulate(fit: Maximum, term: DensityTerm, places: Index) -> str:
+    """Return a range about the peak, in words, for the parameters of a term at these `places`.
+
+    It ends halfway to the simulated ends at the most, since a parameter such as a width is often
+    degenerate there.
+    """
+    best, alphas = fit.peaks[0], places[: len(term.model.names)]
+    errors = np.sqrt(np.diag(fit.likelihood.covariance(best)))[alphas]
+    halfway = (term.model.simulated + best[alphas]) / 2
+    lows, highs = np.clip(best[alphas] + np.outer([-_DOUBTED, _DOUBTED], errors), *halfway)
+    return ", ".join(
+        f"{name} from {quote_range(low, high)}"
+        for name, low, high in zip(term.model.names, lows, highs, strict=True)
+    )
 
 
 def check_within_simulation(fit: Maximum) -> None:
@@ -193,11 +197,11 @@ def simulation_problems(fit: Maximum, estimates: Array, stds: Array) -> Iterator
         for doubt in term.calibrated.doubts:
             if low[doubt.axis] < doubt.high and high[doubt.axis] > doubt.low:
                 yield doubt.message(model.names, model.scale)
-        if term.moments and term.moments.unresolved > 1:
+        if term.moments and term.moments.fails_closure:
             yield (
                 "The closure test fails near this result: the densities' bias changes faster "
                 "with the parameters than the simulation can follow, and the error allows for "
-                "that. Simulate more events there."
+                f"that. Simulate more events with {_range_to_simulate(fit, term, places)}."
             )
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._shared.inputs.pairing import same_events
-from ..._shared.runtime.storage import Record
+from ..._shared.runtime.storage import FORMAT_VERSION, Record
 from ..._shared.statistics import effective_size
 from ..._shared.typing import Array, Index
 from ..templates.blocks import Blocks
@@ -72,9 +72,7 @@ class Calibrated(Record, stored_as="Calibrated"):
     shifts: Shifts | None = None
     variations: tuple[tuple[Variant, ...], ...] = ()
     doubts: tuple[UntestedRange, ...] = ()
-    # Cells are not stored, so an analysis of format 3 keeps its answers by keeping its coarser rule
-    # for choosing them.
-    has_fine_cells: bool = False
+    rules: int = 3  # those of its `Method`
 
     @classmethod
     def fit(cls, simulation: Simulation, scale: RangeMap, method: Method) -> "Calibrated":
@@ -107,9 +105,7 @@ class Calibrated(Record, stored_as="Calibrated"):
         if signal is not None:
             doubts = tuple(untested_ranges(densities, samples[0], signal.gradients, method))
         pivots = Pivots.fit(samples)
-        fitted = cls(
-            densities, nominal, pivots, shifts, tuple(variations), doubts, has_fine_cells=True
-        )
+        fitted = cls(densities, nominal, pivots, shifts, tuple(variations), doubts, method.rules)
         _ = fitted.signal_changes  # now, so that no measurement waits for them
         return fitted
 
@@ -121,7 +117,8 @@ class Calibrated(Record, stored_as="Calibrated"):
         samples = [Sample.of(*table, 0) for table in nominal_samples(simulation, scale)]
         complete = not any(np.isnan(sample.X).any() for sample in samples)
         nominal = tuple(Evaluated(sample, sample.u) for sample in samples)
-        return cls(kernels, nominal, Pivots.fit(samples) if complete else None)
+        pivots = Pivots.fit(samples) if complete else None
+        return cls(kernels, nominal, pivots, rules=FORMAT_VERSION)
 
     @property
     def is_literal(self) -> bool:

@@ -203,9 +203,9 @@ class DensityTerm(EventTerm):
 
     def _squared_error(self, moments: ScoreMoments, u: Array, sharing: float) -> Array:
         """Return the mean squared error of the expected score: noise, and each bias squared."""
-        # Terms that share a simulation are taken to share its noise in full, which is the most.
-        noise = sharing * moments.noise
-        error = noise + moments.unresolved**2 * noise
+        # Terms that share a simulation are taken to share its errors in full, which is the most.
+        error = sharing * (moments.noise + moments.unfollowed)
+        # A bias between simulated values.
         for untested in self.calibrated.doubts:
             bias = moments.sensitivity[:, untested.axis] * untested.bias_at(u[untested.axis])
             error += np.outer(bias, bias)

@@ -18,7 +18,7 @@ from ..._shared.runtime.storage import Record
 from ..._shared.statistics import SMOOTH_WIDTH, effective_size, mean_and_std, spacings, unsigned
 from ..._shared.typing import Array
 from ..templates.density.training import Density as JointDensity
-from ..templates.density.training import Examples, cross_fit_densities
+from ..templates.density.training import Examples, Frozen, cross_fit_densities
 from ..templates.density.transform import Warp
 from ..templates.samples import Sample
 from ..templates.scale import RangeMap
@@ -88,9 +88,9 @@ class TrainingPrior(Record, stored_as="TrainingPrior"):
             return prior
         z = np.array([warp(column)[0] for warp, column in zip(scores, u.T, strict=True)])
         examples = Examples(z.clip(-4, 4), np.ones(z.shape, bool), u[:, :0], weights)
-        copula = cross_fit_densities(
-            examples, np.zeros(len(z), bool), signal.folds % 2, 0, Runner()
-        )[0]
+        none = np.zeros(len(z), bool)
+        frozen = Frozen.of(binary=none, has_gaps=none)
+        copula = cross_fit_densities(examples, frozen, signal.folds % 2, 0, Runner())[0]
         joint = replace(prior, scores=scores, copula=copula)
         return joint if weights @ joint.log_copula(u) > _DEPENDENT else prior
 

@@ -13,3 +13,6 @@ class Method(Record, stored_as="Method"):
     regressor: Any  # of the summary; None is the built-in network
     seed: int
     runner: Runner
+    # Cells, corrections and tests are not stored, but made for each measurement. So that a stored
+    # analysis keeps its answers, it keeps those rules of its format that were only less exact.
+    rules: int = 3

@@ -19,7 +19,6 @@ class Pivots(Record, stored_as="Pivots"):
 
     encoding: Encoding
     transforms: tuple[Transform, ...]
-    transports: bool = False  # whether a background's map sees the signal moved; not in format 3
 
     @classmethod
     def fit(cls, samples: list[Sample]) -> "Pivots":
@@ -32,7 +31,7 @@ class Pivots(Record, stored_as="Pivots"):
             parts.append((table[order], table[order, :0], weights[order]))
         spacings = encoding.spacings[:_MOST_COLUMNS]
         transforms = tuple(fit_transform(*part, spacings, 0)[0] for part in parts)
-        return cls(encoding, transforms, transports=len(transforms) > 1)
+        return cls(encoding, transforms)
 
     def __call__(
         self, X: Array, u: Array, count: int = MOST_STATISTICS, point: Array | None = None
@@ -45,7 +44,7 @@ class Pivots(Record, stored_as="Pivots"):
         """
         table = self.encoding(X)[:, :_MOST_COLUMNS]
         tables, found = [table, table], []
-        if point is not None and self.transports:
+        if point is not None and len(self.transforms) > 1:
             tables[1] = self.transforms[0].transported(table, u, point)
         for transform, seen, at in zip(self.transforms, tables, (u, u[:1, :0]), strict=False):
             z = transform.residuals(transform.warped(seen)[0], at[None])[0][:, 0]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._shared.independence import near_originals
+from ..._shared.independence import near_originals, stream_positions
 from ..._shared.runtime.storage import Record
 from ..._shared.statistics import copy_labels, distinct_rows, totals, without_copies
 from ..._shared.typing import Array, Index
@@ -23,7 +23,7 @@ class Sample(Record, stored_as="Sample"):
     X: Array
     u: Array
     weights: Array  # they add up to one, and some may be negative
-    groups: Index  # the same for an event that was reweighted to several values of u
+    groups: Index  # the same for one event, or one draw of its noise, at several values of u
     rows: Index  # where each event stood as given
 
     @classmethod
@@ -32,7 +32,11 @@ class Sample(Record, stored_as="Sample"):
         rows, merged = _merged(X, u, weights)
         order = np.random.default_rng(seed).permutation(np.flatnonzero(merged))
         rows = rows[order]
-        _, first, labels = np.unique(copy_labels(X[rows]), return_index=True, return_inverse=True)
+        labels = copy_labels(X[rows])
+        is_reweighted = len(np.unique(labels)) < len(rows)
+        if u.shape[1] and not is_reweighted and (places := stream_positions(X, u)) is not None:
+            labels = places[rows]
+        _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
         groups = np.argsort(np.argsort(first))[labels]
         return cls(X[rows], u[rows], merged[order] / merged.sum(), groups, rows)
 

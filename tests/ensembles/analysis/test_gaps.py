@@ -105,7 +105,8 @@ def test_many_patterns_of_gaps(simulated, observed):
     assert_exact(analysis.measure(X), X, slack=1.4)
 
 
-def test_simulated_non_detections_carry_their_information():
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_simulated_non_detections_carry_their_information(seed):
     def detected(y, seed):
         X = readings(y, seed)[:, 1:]
         return np.where(X < 5, np.nan, X)
@@ -118,7 +119,7 @@ def test_simulated_non_detections_carry_their_information():
 
     best = optimize.minimize_scalar(cost, (3, 5)).x
     error = 0.01 / np.sqrt(cost(best + 0.01) - 2 * cost(best) + cost(best - 0.01))
-    result = fitted(detected(Y, 1)).measure(X)
+    result = fitted(detected(Y, seed)).measure(X)
     assert result.estimate == pytest.approx(best, abs=1.5 * error)
     assert 0.9 < result.std / error < 1.4
 

@@ -155,7 +155,7 @@ def test_without_signal_the_likelihood_is_flat_and_that_is_named(bump):
 @pytest.mark.slow
 def test_a_weak_signal_has_the_exact_posterior(bump, count):
     rng, masses, rows = np.random.default_rng(count), even(115, 135, 200), []
-    for _ in range(6):
+    for _ in range(18):  # the ratio of widths scatters by 0.1 from one ensemble to the next
         x = np.r_[rng.normal(124, 2, count), rng.uniform(100, 150, 1000 - count)]
         ratios = 50 * stats.norm.pdf(x, masses[:, None], 2) - 1
         exact = softmax([np.log1p(share * ratios).sum(1) for share in even(0, 0.2, 100)]).sum(0)

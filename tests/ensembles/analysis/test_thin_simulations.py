@@ -105,3 +105,47 @@ def test_a_single_event_is_printed_in_the_singular():
     y = np.linspace(-4, 4, 300)
     analysis = EnsembleAnalysis(random_state=0).fit(np.random.default_rng(0).normal(y)[:, None], y)
     assert str(analysis.measure([[0.0]])).startswith("Measurement from 1 event\n")
+
+
+def quantiles(law, n):
+    """Return events without a fluctuation, whose exact fit is the truth."""
+    return law.ppf((np.arange(n) + 0.5) / n)[:, None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("law", "limits", "truth"),
+    [
+        (lambda rate: stats.expon(scale=1 / rate), (0.1, 100), 2),
+        (lambda square: stats.norm(np.sqrt(square)), (0, 1e4), 100),
+        (lambda a: stats.norm(3 * np.arctan(3 * a)), (-20, 20), 0.3),
+    ],
+)
+def test_the_error_covers_in_a_corner_where_events_say_most(law, limits, truth):
+    pulls = []
+    for rng in map(np.random.default_rng, range(6)):
+        y = rng.uniform(*limits, 5000)
+        analysis = EnsembleAnalysis(random_state=0).fit(law(y).rvs(random_state=rng)[:, None], y)
+        result = analysis.measure(quantiles(law(truth), 200))
+        pulls.append((result.estimate - truth) / result.std)
+    assert np.sqrt(np.mean(np.square(pulls))) < 1.5
+
+
+@pytest.mark.slow
+def test_a_small_simulation_leaves_no_bias():
+    X, errors = quantiles(stats.expon(scale=2.2), 500), []
+    for rng in map(np.random.default_rng, range(30)):
+        y = rng.uniform(1, 4, 1500)
+        analysis = EnsembleAnalysis(random_state=0).fit(rng.exponential(y)[:, None], y)
+        errors.append(analysis.measure(X).estimate - X.mean())
+    assert abs(np.mean(errors)) < 2 * stats.sem(errors)
+
+
+@pytest.mark.slow
+def test_one_seed_at_every_mass_counts_once():
+    y = np.repeat(np.linspace(-3, 3, 13), 500)
+    X = y + np.tile(np.random.default_rng(0).normal(size=500), 13)
+    result = (
+        EnsembleAnalysis(random_state=0).fit(X[:, None], y).measure(quantiles(stats.norm, 2000))
+    )
+    assert result.std == pytest.approx(np.sqrt(1 / 500 + 1 / 2000), rel=0.1)

@@ -31,7 +31,8 @@ def test_pure_background_gives_no_mass(peak):
     assert np.median(errors) == pytest.approx(20 / 12**0.5, rel=0.15)  # the width of the prior
 
 
-def test_a_migrated_analysis_answers_as_a_new_one(peak):
+def test_a_migrated_analysis_answers_as_one_that_was_fitted_in_format_3(peak, monkeypatch):
+    monkeypatch.setattr("alphapde_sklearn._ensembles.analysis.ensemble.FORMAT_VERSION", 3)
     rng = np.random.default_rng(0)
     mass = rng.uniform(115, 135, 3000)
     new = EnsembleAnalysis(background_fraction=stats.uniform(0, 1), random_state=0)

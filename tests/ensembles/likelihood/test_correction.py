@@ -17,7 +17,7 @@ from alphapde_sklearn._ensembles.likelihood.correction.scores import (
     scores,
     summed_hessian,
 )
-from alphapde_sklearn._ensembles.likelihood.correction.windows import Windows
+from alphapde_sklearn._ensembles.likelihood.correction.windows import Windows, lack_of_fit
 from alphapde_sklearn._ensembles.templates.densities import Expansion
 from alphapde_sklearn._ensembles.templates.density.basis import Dictionary
 from alphapde_sklearn._ensembles.templates.samples import Sample
@@ -135,3 +135,14 @@ def test_narrow_scores_are_not_blamed_on_an_even_window():
     found = confirmation(np.ones_like, 0.3)
     assert found.cut.item() == pytest.approx(1)
     assert not found.too_uneven
+
+
+@pytest.mark.parametrize("k", [1, 2])
+def test_neighbours_show_the_variance_of_a_wiggle_and_none_of_noise(k):
+    rng = np.random.default_rng(0)
+    u, noise = rng.uniform(-1, 1, (4000, k)), rng.normal(size=(2, 4000))
+    weights, direction = rng.uniform(0.5, 1, 4000), np.array([1.0, -1.0])
+    wiggle = np.outer(direction, np.sin(np.pi * u[:, 0]))  # its variance is 1/2
+    expected = np.outer(direction, direction) / 2
+    assert_allclose(lack_of_fit(u, weights, noise + wiggle), expected, atol=0.06)
+    assert not lack_of_fit(u, weights, noise).any()

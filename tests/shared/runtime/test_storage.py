@@ -21,7 +21,9 @@ from ...oracles import toy
 VERSIONS = sorted(int(path.stem[6:]) for path in FOLDER.glob("format?.joblib"))
 
 # Format 3 interpolated a source's two sides by a parabola, and tilted the prior of a yield.
+# Among background, it also let the data constrain a source that only mimics the parameter.
 CORRECTED = {
+    "analysis of many observables",
     *("analysis with sources", "analysis with named backgrounds", "likelihood with sources"),
     *("combined likelihood", "search at one point", "analysis with a fixed strength"),
     *("likelihood with a yield that varies", "search with a control region"),
@@ -54,6 +56,8 @@ def test_every_released_format_opens_whole(version, mmap_mode, loops):
         # These events are far narrower than any simulated, which a source of scale tries to fit.
         errors = 1.5 if name == "nuisances" else 0.75
         slack = errors * np.ptp(expected) / 2 if migrates(version, model) else 0
+        if (version, name) == (3, "nuisances"):  # its source is no longer falsely constrained
+            slack = 0.01 * np.ptp(expected) / 2
         assert_allclose(answer(model, content["X"]), expected, rtol=1e-5, atol=slack)
         assert type(clone(model)) is type(model)
     assert_allclose(content["measurement"].interval(0.68), content["models"]["cells"][1], rtol=1e-5)
@@ -63,8 +67,11 @@ def test_every_released_format_opens_whole(version, mmap_mode, loops):
     assert_allclose(content["posterior"].interval(0.68), content["models"]["local"][1], rtol=1e-5)
     assert "coverage" in repr(content["study"])
     if version > 1:
-        for likelihood, expected in (content["likelihood"], content["strata"]):
-            assert likelihood(likelihood.start) == pytest.approx(expected, abs=1e-3)
+        for name in ("likelihood", "strata"):
+            likelihood, expected = content[name]
+            # That of "nuisances" holds the chi^2 of the constraint, which has been mended.
+            slack = 0.15 if (version, name) == (3, "likelihood") else 1e-3
+            assert likelihood(likelihood.start) == pytest.approx(expected, abs=slack)
         assert_allclose(content["variation"].X, X)
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._shared.typing import Array, Index
+from ...templates.shrinkage import shrinkage
 from ..calibration import Calibrated, Evaluated
 from .windows import Estimate, Windows
 
@@ -21,6 +22,9 @@ _FEW = 2000  # events; so few train no such detail, and may all be used
 # Let that bias grow in proportion to a window's share s of the events, while its variance falls as
 # 1 / s. Then a s^2 + b / s is least where a s^2 = b / (2 s): the squared bias is half the variance.
 _BIAS_AT_BEST = 0.5
+# The log of a factor of two in information. Windows that are duller than the point by less give
+# errors that cover; by a factor of five, they miss a small decay rate by three errors.
+_DULL = 0.7
 
 
 class Moments(NamedTuple):
@@ -51,6 +55,24 @@ class Asimov:
         self.calibration, self.u, self.shares = calibration, u, shares
         self._most = int(most)
         self.windows = [self.windows_of(each) for each in calibration.nominal]
+        while self.dullness(self.windows[0].weights[-1]).any() and self.windows[0].narrower:
+            self.windows[0] = Windows(calibration.nominal[0].sample, u, self.windows[0].narrower)
+
+    def dullness(self, weights: Array) -> Array:
+        """Return how much more events say of each u_j at the point than in a window of the signal.
+
+        A window of duller events cannot see a flexible density's bias at the point: their scores
+        are small and quiet, so they vouch for a mean of zero. The mean of log score^2 is the log
+        information, up to a constant. The result (k,) is its regression by the window's `weights`,
+        less its plain mean there, and is zero where that difference is small.
+        """
+        signal, inside = self.calibration.nominal[0], np.flatnonzero(weights)
+        if signal.expansion is None or not self.calibration.is_flexible:
+            return np.zeros(len(self.u))
+        scores = signal.expansion.gradients[:, self.windows[0].rows[inside]]
+        logs = np.log(scores**2 + 1e-12)
+        excess = (logs @ weights[inside] - logs.mean(1)).clip(0)
+        return excess * shrinkage(excess**2, _DULL**2, power=2)
 
     def narrowed(self) -> "Asimov | None":
         """Return these data without the signal's widest window, or None if it has only one."""

@@ -70,11 +70,13 @@ def goodness_of(
     simulated = min(effective_size(windows.weights[-1]) for windows in asimov.windows)
     most = min(observed.size / _OBSERVED_PER_STATISTIC, simulated / _SIMULATED_PER_STATISTIC)
     count = int(np.clip(most, len(ranges) + 2, MOST_STATISTICS))
+    # Without the move to the point a test is only weaker, but a source gets a false constraint.
+    point = u[None] if asimov.calibration.rules > 3 or asimov.calibration.variations else None
 
     def statistic(events: Evaluated, rows: Index, offset: Array | float = 0.0) -> Array:
         if not events.at.shape[1]:  # a background
             return pivots(events.sample.X[rows], u[None], count)
-        return pivots(events.sample.X[rows], events.at[rows] + offset, count, point=u[None])
+        return pivots(events.sample.X[rows], events.at[rows] + offset, count, point)
 
     each = zip(asimov.calibration.nominal, asimov.windows, strict=True)
     moments = asimov.moments([statistic(events, windows.rows) for events, windows in each])

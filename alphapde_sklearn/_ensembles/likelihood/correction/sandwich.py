@@ -34,6 +34,9 @@ from .scores import scores, summed_hessian
 _EXACT = 1e-3  # the least V / A, which keeps the error of an exact response above rounding
 _CLEAR = 3.0  # squared deviations by which H must differ from V; a tenth of pure noise is left
 _MANY = 5  # events for each parameter, from which the sum of their scores is about normal
+# How the error of g grows with the log of the information that a window lacks. On seven families
+# under priors of two to four decades, 1 leaves errors too small, and 2 makes them twice too wide.
+_PER_DULLNESS = 1.5
 _VAGUE = 0.1  # information below this share of what the parameters' ranges give sets no error
 
 
@@ -46,7 +49,7 @@ class ScoreMoments(NamedTuple):
     variance: Array  # V
     noise: Array  # N
     effects: Array  # (p, variations): how each variation changes g, beyond its shift
-    unresolved: float = 0.0  # the bias that no window follows, in deviations of the noise
+    unfollowed: Array | float = 0.0  # (p, p): the square of the bias in g that no window follows
     too_uneven: bool = False  # whether the signal's window cannot stand for events at this point
 
     @classmethod
@@ -100,27 +103,51 @@ class ScoreMoments(NamedTuple):
         # A, H and V are three forms of the information, and are cut alike. N is the scatter that
         # the regression really has, whichever events cause it, and stays.
         return cls(
-            n * _shrunk_mean(moments),
+            n * _shrunk_mean(moments, calibration.rules),
             n * cut @ curvature @ cut.T,
             n * cut @ sensitivity @ cut.T,
             observed_variance(cut @ moments.variance @ cut.T, row_scores.mean(1), observed),
             n**2 * moments.noise,
             n * effects,
-            moments.estimates[0].unresolved,
+            n**2 * _unfollowed_bias(asimov, moments),
             too_uneven,
         )
 
+    @property
+    def fails_closure(self) -> bool:
+        """Whether the bias that no window follows is half of some score's error N, or more."""
+        return bool((np.diag(2 * self.unfollowed - self.noise) > 0).any())
 
-def _shrunk_mean(moments: Moments) -> Array:
+
+def _unfollowed_bias(asimov: Asimov, moments: Moments) -> Array:
+    """Return the square (p, p) of the bias in one event's g that even the narrowest window leaves.
+
+    A bias that changes just beyond that window shows as its difference from the next one. A bias
+    that changes within it shows as the regression's lack of fit. A bias that its events are too
+    dull to show is estimated from their dullness.
+    """
+    signal, n_shares = moments.estimates[0], len(moments.mean) - len(asimov.u)
+    factors = 1 + _PER_DULLNESS * np.pad(asimov.dullness(signal.weights), (0, n_shares))
+    unseen = moments.noise * np.outer(factors, factors) - moments.noise
+    beyond, within = signal.unresolved**2 * moments.noise, asimov.shares[0] ** 2 * signal.misfit
+    return beyond + within + positive(unseen, reflect=False)
+
+
+def _shrunk_mean(moments: Moments, rules: int) -> Array:
     """Return g of one event, shrunk towards zero as one vector.
 
     Good densities have less bias than the regression has noise, and it would only add that noise.
-    N stays as it is, as a bound on what is left.
+    N bounds what is left, whatever the true g, if the threshold is at most 2 (p - 2) (James and
+    Stein 1961). So the g of one or two parameters stays as it is, except by the `rules` of
+    format 3, which left a part of their bias.
     """
     mean, noise = moments.mean, moments.noise
+    threshold = min(len(mean), 2 * (len(mean) - 2)) if rules > 3 else len(mean)
+    if threshold <= 0:
+        return mean
     ridge = np.diag(1e-9 * np.diag(noise) + 1e-300)
     chi2 = float(mean @ np.linalg.solve(noise + ridge, mean))
-    return mean * shrinkage(chi2, threshold=len(mean))
+    return mean * shrinkage(chi2, threshold)
 
 
 def _shrunk_sensitivity(sensitivity: Array, moments: Moments, share: float, k: int) -> Array:

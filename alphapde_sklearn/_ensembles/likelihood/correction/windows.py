@@ -7,6 +7,7 @@ as wide as no narrower one contradicts.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from ...._shared.statistics import spacings, totals
@@ -24,6 +25,8 @@ _FALSE_ALARM = 0.002  # the chance that noise passes for a contradiction between
 # Deviations between the two narrowest windows that show a bias in the narrowest. A smaller
 # difference is mostly the bias of the wider one, which is 16 times as large for a smooth function.
 _UNRESOLVED = 5.0
+_NEIGHBOURS = 16  # with which each event is paired: a twenty-fifth of the narrowest window at most
+_CLEAR = 3.0  # deviations by which neighbours must agree to show a lack of fit
 
 
 class Estimate(NamedTuple):
@@ -32,9 +35,8 @@ class Estimate(NamedTuple):
     mean: Array  # (q,)
     operator: Array  # (T, m): from the events' values to the coefficients
     coefficients: Array  # (T, q): of the constant, the slopes and the curvatures in u
-    unresolved: (
-        float  # the bias that even the narrowest window may have, in deviations of its noise
-    )
+    unresolved: float  # the bias that the next window shows in the narrowest, in deviations
+    misfit: Array  # (q, q): the covariance of the true means about the regression, if clear
 
     @property
     def weights(self) -> Array:
@@ -70,10 +72,32 @@ def best_window(
     is_allowed = np.maximum.accumulate(deviations, axis=-1) < limit
     log_noise = np.log(variances * inverse_sizes)[..., :wanted, :].sum(-2)
     # No narrower window can vouch for the narrowest. If the next one contradicts it, the values
-    # change on a finer scale still, and that difference is the only measure of its bias.
+    # change on a finer scale still, and that difference is a measure of its bias.
     first = deviations[..., :2].max(-1)
     unresolved = first * shrinkage(first**2, _UNRESOLVED**2, power=2)
     return np.where(is_allowed, log_noise, np.inf).argmin(-1), unresolved
+
+
+def lack_of_fit(u: Array, weights: Array, residuals: Array) -> Array:
+    """Return the covariance (q, q) of the true means about a regression, or zero if none is seen.
+
+    The residual r (q, m) of an event at u (m, k) is the regression's miss there, plus noise. Events
+    that are neighbours in u share the miss, but not the noise. So over such pairs
+
+        tau^2 = sum_ij w_i w_j r_i r_j / sum_ij w_i w_j
+
+    This is the test of Zheng (1996), taken in each direction in which the r are uncorrelated.
+    """
+    order = KDTree(u, leafsize=4).indices  # a walk through the leaves, so neighbours stay close
+    weights, residuals = weights[order], residuals[:, order]
+    axes = np.linalg.eigh((residuals * np.abs(weights)) @ residuals.T)[1]
+    terms = weights * (axes.T @ residuals)
+    lags = range(1, _NEIGHBOURS + 1)
+    products = np.hstack([terms[:, lag:] * terms[:, :-lag] for lag in lags])
+    total = products.sum(1).clip(0)
+    chi2 = total**2 / ((products**2).sum(1) + 1e-300)
+    variances = total / sum(weights[lag:] @ weights[:-lag] for lag in lags)
+    return np.asarray((axes * variances * shrinkage(chi2, _CLEAR**2, power=2)) @ axes.T)
 
 
 class Windows:
@@ -122,7 +146,13 @@ class Windows:
         best, unresolved = best_window(self.weights, tested, len(values))
         operator = self._inverses[best] @ (self.table * self._kernels[best])
         coefficients = operator @ values.T
-        return Estimate(coefficients[0], operator, coefficients, float(unresolved))
+        misfit: Array = np.zeros((len(values), len(values)))
+        if scores and best == 0 and len(self.point):  # no narrower window vouches for this one
+            inside = np.flatnonzero(self._kernels[0])
+            residuals = values[:, inside] - coefficients.T @ self.table[:, inside]
+            offsets = self.table[1 : 1 + len(self.point), inside].T
+            misfit = lack_of_fit(offsets, self._kernels[0, inside], residuals)
+        return Estimate(coefficients[0], operator, coefficients, float(unresolved), misfit)
 
     def _whitened_with_squares(self, values: Array) -> Array:
         """Return values (q, m) made uncorrelated in the narrowest window, then their squares."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from ...._densities.sums.tiles import blocks
 from ...._shared.runtime.parallel import Runner
-from ...._shared.runtime.storage import Record
+from ...._shared.runtime.storage import FORMAT_VERSION, Record
 from ...._shared.statistics import mean_and_std
 from ...._shared.typing import Array, Index
 from .mixture import MixtureNetwork
-from .training import Density, Examples, cross_fit_densities
+from .training import Density, Examples, Frozen, cross_fit_densities
 from .transform import Transform
 
 _TILE = 4096  # events times points, whose kernels stay in the processor's cache
@@ -39,6 +39,7 @@ class Template(Record, stored_as="Template"):
         spacings: Array,
         seed: int,
         runner: Runner,
+        rules: int = FORMAT_VERSION,
     ) -> "Template":
         """Fit events in random order, whose columns take values so far apart (0 if continuous)."""
         binary = np.array([len(np.unique(column[:_TILE])) <= 2 for column in X.T])
@@ -46,7 +47,8 @@ class Template(Record, stored_as="Template"):
         g = transform.warped(X)[0]
         z = transform.residuals(g, u[None])[0][:, 0]
         examples = Examples(z, ~np.isnan(g), u, weights)
-        return cls(transform, cross_fit_densities(examples, binary, folds % 2, seed, runner))
+        frozen = Frozen.of(binary, has_gaps=(np.isnan(g).sum(1) > 0) & (rules > 3))
+        return cls(transform, cross_fit_densities(examples, frozen, folds % 2, seed, runner))
 
     @property
     def flexible(self) -> bool:

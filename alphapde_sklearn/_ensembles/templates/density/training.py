@@ -50,8 +50,32 @@ class Examples(NamedTuple):
         return np.logaddexp(np.concatenate(found), self.log_strays())
 
 
+class Frozen(NamedTuple):
+    """The network's outputs that training must leave alone, each (outputs,)."""
+
+    constant: Mask  # those that u must not move
+    zero: Mask
+
+    @classmethod
+    def of(cls, binary: Mask, has_gaps: Mask) -> "Frozen":
+        """Return them for columns (d,), of which some have two values and some have gaps.
+
+        A two-valued column speaks through the kernels' shares alone. It may be the flag of a gap,
+        so it must not be regressed on a column with gaps: that would read the flag off the gap
+        itself, and so never learn how the chance of a gap depends on u.
+        """
+        d = len(binary)
+        constant, zero = np.zeros((2, d * (d + 3) // 2 + _KERNELS * (2 * d + 1)), bool)
+        kernels, (rows, columns) = Kernels.split(constant, d), np.tril_indices(d, -1)
+        for part in (kernels.mu, kernels.log_diagonal, kernels.means, kernels.log_precisions):
+            part[binary] = True
+        kernels.lower[:] = binary[rows]
+        Kernels.split(zero, d).lower[:] = binary[rows] & has_gaps[columns]
+        return cls(constant, zero)
+
+
 def cross_fit_densities(
-    examples: Examples, binary: Mask, halves: Index, seed: int, runner: Runner
+    examples: Examples, frozen: Frozen, halves: Index, seed: int, runner: Runner
 ) -> tuple[Density, Density]:
     """Return for each half of the events a density that was trained on the other.
 
@@ -61,7 +85,7 @@ def cross_fit_densities(
     single = Examples(*(array.astype(np.float32) for array in examples))
     parts = [single.take(np.flatnonzero(halves == half)) for half in (0, 1)]
     tasks = [(parts[1 - half], parts[half], seed + half) for half in (0, 1)]
-    trained = runner.map(partial(_candidates, single, binary), tasks, "density", "processes")
+    trained = runner.map(partial(_candidates, single, frozen), tasks, "density", "processes")
     weights = np.concatenate([part.weights for part in parts]).astype(float)
     values = np.hstack(
         [[p.log_densities(n) for n in each] for p, each in zip(parts, trained, strict=True)]
@@ -73,18 +97,18 @@ def cross_fit_densities(
 
 
 def _candidates(
-    whole: Examples, binary: Mask, task: tuple[Examples, Examples, int]
+    whole: Examples, frozen: Frozen, task: tuple[Examples, Examples, int]
 ) -> list[Density]:
     """Return one normal, a series, and mixtures that are constant, linear in u, and a network."""
     training, held_out, seed = task
     rng, k = np.random.default_rng(seed), training.u.shape[1]
     steps = np.clip(_EPOCHS * effective_size(training.weights) / _BATCH, _FEWEST_STEPS, _MOST_STEPS)
     steps *= np.clip((1 + k) / 2, 1, 2)  # more parameters take longer to learn
-    train = partial(_train, training, held_out.take(slice(_MOST_JUDGES)), _still(binary), rng)
-    found: list[Density] = [MixtureNetwork((_start(training, 1, rng),))]
+    train = partial(_train, training, held_out.take(slice(_MOST_JUDGES)), frozen, rng)
+    found: list[Density] = [MixtureNetwork((_start(training, 1, frozen, rng),))]
     if whole.seen.all():
         found.append(Series.fit(training.z, training.u, training.weights, rng))
-    start = _start(training, _KERNELS, rng)
+    start = _start(training, _KERNELS, frozen, rng)
     # The simpler mixtures have far fewer weights, and settle sooner.
     found.append(train([start.copy()], int(steps / 6)))
     if k:
@@ -101,18 +125,7 @@ def _candidates(
     return found
 
 
-def _still(binary: Mask) -> Mask:
-    """Return the outputs that u must not move: a two-valued column speaks through the shares."""
-    d = len(binary)
-    still = np.zeros(d * (d + 3) // 2 + _KERNELS * (2 * d + 1), bool)
-    kernels = Kernels.split(still, d)
-    for part in (kernels.mu, kernels.log_diagonal, kernels.means, kernels.log_precisions):
-        part[binary] = True
-    kernels.lower[:] = binary[np.tril_indices(d, -1)[0]]
-    return still
-
-
-def _start(training: Examples, count: int, rng: np.random.Generator) -> Array:
+def _start(training: Examples, count: int, frozen: Frozen, rng: np.random.Generator) -> Array:
     """Return the biases (outputs, 1) of the best normal, split into kernels at random events."""
     z, sizes = training.z.astype(float), np.abs(training.weights)
     d, shares = len(z), (training.seen @ sizes + 1e-30)
@@ -129,24 +142,25 @@ def _start(training: Examples, count: int, rng: np.random.Generator) -> Array:
         # The events' spread is shared evenly between the kernels' places and their widths.
         kernels.means[:] = whitener @ centred[:, rng.integers(z.shape[1], size=count)] / np.sqrt(2)
         kernels.log_precisions[:] = np.log(2) / 2
+    biases[frozen.zero[: len(biases)]] = 0
     return biases[:, None]
 
 
 def _train(
     training: Examples,
     held_out: Examples,
-    still: Mask,
+    frozen: Frozen,
     rng: np.random.Generator,
     start: list[Array],
     steps: int,
 ) -> MixtureNetwork:
     """Return the network that held-out events like best, along the path of `_adam`."""
-    path = list(_adam([layer.astype(np.float32) for layer in start], still, training, steps, rng))
+    path = list(_adam([layer.astype(np.float32) for layer in start], frozen, training, steps, rng))
     return max(path, key=lambda network: held_out.log_densities(network) @ held_out.weights)
 
 
 def _adam(
-    layers: list[Array], still: Mask, training: Examples, steps: int, rng: np.random.Generator
+    layers: list[Array], frozen: Frozen, training: Examples, steps: int, rng: np.random.Generator
 ) -> Iterator[MixtureNetwork]:
     """Yield the mean of the layers over each of `_CHECKS` stretches of training.
 
@@ -161,7 +175,7 @@ def _adam(
     for t, rows in enumerate(batches, 1):
         z, seen, u, _ = training.take(rows)
         slopes = network.gradient(z, seen, u, partial(_influence, strays[rows], signs[rows]))
-        slopes[-1][still, 1:] = 0
+        slopes[-1][frozen.constant, 1:] = slopes[-1][frozen.zero] = 0
         clipping = 1 / max(1.0, float(np.sqrt(sum(np.vdot(slope, slope) for slope in slopes))))
         rate = _RATE * min(_CHECKS * t / steps, float(1 + np.cos(np.pi * t / steps)) / 2)
         for layer, slope, m, v, total in zip(layers, slopes, first, second, sums, strict=True):
