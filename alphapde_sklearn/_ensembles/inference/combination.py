@@ -96,7 +96,7 @@ class Combination(Record, stored_as="Combination"):
         points = np.where(places == j, values[:, None], fit.peaks[0])
         points = fit.likelihood.space.chart.wrap(points)
         with single_threaded_blas():
-            found = profile(fit, points, free, everywhere=True)
+            found = profile(fit, points, free)
         return 2 * (max(fit.heights[0], found.max()) - found)
 
     def histogrammed(self, column: int) -> list[tuple[Array, Array]]:

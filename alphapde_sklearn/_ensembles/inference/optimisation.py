@@ -17,8 +17,7 @@ from ..likelihood.density_term import DensityTerm
 from ..likelihood.likelihood import JointLikelihood, solve
 
 _MOST_STEPS, _CONVERGED = 200, 1e-8  # the gain in log L that a step still foresees
-_TABULATED = 1e-5  # the same for a posterior's points, a tenth of its quadrature's error
-_START = 1e-3  # and for a climb that only proposes where another should start
+_START = 1e-3  # the same for a climb that only proposes where another should start
 _HARMLESS = 0.01  # such a gain left over, which moves a result by a seventh of its error
 _MOST_VALUES = 4_000_000  # in the matrices of the points that climb together
 _POINTS_EACH = 24  # of the search for one parameter; single events suggest the narrow peaks
@@ -56,42 +55,49 @@ class Maximum:
 
 
 def climb(
-    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float = -np.inf
+    likelihood: JointLikelihood,
+    starts: Array,
+    free: Mask,
+    top: float = -np.inf,
+    enough: float = _CONVERGED,
 ) -> tuple[Array, Array]:
     """Return the peak in the `free` parameters near each start (G, p), and log L there.
 
-    A point is left where it is once it cannot hope to rise above `floor`. One climb cannot always
-    be trusted. The curvature of counts spans decades, so a learnt one goes stale, and a source that
-    turns back can have a peak on each side. Then the points climb anew until that gains nothing,
-    from where they ended and from the other side of each such source. A source that moves a peak
-    far is also scanned.
+    A climb ends once it cannot hope to gain `enough`. Points that lie at a depth d below a known
+    `top` matter less. They end at 1 + d times that gain, or once they are sure to stay negligible.
+
+    One climb cannot always be trusted. The curvature of counts spans decades, so a learnt one goes
+    stale, and a source that turns back can have a peak on each side. Then the points climb anew
+    until that gains nothing, from where they ended and from the other side of each such source. A
+    source that moves a peak far is also scanned.
     """
     free = free & ~likelihood.space.is_fixed
-    enough = _CONVERGED if floor == -np.inf else _TABULATED
-    points, heights = _climb_once(likelihood, starts, free, floor, enough)
+    points, heights = _climb_once(likelihood, starts, free, top, enough)
     if not free.any():
         return points, heights
     even_parts = _even_parts(likelihood, points.max(0), free)
     flips = np.diag(free)[even_parts > _BENT]
     if any(isinstance(term, Counts) for term in likelihood.terms):
         for trials in _scanned_starts(likelihood, points, free, even_parts):
-            found, values = _climb_once(likelihood, trials, free, floor, enough)
+            found, values = _climb_once(likelihood, trials, free, top, enough)
             better = values > heights
             points[better], heights[better] = found[better], values[better]
         flips = np.vstack([np.zeros(len(free), bool), flips])
     if not len(flips):
         return points, heights
-    rows = np.arange(len(points))
+    # From a start that it has not left, the same climb would end there again.
+    rows = np.flatnonzero(flips.any() | (points != starts).any(1))
     for _ in range(_MOST_RESTARTS):
+        if not len(rows):
+            break
         trials = np.where(flips[:, None], np.where(points[rows] > 0, -1.0, 1.0), points[rows])
         each = likelihood.take(np.tile(rows, len(flips)))
-        found, values = _climb_once(each, trials.reshape(-1, len(free)), free, floor, enough)
+        found, values = _climb_once(each, trials.reshape(-1, len(free)), free, top, enough)
         best = values.reshape(len(flips), -1).argmax(0) * len(rows) + np.arange(len(rows))
         gains = values[best] - heights[rows]
         better = gains > 0
         points[rows[better]], heights[rows[better]] = found[best[better]], values[best[better]]
-        if not len(rows := rows[gains > _WORTHWHILE]):
-            break
+        rows = rows[gains > max(_WORTHWHILE, enough)]
     return points, heights
 
 
@@ -152,16 +158,16 @@ def _even_parts(likelihood: JointLikelihood, theta: Array, free: Mask) -> Array:
 
 
 def _climb_once(
-    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float, enough: float
+    likelihood: JointLikelihood, starts: Array, free: Mask, top: float, enough: float
 ) -> tuple[Array, Array]:
     size = _MOST_VALUES / (len(free) * (len(free) + 100))
     parts = blocks(len(starts), size)
-    found = [_bfgs(likelihood.take(rows), starts[rows], free, floor, enough) for rows in parts]
+    found = [_bfgs(likelihood.take(rows), starts[rows], free, top, enough) for rows in parts]
     return np.vstack([points for points, _ in found]), np.concatenate([each for _, each in found])
 
 
 def _bfgs(
-    likelihood: JointLikelihood, starts: Array, free: Mask, floor: float, enough: float
+    likelihood: JointLikelihood, starts: Array, free: Mask, top: float, enough: float
 ) -> tuple[Array, Array]:
     """Climb from all starts at once, by projected BFGS with Powell's damping.
 
@@ -180,7 +186,9 @@ def _bfgs(
         metric = np.where(moving[:, None] & moving[..., None], metrics[rows], np.eye(len(free)))
         steps = lengths[rows, None] * solve(metric, (slope * moving)[..., None])[..., 0]
         gains = (steps * slope).sum(1) / 2
-        going = (gains > enough) & (values[rows] + 3 * gains / lengths[rows] > floor)
+        depths = (top - values[rows]).clip(0) if top > -np.inf else 0.0
+        may_matter = values[rows] + 3 * gains / lengths[rows] > top - NEGLIGIBLE
+        going = (gains > enough * (1 + depths)) & may_matter
         if not going.any():
             break
         rows, trials = rows[going], np.clip(at + steps, low, high)[going]
@@ -214,25 +222,26 @@ def _updated(metrics: Array, steps: Array, changes: Array, free: Mask) -> Array:
     return metrics + added - foreseen[..., None] * (foreseen / expected)[:, None]
 
 
-def profile(fit: Maximum, points: Array, free: Mask, everywhere: bool = False) -> Array:
+def profile(
+    fit: Maximum, points: Array, free: Mask, top: float = -np.inf, enough: float = _CONVERGED
+) -> Array:
     """Return the highest log L over the `free` parameters at each of the points (G, p).
 
     A large source makes a ridge so narrow that the peak's own nuisances may lie far out on its flat
     sides. So the likelihood's quadratic expansion proposes a start, which is taken if it is the
-    better one. Unless asked `everywhere`, negligible values are only lower bounds.
+    better one. `top` and `enough` are as in `climb`.
     """
     likelihood, best = fit.likelihood, fit.peaks[0]
     starts = np.where(free, best, points)
     free = free & ~likelihood.space.is_fixed
     if free.any():
         if_normal = _conditional(fit, starts, free)
-        proposed, _ = _climb_once(fit.expansion, if_normal, free, floor=-np.inf, enough=_START)
+        proposed, _ = _climb_once(fit.expansion, if_normal, free, top=-np.inf, enough=_START)
         heights = likelihood.log_density(np.vstack([proposed, starts]))
         at_proposed, at_starts = heights.reshape(2, -1)
         better = at_proposed > at_starts
         starts[better] = proposed[better]
-    floor = -np.inf if everywhere else fit.heights[0] - NEGLIGIBLE
-    return climb(likelihood, starts, free, floor)[1]
+    return climb(likelihood, starts, free, top, enough)[1]
 
 
 def _conditional(fit: Maximum, points: Array, free: Mask) -> Array:

@@ -4,6 +4,7 @@ Its coordinates z are u and the free shares at which the nominal densities look 
 ones, then the residuals of the goodness of fit. That is all that a systematic source changes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from .correction.goodness import Goodness, goodness_of
 from .correction.sandwich import Correction, ScoreMoments
 from .correction.scores import log_mixture, scores, summed_hessian
 from .events import CrossFittedEvents, Ensemble, guesses
-from .lattice import interpolated
+from .lattice import Lattice
 from .model import ChannelModel
 from .term import EventTerm, gauss_newton
 
@@ -41,6 +42,7 @@ class DensityTerm(EventTerm):
     calibrated: Calibrated
     events: Ensemble
     rows: CrossFittedEvents
+    log_signal: Callable[[Array], Array]  # that of the rows, interpolated where that is possible
     asimov: Asimov | None = None  # the simulation at the point of the correction
     reference: Array | float = 0.0  # the rows' log p there
     correction: Correction | None = None
@@ -49,7 +51,12 @@ class DensityTerm(EventTerm):
 
     @classmethod
     def of(cls, model: ChannelModel, calibrated: Calibrated, events: Ensemble) -> "DensityTerm":
-        return cls(model, calibrated, events, CrossFittedEvents.of(calibrated, model.scale, events))
+        rows = CrossFittedEvents.of(calibrated, model.scale, events)
+        log_signal = rows.log_signal
+        if len(model.names) == 1 and not calibrated.is_literal:
+            spacing = _LATTICE * rows.step / len(events.X) ** 0.25
+            log_signal = Lattice(log_signal, spacing, rows.weights)
+        return cls(model, calibrated, events, rows, log_signal)
 
     def guesses(self) -> Array:
         if self.events.truth is not None:
@@ -111,12 +118,7 @@ class DensityTerm(EventTerm):
         k, rows = len(self.model.names), self.rows
         u, which = np.unique(z[:, :k], axis=0, return_inverse=True)
         shares = self.model.shares(z[:, k:])
-        if k == 1 and not self.calibrated.is_literal:
-            spacing = _LATTICE * rows.step / len(self.events.X) ** 0.25
-            found = interpolated(rows.log_signal, u, spacing, rows.weights)
-        else:
-            found = rows.log_signal(u)
-        return log_mixture(found, which.ravel(), rows.log_backgrounds, shares)
+        return log_mixture(self.log_signal(u), which.ravel(), rows.log_backgrounds, shares)
 
     def core(self, z: Array) -> Array:
         found, weights = np.empty(len(z)), self.rows.weights

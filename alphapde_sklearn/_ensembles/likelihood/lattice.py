@@ -16,26 +16,42 @@ _LAGRANGE = np.linalg.inv(np.vander(_NODES))  # from powers of the offset to the
 # In the ensemble's log L. The quartic term is at most 0.024 times the fourth difference, and the
 # error is smaller than that term.
 _TOLERANCE, _QUARTIC = 1e-4, 0.024
+_MOST_KEPT = 4_000_000  # values at the nodes, which is 32 MB
 
 
-def interpolated(
-    function: Callable[[Array], Array], u: Array, spacing: float, weights: Array
-) -> Array:
-    """Return a function's values (G, m) at points (G, 1), of which the weighted sum matters.
+class Lattice:
+    """A function of points (G, 1) with values (G, m), of which the sum with `weights` matters.
 
-    It is called at the points themselves where that is cheaper, or where it is not smooth enough.
+    It keeps its values at the nodes, since the steps of a climb keep coming back to the same ones.
     """
-    nearest = np.rint(u / spacing)
-    nodes, places = np.unique(nearest + _NODES, return_inverse=True)
-    if 2 * len(nodes) > len(u):
-        return function(u)
-    values, places = function(spacing * nodes[:, None]), places.reshape(len(u), -1)
-    factors = np.vander((u / spacing - nearest)[:, 0], len(_NODES)) @ _LAGRANGE
-    found = (
-        csr_matrix((factors.ravel(), places.ravel(), np.arange(0, places.size + 1, len(_NODES))))
-        @ values
-    )
-    errors = _QUARTIC * np.abs(np.diff(values, 4, axis=0)) @ np.abs(weights)
-    if (rough := ~(errors[places[:, 0]] < _TOLERANCE)).any():
-        found[rough] = function(u[rough])
-    return np.asarray(found)
+
+    def __init__(self, function: Callable[[Array], Array], spacing: float, weights: Array) -> None:
+        self.function, self.spacing, self.weights = function, spacing, weights
+        self._kept: dict[float, Array] = {}
+
+    def __call__(self, u: Array) -> Array:
+        """Return the values. They are exact if that is cheaper, or if the function is rough."""
+        nearest = np.rint(u / self.spacing)
+        nodes, places = np.unique(nearest + _NODES, return_inverse=True)
+        if len(nodes) >= len(u):
+            return self.function(u)
+        values, places = self._at_nodes(nodes), places.reshape(len(u), len(_NODES))
+
+        offsets = (u / self.spacing - nearest)[:, 0]
+        factors = np.vander(offsets, len(_NODES)) @ _LAGRANGE
+        row_starts = np.arange(0, places.size + 1, len(_NODES))
+        found = csr_matrix((factors.ravel(), places.ravel(), row_starts)) @ values
+
+        errors = _QUARTIC * np.abs(np.diff(values, 4, axis=0)) @ np.abs(self.weights)
+        if (rough := ~(errors[places[:, 0]] < _TOLERANCE)).any():
+            found[rough] = self.function(u[rough])
+        return np.asarray(found)
+
+    def _at_nodes(self, nodes: Array) -> Array:
+        if len(self._kept) * len(self.weights) > _MOST_KEPT:
+            self._kept = {}
+        kept = self._kept
+        if new := [node for node in nodes if node not in kept]:
+            values = self.function(self.spacing * np.array(new)[:, None])
+            kept.update(zip(new, values, strict=True))
+        return np.array([kept[node] for node in nodes])

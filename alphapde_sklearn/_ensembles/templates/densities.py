@@ -41,8 +41,9 @@ class Expansion(Record, stored_as="Expansion"):
             hessians[i, j] = hessians[j, i] = (both - up[i] - up[j] + centre[0]) / step**2
         return cls(np.vstack([centre, log_backgrounds]), (up - down) / (2 * step), hessians)
 
-    def take(self, rows: Index | slice) -> "Expansion":
-        return Expansion(*(values[..., rows] for values in self.__getstate__().values()))
+    def take(self, rows: Index) -> "Expansion":
+        # Indexing would transpose the arrays in memory, which makes sums over samples slow.
+        return Expansion(*(values.take(rows, axis=-1) for values in self.__getstate__().values()))
 
 
 class Densities(Record, stored_as="Densities"):

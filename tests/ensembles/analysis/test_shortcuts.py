@@ -66,7 +66,9 @@ def test_derivatives_with_a_fraction_are_those_of_finite_differences():
     assert_derivatives_are_differences(analysis.likelihood(observed))
 
 
-def test_a_smooth_profile_is_that_of_a_climb_at_every_point(mixed, monkeypatch):
+@pytest.mark.parametrize("degrees", [(4, 6), (1, 6)], ids=["usual", "after a miss"])
+def test_a_smooth_profile_is_that_of_a_climb_at_every_point(mixed, degrees, monkeypatch):
+    monkeypatch.setitem(nuisances._DEGREES, 2, degrees)
     likelihood = mixed[0].likelihood(mixed[1])
     assert nuisances.SmoothProfile.of(likelihood._fitted._fit) is not None
     found = likelihood.measure()

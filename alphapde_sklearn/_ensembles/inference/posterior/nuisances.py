@@ -26,6 +26,8 @@ _ANCHORS_PER_TERM, _FEWEST_PER_TERM = 3, 2  # the latter must be left apart by t
 # leaves ripples of about this size in a profile. Misses of changing sign average out, and move the
 # posterior's moments by a few thousandths of its width.
 _TOLERANCE = 0.02
+_ANCHORED = _TOLERANCE / 10  # the gain in log L that the climb to an anchor may leave
+_TABULATED = 1e-5  # the same for a point of the posterior, a tenth of its quadrature's error
 _QUICK = 1000  # events times nuisances, below which a climb at every point is quick enough
 _OUTERMOST = 0.95  # of `_RADIUS`; the anchors crowd there, and a fifth of them lie beyond
 _DEEP = 12.0  # a depth at the outermost anchors that shows the posterior to end within them
@@ -41,7 +43,7 @@ def profiled_log_density(fit: Maximum, points: Array, smooth: "SmoothProfile | N
     if smooth is not None:
         found, is_unknown = smooth.log_density(theta)
     if is_unknown.any():
-        found[is_unknown] = profile(fit, theta[is_unknown], is_profiled)
+        found[is_unknown] = profile(fit, theta[is_unknown], is_profiled, fit.heights[0], _TABULATED)
     return found - fit.heights[0]
 
 
@@ -66,23 +68,29 @@ class SmoothProfile:
         d = int((~space.is_profiled).sum())
         if d == 1:  # its table has hardly more points than a polynomial needs anchors
             return None
-        for degree in _DEGREES.get(d, (3,)):
-            smooth = cls._fitted(fit, Dictionary.polynomials(d, degree))
-            if smooth is not None:
+        peak, kept = fit.peaks[0], ~space.is_profiled
+        factor = _RADIUS * np.linalg.cholesky(fit.likelihood.covariance(peak)[np.ix_(kept, kept)])
+        anchors, heights = peak[None], fit.heights[:1]
+        for attempt, degree in enumerate(_DEGREES.get(d, (3,))):
+            terms = Dictionary.polynomials(d, degree)
+            count = _ANCHORS_PER_TERM * len(terms) - len(anchors) + 1
+            more = _anchors(fit, factor, count, seed=attempt)
+            anchors = np.vstack([anchors, more])
+            if len(anchors) < _FEWEST_PER_TERM * len(terms):
+                return None
+            climbed = profile(fit, more, space.is_profiled, fit.heights[0], _ANCHORED)
+            heights = np.r_[heights, climbed]
+            if smooth := cls._fitted(fit, terms, factor, anchors, heights):
                 return smooth
         return None
 
     @classmethod
-    def _fitted(cls, fit: Maximum, terms: Dictionary) -> "SmoothProfile | None":
-        """Return the profile in these terms, or None if it misses one of its anchors."""
+    def _fitted(
+        cls, fit: Maximum, terms: Dictionary, factor: Array, anchors: Array, heights: Array
+    ) -> "SmoothProfile | None":
+        """Return the profile in these terms, or None if it misses the height of an anchor."""
         space, peak = fit.likelihood.space, fit.peaks[0]
         kept = ~space.is_profiled
-        factor = _RADIUS * np.linalg.cholesky(fit.likelihood.covariance(peak)[np.ix_(kept, kept)])
-        anchors = _anchors(fit, factor, _ANCHORS_PER_TERM * len(terms))
-        if len(anchors) < _FEWEST_PER_TERM * len(terms):
-            return None
-        heights = profile(fit, anchors, space.is_profiled)
-
         whitener = np.linalg.inv(factor)
         offsets = (anchors - peak)[:, kept] @ whitener.T
         depths = (fit.heights[0] - heights).clip(0)
@@ -116,7 +124,7 @@ class SmoothProfile:
         return found, (beyond > 1) & ~has_ended
 
 
-def _anchors(fit: Maximum, factor: Array, count: int) -> Array:
+def _anchors(fit: Maximum, factor: Array, count: int, seed: int) -> Array:
     """Return up to `count` points (G, p) on rays from the peak, in opposite pairs.
 
     A ray ends on the ellipsoid that the `factor` (d, d) makes of a unit ball, or else at a limit.
@@ -124,7 +132,7 @@ def _anchors(fit: Maximum, factor: Array, count: int) -> Array:
     """
     space, peak = fit.likelihood.space, fit.peaks[0]
     kept, pairs = ~space.is_profiled, count // 2
-    directions = ndtri(qmc.Halton(len(factor), seed=0).random(pairs))
+    directions = ndtri(qmc.Halton(len(factor), seed=seed).random(pairs))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     rays = np.vstack([directions, -directions]) @ factor.T
     room = np.where(rays > 0, (space.high - peak)[kept], (space.low - peak)[kept])
@@ -132,4 +140,4 @@ def _anchors(fit: Maximum, factor: Array, count: int) -> Array:
     shares = np.tile(np.cos(np.pi / 2 * np.arange(pairs) / pairs), 2)
     anchors = np.tile(peak, (len(rays), 1))
     anchors[:, kept] += (shares * reach)[:, None] * rays
-    return np.vstack([peak, anchors[reach > 1 / _RADIUS]])  # a ray of under one error tests nothing
+    return anchors[reach > 1 / _RADIUS]  # a ray of under one error tests nothing
