@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from alphapde_sklearn._ensembles.likelihood.counting.filling import morphing, shrinkage, spurious
 from alphapde_sklearn._ensembles.likelihood.counting.filling.changes import Morph, ShapeResponse
 from alphapde_sklearn._ensembles.likelihood.counting.filling.noise import expected_squares
+from alphapde_sklearn._ensembles.likelihood.counting.filling.pairing import Column, distance_between
 from alphapde_sklearn._ensembles.likelihood.counting.filling.shrinkage import believed, tally
 from alphapde_sklearn._ensembles.likelihood.counting.normsys import NormsysSum
 
@@ -46,6 +48,19 @@ def test_the_variance_of_a_cell_that_missed_its_large_weights_follows_its_conten
     unlucky = np.flatnonzero(weights == 1)[:30]
     typical = (0.9 + 0.1 * 81) / (0.9 + 0.1 * 9)
     assert expected_squares(features, weights)[unlucky].sum() == pytest.approx(30 * typical, 0.05)
+
+
+def test_only_a_narrow_peak_that_shifts_has_a_distance():
+    def column(peak):
+        levels = (np.arange(5000) + 0.5) / 5000
+        x = np.r_[peak.ppf(levels), 10 * levels]
+        x = x[(x > 0) & (x < 10)]
+        return Column.of(x, np.ones(len(x)))
+
+    narrow, wide = column(stats.norm(4, 0.3)), column(stats.norm(4, 2.5))
+    assert distance_between(narrow, column(stats.norm(4.2, 0.3))) == pytest.approx(0.2, rel=0.1)
+    assert distance_between(narrow, column(stats.norm(4, 0.35))) == 0
+    assert distance_between(wide, column(stats.norm(5, 2.5))) == 0
 
 
 def test_a_shift_and_a_stretch_are_recovered_and_a_smearing_is_none():

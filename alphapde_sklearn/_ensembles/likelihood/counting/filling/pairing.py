@@ -29,6 +29,9 @@ _SMOOTHING = 2.0
 # The least weighted correlation of the gradients of flux and density. It is near one for a peak
 # that shifts, and near zero for one that only widens.
 _CORRELATED = 0.7
+# Of a peak, over the range of the events. One that is wider cannot be told from a continuum that a
+# source reshapes, or moves across a cut.
+_WIDEST = 1 / 3
 
 
 class Column(NamedTuple):
@@ -79,6 +82,10 @@ def distance_between(before: Column, after: Column) -> float:
     has_density = spans > 0  # a value that many events share has none
     x, density = start[1:-1][has_density], 1 / spans[has_density]
     flux = density * (end - start)[1:-1][has_density]
+    is_high = np.abs(flux) > np.abs(flux).max(initial=0) / 2
+    width = np.sum(1 / density[is_high]) / 2  # at half maximum; each span covers two levels
+    if width > _WIDEST * (start[-1] - start[0]):
+        return 0.0
 
     # The gradients are so scaled that their squares add up to the integral of gradient^2 / f.
     scales = np.sqrt(density[1:-1] * (x[2:] - x[:-2]))
