@@ -95,7 +95,12 @@ def _peaks_in_plane(
     # the candidates, and the tolerance to climb.
     rough = _folded(surface, folding, survey, values - np.log(_FAINT))
     precise = _folded(surface, folding, survey, values - np.log(tolerance))
-    values = _values(rough, points, tilt)
+    # Most rows have far fewer candidates than `count`. The points that fill them up are skipped.
+    rows, columns = np.nonzero(np.take_along_axis(values, chosen, 1) > -margin)
+    values = np.full(chosen.shape, -np.inf)
+    values[rows, columns] = rough.values(rows, points[rows, columns])
+    if tilt is not None:
+        values += tilt(points)
     rows, starts = _distinct_leaders(
         points, values, survey.factors, _CANDIDATE_MARGIN, _NEXT_ON_GRID
     )
