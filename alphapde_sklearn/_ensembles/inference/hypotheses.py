@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from scipy.optimize import brentq
 from scipy.special import gammaincc, gammainccinv, log_ndtr, logsumexp, ndtr, ndtri_exp
 from scipy.stats import poisson
 
@@ -176,7 +177,23 @@ class LoneCount(NamedTuple):
         counts = np.r_[self.n, poisson.ppf(ndtr(BANDS), self.background)]
         # P(N <= n | nu) is the regularised upper incomplete gamma function Q(n + 1, nu).
         tails = (1 - level) * gammaincc(counts + 1, self.background)
-        return (gammainccinv(counts + 1, tails) - self.background) / self.signal
+        events = gammainccinv(counts + 1, tails) - self.background
+        if tails[0] < np.finfo(float).tiny:
+            events[0] = self._limit_in_a_deep_deficit(level)
+        return events / self.signal
+
+    def _limit_in_a_deep_deficit(self, level: float) -> float:
+        """Return the observed limit in events, from logarithms of tails that would underflow."""
+        counts = self.n - np.arange(_POISSON_TERMS)  # the terms fall by n / b or faster
+
+        def log_tail(events: float) -> float:
+            return float(logsumexp(poisson.logpmf(counts, self.background + events)))
+
+        fall = -np.log1p(-level)
+        goal = log_tail(0.0) - fall
+        # Each event of signal lowers the log by at least 1 - n / b.
+        enough = 2 * fall / (1 - self.n / self.background)
+        return float(brentq(lambda events: log_tail(events) - goal, 0, enough))
 
 
 def asymptotic_cls(observed: Fits, background: Fits, mu: Array) -> Array:

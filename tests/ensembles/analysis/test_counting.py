@@ -238,3 +238,10 @@ def test_a_flat_prior_of_any_width_lets_its_yield_be_small():
     on, off = counter(10, stats.uniform(0, 1e15)), counter(0, stats.uniform(0, 1e16))
     exact = np.sqrt(deviance(130, 1130 / 11) + deviance(1000, 11300 / 11))
     assert (on.likelihood(130) + off.likelihood(1000)).significance() == pytest.approx(exact, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The simulation does not describe")
+@pytest.mark.parametrize(("b", "n"), [(800, 0), (1e6, 0), (1000, 1)])
+def test_a_deficit_whose_chance_underflows_has_its_exact_limit(b, n):
+    s = counter(1, b).likelihood(n).upper_limit().observed
+    assert np.exp(-s) * (1 + n * (b + s)) / (1 + n * b) == pytest.approx(0.05, rel=1e-6)
