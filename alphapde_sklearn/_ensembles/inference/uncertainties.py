@@ -26,9 +26,10 @@ def variance_shares(likelihood: JointLikelihood, best: Array) -> dict[str, Array
     rows = covariance[:k] / np.sqrt(np.diag(covariance))[:k, None]
     nuisances = (rows**2 * space.precisions_at(best))[:, k : len(space.free_names)]
     # A source that turns back has no slope where it turns, and moves the estimate all the same.
+    # It does so within its own error, since the data rule out what lies far beyond that.
     for j in np.flatnonzero(turning_back(likelihood, best, space.is_source)):
         points = np.tile(best, (3, 1))
-        points[:, j] += [-1, 0, 1]
+        points[:, j] += np.sqrt(covariance[j, j]) * np.array([-1, 0, 1])
         down, middle, up = likelihood.expanded(best).gradient(points, np.zeros(len(best), bool))
         even = np.delete(rows, j, 1) @ np.delete((down + up) / 2 - middle, j)
         nuisances[:, j - k] += _EVEN_VARIANCE * even**2

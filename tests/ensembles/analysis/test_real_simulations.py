@@ -159,6 +159,16 @@ def test_a_second_sample_as_a_source_leaves_mu_unbiased():
     assert np.mean(found) == pytest.approx(1, abs=0.4)
 
 
+def test_a_source_that_the_data_constrain_does_not_hide_the_statistical_error():
+    rng, x = np.random.default_rng(0), quantiles(stats.expon, 20_000)
+    sides = [Variation(background_weight={"b": np.exp(slope * x)}) for slope in (-0.1, -0.6)]
+    analysis = search(rng.normal(2, 0.5, 3000), x, 200, 20_000, systematics={"slope": sides})
+    events = np.r_[x, 2 + 0.5 * normal_scores(200)]
+    likelihood = analysis.likelihood(events[:, None])
+    without = likelihood.fix({"slope": 0}).measure().uncertainties["statistical"]
+    assert likelihood.measure().uncertainties["statistical"] > 0.9 * without
+
+
 def with_a_small_second_sample(rng, scale):
     x, weights = quantiles(stats.expon(0, scale), 200), np.full(200, 25.0)
     other = Variation(X_background={"b": x[:, None]}, background_weight={"b": weights})
