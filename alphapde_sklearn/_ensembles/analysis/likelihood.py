@@ -201,7 +201,8 @@ class EnsembleLikelihood(Stored):
             None takes the asymptotic formula where that holds. On few events the test is then exact
             for one count without nuisances, and otherwise by toys. A number forces so many toys of
             each hypothesis, and zero the formula. In a scan this concerns the local p-value at the
-            largest excess; the trials are asymptotic.
+            largest excess; the trials are asymptotic. With None, the formula also allows for the
+            places to which a source can move the signal.
         random_state : int, RandomState, Generator or None, default=None
             Of the toys. If ``n_toys`` is None too, they are the same in every call.
 

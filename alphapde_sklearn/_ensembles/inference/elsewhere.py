@@ -19,6 +19,7 @@ from ..likelihood.channel import Observation
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.model import ChannelModel
 from ..likelihood.parameters import Space
+from .hypotheses import MU
 
 # The step of a scan, times the 90% quantile of the signal events' |d log p / du|. For a normal peak
 # the step is half its width, and misses at most 1.5% of its significance.
@@ -31,6 +32,10 @@ _COARSEST = 2.0  # times those steps: a whole width, which misses at most 6% of 
 _BLOCK = 10_000  # simulated events whose influences are held at once, for all points
 _DRAWS = 4000  # give the number of trials to about 1%
 _LARGEST_P = 0.999  # beyond which so many draws say nothing
+# Radians by which one deviation of a source may turn the signal's shape, for the plain formula to
+# serve. A peak then moves by 0.7 widths, and a false two sigma has a chance of 3.2% for 2.3%.
+_LEAST_TURN = 0.5
+_NUDGE = 0.05  # of a source, in a finite difference; a fast peak moves by a sixth of its width
 
 
 class _ScanGrid(NamedTuple):
@@ -187,3 +192,37 @@ def global_significance(local: float, correlations: Array) -> float:
     draws += correlations[picked] * (tails - draws[rows, picked])[:, None]
     trials = count * np.mean(1 / np.maximum((draws > local).sum(1), 1))
     return float(-ndtri_exp(min(log_ndtr(-local) + np.log(trials), np.log(_LARGEST_P))))
+
+
+def allowing_for_moves(local: float, likelihood: JointLikelihood, null: Array) -> float:
+    """Return a significance Z that allows for the places to which sources can move the signal.
+
+    Without signal the data say nothing of such a source, so Wilks's theorem fails (Davies 1987).
+    Let one deviation turn the signal's shape by an angle a. Fitting the source then adds
+    x^2 k / (1 + k) to q0, where x is a standard normal and k = (a Z)^2. Far out, a tail falls as
+    exp(-q0 / 2), so the mean over x multiplies the p-value by sqrt(1 + k).
+    """
+    angles = _turning_angles(likelihood, null)
+    if not len(angles := angles[angles > _LEAST_TURN]):
+        return local
+    log_trials = np.log1p((angles * local) ** 2).sum() / 2
+    return float(-ndtri_exp(min(log_ndtr(-local) + log_trials, np.log(0.5))))
+
+
+def _turning_angles(likelihood: JointLikelihood, null: Array) -> Array:
+    """Return how fast independent combinations of sources turn the signal's shape, (M,).
+
+    The shape is the unit vector of the signal's counts over the errors of the background's.
+    """
+    space = likelihood.space
+    steps = _NUDGE * np.eye(len(null))[space.is_source & ~space.is_fixed]
+    if not len(steps):
+        return np.zeros(0)
+    points, parts = null + np.vstack([steps, -steps]), []
+    for term, own, places in likelihood.terms_at(null[None]):
+        errors = np.sqrt(term.variance(term.locate(own)))
+        slopes = term.jacobian(points[:, places])[:, : errors.shape[1]]
+        parts.append(slopes[..., places == MU].sum(2) / errors)
+    signals = np.hstack(parts)
+    up, down = np.split(signals / np.linalg.norm(signals, axis=1, keepdims=True), 2)
+    return np.linalg.svd((up - down) / (2 * _NUDGE), compute_uv=False)

@@ -16,7 +16,13 @@ from ..likelihood.counting.yields import STRENGTH
 from ..likelihood.likelihood import JointLikelihood
 from ..likelihood.model import ChannelModel
 from ..likelihood.parameters import Space
-from .elsewhere import Influences, correlations_of, global_significance, scan_points
+from .elsewhere import (
+    Influences,
+    allowing_for_moves,
+    correlations_of,
+    global_significance,
+    scan_points,
+)
 from .hypotheses import BANDS, MU, Fits, LoneCount, asymptotic_cls, crossings
 from .problems import TINY, counting_problems, data_problems, yields_at_an_end
 from .toys import Toys
@@ -88,11 +94,14 @@ def significance(
     fits, null = scan[highest], nulls[highest]
     _check_fit(channels, fits, null)
     mu = max(fits.best[0, 0], fits.error_of_mu(null))
+    # A scan has its own allowance for the places to which a source would move the signal.
+    may_allow = n_toys is None and len(scan) == 1
     if n_toys is None and any(map(_is_expected, channels)):
         n_toys = 0
     calculation = _calculation(fits, null, mu, n_toys, _FEWEST_FOR_SIGNIFICANCE)
     if calculation == ASYMPTOTIC:
         local = float(np.sqrt(q0[highest]))
+        local = allowing_for_moves(local, fits.likelihood, null) if may_allow else local
     elif n_toys is None and not fits.best[0, 0]:  # q0 is zero, and no toy can have less
         local, calculation = 0.0, EXACT
     elif calculation == EXACT and (count := LoneCount.of(fits)):

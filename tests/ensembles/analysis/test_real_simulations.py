@@ -343,3 +343,20 @@ def test_a_signal_is_found_where_a_source_has_moved_its_peak(pull):
     likelihood = analysis.likelihood(seen[:, None])
     assert 0.8 < likelihood.significance() / np.sqrt(q0) < 1
     assert 1.1 < likelihood.upper_limit().observed < 1.4
+
+
+@pytest.mark.slow
+def test_a_significance_allows_for_the_places_to_which_a_source_moves_the_signal():
+    rng = np.random.default_rng(0)
+    peak = rng.normal(5, 0.1, 4000)
+    sources = {"scale": [Variation(X=peak[:, None] + shift) for shift in (-0.3, 0.3)]}
+    analysis = search(peak, rng.uniform(0, 10, 30_000), 50, 2000, systematics=sources)
+    events = np.r_[np.linspace(0, 10, 2000), 5 + 0.1 * normal_scores(22)]
+    likelihood = analysis.likelihood(events[:, None])
+    # The local significances at the source's values t are normals with this correlation.
+    t = np.linspace(-3, 3, 61)
+    correlations = np.exp(-((3 * (t - t[:, None])) ** 2) / 4)
+    local = rng.multivariate_normal(0 * t, correlations, 50_000, method="eigh")
+    q0 = (local.clip(0) ** 2 - t**2).max(1)
+    chance = np.mean(q0 > likelihood.significance(n_toys=0) ** 2)
+    assert likelihood.significance() == pytest.approx(stats.norm.isf(chance), abs=0.1)
