@@ -42,14 +42,6 @@ def test_the_step_between_two_slices_is_no_scatter_of_weights():
     assert np.mean(found / weights**2) == pytest.approx(np.exp(0.5), rel=0.15)
 
 
-def test_the_variance_of_a_cell_that_missed_its_large_weights_follows_its_content():
-    rng = np.random.default_rng(0)
-    features, weights = rng.random((1, 20_000)), rng.choice([1.0, 9.0], 20_000, p=[0.9, 0.1])
-    unlucky = np.flatnonzero(weights == 1)[:30]
-    typical = (0.9 + 0.1 * 81) / (0.9 + 0.1 * 9)
-    assert expected_squares(features, weights)[unlucky].sum() == pytest.approx(30 * typical, 0.05)
-
-
 def test_only_a_narrow_peak_that_shifts_has_a_distance():
     def column(peak):
         levels = (np.arange(5000) + 0.5) / 5000

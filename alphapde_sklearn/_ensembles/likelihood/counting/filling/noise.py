@@ -18,11 +18,7 @@ _MOST_LOG = 12.0  # of a weight over that median; a running sum of squares keeps
 
 
 def expected_squares(features: Array, weights: Array) -> Array:
-    """Return |w| E[w^2] / E|w| of each event (n,), with the means over similar features (q, n).
-
-    A cell's sum of those is its content times a typical weight, which is the variance of a scaled
-    Poisson count (Bohm and Zech 2014). The likelihood of such a count already allows that a low
-    cell may truly be higher, and so noisier. A sum of E[w^2] would allow for that twice.
+    """Return E[w^2] of each event (n,), from the weights of those with similar features (q, n).
 
     A weight is a level times a random factor. The level is a running median, which follows a trend
     and the step between two slices. The factor's mean square is taken over many more events. For
@@ -38,10 +34,9 @@ def expected_squares(features: Array, weights: Array) -> Array:
     order = np.argsort(features[np.argmin(roughness)])
     levels = median_filter(logs[order], min(_LEVEL_ROWS, len(logs)), mode="mirror")
     relative = np.exp((logs[order] - levels).clip(max=_MOST_LOG))
-    means, squares = uniform_filter1d([relative, relative**2], _SCATTER_ROWS)
-    typical = np.empty(len(sizes))
-    typical[order] = np.exp(levels) * squares / means
-    return sizes * typical
+    squares = np.empty(len(sizes))
+    squares[order] = np.exp(2 * levels) * uniform_filter1d(relative**2, _SCATTER_ROWS)
+    return squares
 
 
 def typical_weights(cells: Index, weights: Array, size: int) -> Array:
