@@ -52,8 +52,8 @@ class SlabSum:
         # The sums are taken in units of their tallest terms.
         self._levels = np.array([self._marginal.log_heights.max(), spheres.log_heights.max()])
 
-        # What a term adds to each moment, (N, 1 + orders). The first moment is the plain sum. The
-        # others take t in half thicknesses, which keeps its powers within the range of float32.
+        # What a term adds to each sum, (N, 1 + orders). Column 0 is the plain sum of p(x), and
+        # column 1 + r is moment r. It takes t in half thicknesses, to stay within float32's range.
         t = offsets[order]
         powers = np.vander(t / _HALF_THICKNESS, len(_ORDERS), increasing=True)
         self._weights = np.ones((len(t), 1 + len(_ORDERS)), np.float32)

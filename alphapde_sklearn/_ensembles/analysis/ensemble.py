@@ -25,7 +25,7 @@ from ..._shared.inputs.priors import resolve_fractions
 from ..._shared.inputs.tables import check_observables
 from ..._shared.runtime.parallel import Runner, single_threaded_blas
 from ..._shared.runtime.seeds import draw_seed
-from ..._shared.runtime.storage import FORMAT_VERSION, Stored
+from ..._shared.runtime.storage import Stored
 from ..._shared.typing import Array, Seed
 from ..._shared.warnings import warn
 from ..inference.searches import spurious_signal_problems
@@ -329,8 +329,10 @@ def _read(analysis: EnsembleAnalysis, model: Any, columns: dict[str, Any], X: An
 def _method_of(estimator: AlphaPDERegressor, options: Options) -> Method:
     """Return a method with a seed, and a summary: the estimator's, or its own posterior mean."""
     if options.summarised:
-        return Method(options.rank, options.regressor, options.seed, options.runner, FORMAT_VERSION)
+        return Method(
+            options.rank, options.regressor, options.seed, options.runner, keeps_format_3=False
+        )
     plain = {"scaling": None, "prior": None, "bounds": None, "n_jobs": 1, "verbose": 0}
     mean = clone(estimator).set_params(estimate="mean", parameter_scale="linear", **plain)
     seed = draw_seed(estimator.random_state)
-    return Method(options.rank, mean, seed, options.runner, FORMAT_VERSION)
+    return Method(options.rank, mean, seed, options.runner, keeps_format_3=False)

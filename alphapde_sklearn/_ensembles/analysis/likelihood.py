@@ -246,7 +246,7 @@ class EnsembleLikelihood(Stored):
         channels, n_toys, seed = self._test("upper_limit", at, "A limit", n_toys, random_state)
         if n_toys and n_toys < _FEWEST_TOYS:
             raise ValueError(
-                f"{n_toys} toys cannot reach a level of {level}. Pass {_FEWEST_TOYS} or more."
+                f"A limit from {n_toys} toys would be mostly chance. Pass {_FEWEST_TOYS} or more."
             )
         with single_threaded_blas():
             found, calculation = searches.upper_limits(channels, level, n_toys, seed)
@@ -257,7 +257,11 @@ class EnsembleLikelihood(Stored):
         return Space([channel.model for channel in self._fitted.channels])
 
     def _counted(self, method: str, at: Any, result: str | None) -> tuple[Any, ...]:
-        """Return the channels with alpha fixed `at` a point, which a named `result` needs whole."""
+        """Return the channels with alpha fixed `at` a point, after checking that they count events.
+
+        A result that cannot scan needs a value of every alpha. Then `result` names it, for the
+        message. Otherwise that is None, and `at` may leave parameters out.
+        """
         channels = self._fitted.channels
         if any(channel.model.yields is None for channel in channels):
             raise ValueError(

@@ -146,8 +146,7 @@ class Combination(Record, stored_as="Combination"):
         for j, i in enumerate(kept[k:], k):  # a fraction near its bound is far from normal
             marginal = _posterior(joint.marginal(j), True, ("fraction",))
             fitted[:, i] = marginal.mode()[0], marginal.std()[0]
-        pulls = (fitted - np.outer([1, 0], space.medians)) * np.sqrt(space.precisions_at(best))
-        pulls[0] = np.where(space.is_constrained, space.scores(best[None])[0], pulls[0])
+        pulls = _pulls(space, best, *fitted)
         nuisances = slice(k, len(self.names))
 
         starts = np.cumsum([0] + [channel.n_events for channel in self.channels])
@@ -208,3 +207,14 @@ def _posterior(
     scales: Scales = LINEAR,
 ) -> Posterior:
     return Posterior(source, np.zeros((1, 1)), flat, names, Runner(), units, scales)
+
+
+def _pulls(space: Space, best: Array, values: Array, errors: Array) -> Array:
+    """Return each parameter's shift from its prior's median, and its error, in that prior's width.
+
+    A constrained parameter has a normal score at the `best` fit, which is exactly such a shift.
+    """
+    inverse_widths = np.sqrt(space.precisions_at(best))
+    shifts = (values - space.medians) * inverse_widths
+    shifts = np.where(space.is_constrained, space.scores(best[None])[0], shifts)
+    return np.array([shifts, errors * inverse_widths])

@@ -10,7 +10,6 @@ from scipy.stats import qmc
 
 from ..._densities.sums.tiles import blocks
 from ..._shared.typing import Array, Index, Mask
-from ..._shared.warnings import warn
 from ..likelihood.counting.counts import Counts
 from ..likelihood.counting.yields import STRENGTH
 from ..likelihood.density_term import DensityTerm
@@ -22,15 +21,17 @@ _HARMLESS = 0.01  # such a gain left over, which moves a result by a seventh of 
 _MOST_VALUES = 4_000_000  # in the matrices of the points that climb together
 _POINTS_EACH = 24  # of the search for one parameter; single events suggest the narrow peaks
 _MOST_STARTS = 12  # climbs; the posterior's own search finds any further peaks
-_MOST_CORRECTIONS = 4  # each at the last one's peak; any is valid, and a later one only nearer
-# Of climbs anew. Each follows a gain, of which a prior that is ten decades too wide gives three.
+_MOST_CORRECTIONS = 6  # each nearer to the peak than the last; one or two are usual
+# Restarts go on while they gain this much in log L. A prior ten decades too wide needs three.
 _MOST_RESTARTS, _WORTHWHILE = 20, 1e-4
 # A source has two peaks where the even part of its effect, times the data's residual, outweighs its
 # prior's 1/2. For residuals of up to five deviations that takes an even part of this many.
 _BENT = 0.1
-# With a signal of `_VISIBLE` errors, a peak that moves by about its width has this even part.
-_FAR_BENT, _VISIBLE = 1.0, 3.0
-_SCAN = np.linspace(-3, 3, 25)  # cells follow a peak that far, and to three widths a deviation
+_VISIBLE = 3.0  # errors of mu: the size of the signal with which a source is scanned
+_FAR_BENT = 1.0  # the even part of a source that moves such a signal by about its width
+# The values of a scanned source, in deviations. Cells follow a peak to three of them, and by up to
+# three of its widths for each, so these steps are under one width.
+_SCAN = np.linspace(-3, 3, 25)
 NEGLIGIBLE = 25.0  # a point this far below the peak, in log L, holds no mass that matters
 
 
@@ -75,22 +76,24 @@ def climb(
     points, heights = _climb_once(likelihood, starts, free, top, enough)
     if not free.any():
         return points, heights
+    # Sources change the model most where the yields are largest, so they are judged there.
     even_parts = _even_parts(likelihood, points.max(0), free)
-    flips = np.diag(free)[even_parts > _BENT]
+    flips = np.diag(free)[even_parts > _BENT]  # (F, p): each turns one source to its other side
+    rows = np.arange(len(points))
     if any(isinstance(term, Counts) for term in likelihood.terms):
         for trials in _scanned_starts(likelihood, points, free, even_parts):
             found, values = _climb_once(likelihood, trials, free, top, enough)
             better = values > heights
             points[better], heights[better] = found[better], values[better]
-        flips = np.vstack([np.zeros(len(free), bool), flips])
-    if not len(flips):
-        return points, heights
-    # From a start that it has not left, the same climb would end there again.
-    rows = np.flatnonzero(flips.any() | (points != starts).any(1))
+        if not len(flips):  # from a start that it has not left, a climb would end there again
+            rows = np.flatnonzero((points != starts).any(1))
+        in_place = np.zeros(len(free), bool)  # flips nothing, and only renews the curvature
+        flips = np.vstack([in_place, flips])
     for _ in range(_MOST_RESTARTS):
-        if not len(rows):
+        if not (len(flips) and len(rows)):
             break
-        trials = np.where(flips[:, None], np.where(points[rows] > 0, -1.0, 1.0), points[rows])
+        other_sides = np.where(points[rows] > 0, -1.0, 1.0)
+        trials = np.where(flips[:, None], other_sides, points[rows])
         each = likelihood.take(np.tile(rows, len(flips)))
         found, values = _climb_once(each, trials.reshape(-1, len(free)), free, top, enough)
         best = values.reshape(len(flips), -1).argmax(0) * len(rows) + np.arange(len(rows))
@@ -204,8 +207,8 @@ def _bfgs(
             points[moved], values[moved], gradients[moved] = trials[better], found[better], new
     else:
         if gains.max() > _HARMLESS:
-            warn(
-                f"A fit has not converged in {_MOST_STEPS} steps, so the result may be off. Narrow "
+            raise ValueError(
+                f"A fit has not converged in {_MOST_STEPS} steps, so there is no result. Narrow "
                 "the priors, or drop a source or a yield that the data cannot tell from another."
             )
     return points, values
@@ -270,14 +273,17 @@ def maximise(plain: JointLikelihood) -> Maximum:
     # The noise of counts can depend on the sources, which are free only after the first correction.
     is_mixed = any(isinstance(term, Counts) and term.is_mixed for term in plain.terms)
     fewest = 2 if is_mixed and space.is_source.any() else 1
+    point = peaks[0]
     for count in range(1, _MOST_CORRECTIONS + 1):
-        before = peaks[0]
-        likelihood = likelihood.corrected(before)
+        likelihood = likelihood.corrected(point)
         if likelihood.too_thin:  # such a correction would only lead the peak astray
             break
         peaks, heights = _distinct(likelihood, *climb(likelihood, peaks, everything))
-        if count >= fewest and _distance(likelihood, before, peaks[0]) < 1:
+        if count >= fewest and _holds_at(likelihood, point, peaks[0]):
             break
+        # A peak that still moves after two corrections may be swinging between two places, each of
+        # whose corrections overshoots. Half steps settle between them.
+        point = peaks[0] if count == 1 else (point + peaks[0]) / 2
     return Maximum(likelihood, peaks, heights, points[values > values.max() - NEGLIGIBLE / 2])
 
 
@@ -317,10 +323,7 @@ def _distinct(likelihood: JointLikelihood, peaks: Array, heights: Array) -> tupl
     return peaks[kept], heights[kept]
 
 
-def _distance(likelihood: JointLikelihood, one: Array, other: Array) -> float:
-    """Return the most that any term's densities differ between two points, in errors squared."""
-    found = [0.0]
-    for term, point, _ in likelihood.terms_at(np.array([one, other]), DensityTerm):
-        z = term.locate(point)[:, : len(term.steps)]
-        found.append((z[1] - z[0]) @ term.core_information(z[1:])[0] @ (z[1] - z[0]))
-    return max(found)
+def _holds_at(likelihood: JointLikelihood, corrected_at: Array, peak: Array) -> bool:
+    """Return whether every term's correction, made at one point, also holds at another."""
+    terms = likelihood.terms_at(np.array([corrected_at, peak]), DensityTerm)
+    return all(term.are_close(points) for term, points, _ in terms)

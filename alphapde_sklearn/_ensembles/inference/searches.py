@@ -125,7 +125,8 @@ def upper_limits(
     null = observed.at_mu(0.0)[0][0]
     _check_fit(channels, observed, null)
     error = observed.error_of_mu(null)
-    # A normal measurement has its limits about two errors above its value, or above zero.
+    # If the measurement is normal, the expected limits lie between one and five errors, and the
+    # observed one about two errors above the best value.
     guesses = np.r_[error * (BANDS + 3), observed.best[0, 0] + 2 * error]
     curves = partial(asymptotic_cls, observed, observed.asimov(null))
     limits = crossings(curves, guesses, level, _NEAR, 1e-9)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._shared.inputs.pairing import same_events
-from ..._shared.runtime.storage import FORMAT_VERSION, Record
+from ..._shared.runtime.storage import Record
 from ..._shared.statistics import effective_size
 from ..._shared.typing import Array, Index
 from ..templates.blocks import Blocks
@@ -72,7 +72,7 @@ class Calibrated(Record, stored_as="Calibrated"):
     shifts: Shifts | None = None
     variations: tuple[tuple[Variant, ...], ...] = ()
     doubts: tuple[UntestedRange, ...] = ()
-    rules: int = 3  # those of its `Method`
+    keeps_format_3: bool = True  # as in `Method`
 
     @classmethod
     def fit(cls, simulation: Simulation, scale: RangeMap, method: Method) -> "Calibrated":
@@ -105,7 +105,8 @@ class Calibrated(Record, stored_as="Calibrated"):
         if signal is not None:
             doubts = tuple(untested_ranges(densities, samples[0], signal.gradients, method))
         pivots = Pivots.fit(samples)
-        fitted = cls(densities, nominal, pivots, shifts, tuple(variations), doubts, method.rules)
+        parts = densities, nominal, pivots, shifts, tuple(variations), doubts
+        fitted = cls(*parts, method.keeps_format_3)
         _ = fitted.signal_changes  # now, so that no measurement waits for them
         return fitted
 
@@ -118,7 +119,7 @@ class Calibrated(Record, stored_as="Calibrated"):
         complete = not any(np.isnan(sample.X).any() for sample in samples)
         nominal = tuple(Evaluated(sample, sample.u) for sample in samples)
         pivots = Pivots.fit(samples) if complete else None
-        return cls(kernels, nominal, pivots, rules=FORMAT_VERSION)
+        return cls(kernels, nominal, pivots, keeps_format_3=False)
 
     @property
     def is_literal(self) -> bool:

@@ -14,7 +14,7 @@ from ..._shared.typing import Array
 from .calibration import Calibrated
 from .correction.asimov import Asimov
 from .correction.goodness import Goodness, goodness_of
-from .correction.sandwich import Correction, ScoreMoments
+from .correction.sandwich import Correction, ScoreMoments, confirmed_moments
 from .correction.scores import log_mixture, scores, summed_hessian
 from .events import CrossFittedEvents, Ensemble, guesses
 from .lattice import Lattice
@@ -32,6 +32,11 @@ _MOST_GUESSES = {False: 64, True: 1000}  # among background, only a few events p
 _FEWEST_EVENTS, _MOST_MOVED = 3, 0.3  # the latter is the share that a tiny ensemble may be moved by
 # Simulated events that stand for an observed one, for each parameter and one more, and the fewest.
 _PER_OBSERVED, _FEWEST_SIMULATED = 100, 40_000  # their noise then adds about 1% to the variance
+
+# The variance of the change in one event's log density, up to which two points have the same
+# moments: the density then moves by a tenth of its width. Few events cannot place a peak so well,
+# and may move it by two of their plain errors.
+_ALIKE, _TWO_ERRORS = 0.01, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,10 +183,9 @@ class DensityTerm(EventTerm):
         events, weights, free = self.rows.expansion(u), self.rows.weights, self.model.free
         z, psi = np.r_[u, shares[free]], scores(events, shares, free)
         row_scores = psi.reshape(len(psi), -1, len(self.events.X))
-        moments = ScoreMoments.of(asimov, free, self.events, row_scores, self.ranges)
-        while moments.too_uneven and (narrower := asimov.narrowed()):
-            asimov = narrower
-            moments = ScoreMoments.of(asimov, free, self.events, row_scores, self.ranges)
+        asimov, moments = confirmed_moments(
+            asimov, lambda data: ScoreMoments.of(data, free, self.events, row_scores, self.ranges)
+        )
         moments = moments._replace(noise=self._squared_error(moments, u, sharing))
         if true_z is not None:  # a few events stand for Asimov data, so their fluctuation must go
             expected = psi @ weights - moments.sensitivity @ (true_z - z)
@@ -202,6 +206,18 @@ class DensityTerm(EventTerm):
             strengths = self.model.strengths(self.events.truth[None])[0]
             constraint = constraint._replace(residuals=constraint.effects @ strengths)
         return replace(term, constraint=constraint)
+
+    def are_close(self, theta: Array) -> bool:
+        """Return whether two points (2, p) are so close that one correction serves both.
+
+        They must lie within one error. That error is itself the correction's, and can be far too
+        wide, so the events' own log densities must hardly differ either.
+        """
+        z, sizes = self.locate(theta)[:, : len(self.steps)], np.abs(self.rows.weights)
+        in_errors = (z[1] - z[0]) @ self.core_information(z[1:])[0] @ (z[1] - z[0])
+        changes = np.diff(self.log_densities(z), axis=0)[0]
+        variance = np.average((changes - np.average(changes, weights=sizes)) ** 2, weights=sizes)
+        return bool(in_errors < 1 and variance < _ALIKE + _TWO_ERRORS / self.events.size)
 
     def _squared_error(self, moments: ScoreMoments, u: Array, sharing: float) -> Array:
         """Return the mean squared error of the expected score: noise, and each bias squared."""

@@ -42,6 +42,7 @@ class Lattice:
         row_starts = np.arange(0, places.size + 1, len(_NODES))
         found = csr_matrix((factors.ravel(), places.ravel(), row_starts)) @ values
 
+        # Of these runs of five nodes only the points' own are read, whose nodes are adjacent.
         errors = _QUARTIC * np.abs(np.diff(values, 4, axis=0)) @ np.abs(self.weights)
         if (rough := ~(errors[places[:, 0]] < _TOLERANCE)).any():
             found[rough] = self.function(u[rough])

@@ -90,7 +90,9 @@ class TrainingPrior(Record, stored_as="TrainingPrior"):
         examples = Examples(z.clip(-4, 4), np.ones(z.shape, bool), u[:, :0], weights)
         none = np.zeros(len(z), bool)
         frozen = Frozen.of(binary=none, has_gaps=none)
-        copula = cross_fit_densities(examples, frozen, signal.folds % 2, 0, Runner())[0]
+        copula, _ = cross_fit_densities(
+            examples, frozen, tries_series=True, halves=signal.folds % 2, seed=0, runner=Runner()
+        )
         joint = replace(prior, scores=scores, copula=copula)
         return joint if weights @ joint.log_copula(u) > _DEPENDENT else prior
 

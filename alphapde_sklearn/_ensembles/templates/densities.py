@@ -83,7 +83,7 @@ class Densities(Record, stored_as="Densities"):
     def trained(self, samples: list[Sample], method: Method) -> "Densities":
         """Return these densities with templates of the samples."""
         steps = (self.summary_encoding or self.encoding).spacings
-        options = steps, method.seed, method.runner, method.rules
+        options = steps, method.seed, method.runner, method.keeps_format_3
         each = (Template.fit(self.held_out(s), s.u, s.weights, s.folds, *options) for s in samples)
         return replace(self, templates=tuple(each))
 

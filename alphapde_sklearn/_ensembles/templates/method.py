@@ -13,6 +13,8 @@ class Method(Record, stored_as="Method"):
     regressor: Any  # of the summary; None is the built-in network
     seed: int
     runner: Runner
-    # Cells, corrections and tests are not stored, but made for each measurement. So that a stored
-    # analysis keeps its answers, it keeps those rules of its format that were only less exact.
-    rules: int = 3
+    # An analysis makes its cells, its corrections and the densities of new gaps for each
+    # measurement. So that one of format 3 keeps its answers, it keeps that format's less exact
+    # rules: coarser cells, a shrunk mean score, a weaker test of the fit, and cruder densities of
+    # flags. Those files lack this field, and so get the default.
+    keeps_format_3: bool = True

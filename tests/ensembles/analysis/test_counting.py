@@ -153,7 +153,7 @@ def test_bad_options_are_named(options, message):
         (lambda a: a.likelihood(10**9), "above the limit"),
         (lambda a: a.likelihood(2.5), "number of events"),
         (lambda a: a.likelihood(5).upper_limit(1.0), "level"),
-        (lambda a: a.likelihood(5).upper_limit(n_toys=10), "cannot reach"),
+        (lambda a: a.likelihood(5).upper_limit(n_toys=10), "mostly chance"),
         (lambda a: a.likelihood(5).significance(n_toys=10**9), "above the limit"),
         (lambda a: a.likelihood(5).significance({"mass": 1}), "mass"),
         (lambda a: a.expected({"mu": 1}).significance(n_toys=100), "observed counts"),

@@ -160,3 +160,14 @@ def test_telling_gaps_at_another_rate_are_not_trusted():
     assert result.std > 2 / np.sqrt(1000)
     assert "left out" in result.problems[0]
     assert "selected for having it" in analysis.measure(ensemble(0)).problems[0]
+
+
+@pytest.mark.slow
+def test_a_background_may_lack_a_column_altogether():
+    def background(n, seed):
+        return np.c_[np.full(n, np.nan), np.random.default_rng(seed).normal(3, 4, n)]
+
+    analysis = EnsembleAnalysis(background_fraction=0.3, random_state=0)
+    analysis.fit(readings(Y, 1), Y, X_background=background(3000, 3))
+    signal = ensemble(0, n=210)
+    assert_exact(analysis.measure(np.vstack([signal, background(90, 4)])), signal)

@@ -149,3 +149,32 @@ def test_one_seed_at_every_mass_counts_once():
         EnsembleAnalysis(random_state=0).fit(X[:, None], y).measure(quantiles(stats.norm, 2000))
     )
     assert result.std == pytest.approx(np.sqrt(1 / 500 + 1 / 2000), rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("simulate", "limits", "truth", "seeds"),
+    [
+        (lambda a, rng: np.maximum(rng.normal(a), 5), (0, 10), 3, (0, 4, 7)),
+        (lambda a, rng: 1.0 * (rng.random(len(a)) < a), (0.001, 0.999), 0.05, (2, 4, 7, 9)),
+    ],
+    ids=["clipped", "flag"],
+)
+def test_the_error_covers_where_only_rare_events_say_anything(simulate, limits, truth, seeds):
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        y = rng.uniform(*limits, 10_000)
+        analysis = EnsembleAnalysis(random_state=seed).fit(simulate(y, rng)[:, None], y)
+        result = analysis.measure(simulate(np.full(1000, truth), rng)[:, None])
+        assert abs(result.estimate - truth) < 2.5 * result.std < 0.4 * truth + 0.04
+
+
+@pytest.mark.slow
+def test_channels_that_share_a_simulation_still_name_the_range_to_simulate():
+    rng = np.random.default_rng(0)
+    y = rng.uniform(-20, 20, 5000)
+    analysis = EnsembleAnalysis(random_state=0).fit(rng.normal(3 * np.arctan(3 * y))[:, None], y)
+    one, other = (analysis.likelihood(rng.normal(2.2, 1, (100, 1))) for _ in range(2))
+    assert any(
+        "Simulate more events with alpha from" in p for p in (one + other).measure().problems
+    )

@@ -149,3 +149,10 @@ def test_points_whose_runs_are_grouped_otherwise_count_as_independent():
     assert_allclose(
         correlations_of(list(map(Influences, vectors))), [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]]
     )
+
+
+def test_a_fit_that_does_not_converge_is_refused(monkeypatch):
+    monkeypatch.setattr("alphapde_sklearn._ensembles.inference.optimisation._MOST_STEPS", 1)
+    analysis = EnsembleAnalysis(yields={"signal": 10, "b": stats.lognorm(0.3, scale=100)})
+    with pytest.raises(ValueError, match="has not converged"):
+        analysis.fit(None).likelihood(300).significance()

@@ -9,6 +9,8 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 from alphapde_sklearn import EnsembleAnalysis
+from alphapde_sklearn._ensembles.analysis import ensemble
+from alphapde_sklearn._ensembles.templates.method import Method
 
 from ...make_stored_models import FOLDER
 from ...make_stored_peak import PATH, background
@@ -32,7 +34,7 @@ def test_pure_background_gives_no_mass(peak):
 
 
 def test_a_migrated_analysis_answers_as_one_that_was_fitted_in_format_3(peak, monkeypatch):
-    monkeypatch.setattr("alphapde_sklearn._ensembles.analysis.ensemble.FORMAT_VERSION", 3)
+    monkeypatch.setattr(ensemble, "Method", lambda *options, keeps_format_3: Method(*options))
     rng = np.random.default_rng(0)
     mass = rng.uniform(115, 135, 3000)
     new = EnsembleAnalysis(background_fraction=stats.uniform(0, 1), random_state=0)

@@ -37,7 +37,7 @@ _MOST_NODES, _WINDOW = 2000, 31
 _MINOR, _FAINT = 3e-3, 2e-2
 _MOST_STARTS = 16
 _ROWS = 1024  # of one parameter that are searched at once
-_NEXT_ON_GRID = 1.15  # kernel widths to the eight neighbours of a point of a survey
+_NEXT_ON_GRID = 1.15  # kernel widths: just over the diagonal of a survey's grid, 0.8 sqrt(2)
 # How far below the best, in log density, a candidate or a rough peak can still overtake it.
 _CANDIDATE_MARGIN, _PEAK_MARGIN = 0.2, 0.05
 # The last step of a climb, in kernel widths. A step of Newton's method leaves about its own square.
@@ -97,12 +97,12 @@ def _peaks_in_plane(
     precise = _folded(surface, folding, survey, values - np.log(tolerance))
     # Most rows have far fewer candidates than `count`. The points that fill them up are skipped.
     rows, columns = np.nonzero(np.take_along_axis(values, chosen, 1) > -margin)
-    values = np.full(chosen.shape, -np.inf)
-    values[rows, columns] = rough.values(rows, points[rows, columns])
+    with_images = np.full(chosen.shape, -np.inf)
+    with_images[rows, columns] = rough.values(rows, points[rows, columns])
     if tilt is not None:
-        values += tilt(points)
+        with_images += tilt(points)
     rows, starts = _distinct_leaders(
-        points, values, survey.factors, _CANDIDATE_MARGIN, _NEXT_ON_GRID
+        points, with_images, survey.factors, _CANDIDATE_MARGIN, _NEXT_ON_GRID
     )
     return rows, *climb(precise.derivatives, rows, starts, tilt, _LAST_STEP, folding.outer)
 

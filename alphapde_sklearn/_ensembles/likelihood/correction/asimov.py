@@ -49,7 +49,11 @@ class Moments(NamedTuple):
 
 
 class Asimov:
-    """The simulation at a point u and at the samples' shares, from about `most` events of each."""
+    """The simulation at a point u and at the samples' shares, from about `most` events of each.
+
+    Every measurement compares its events with these. `expected` also measures such events in place
+    of observed ones, and then their `Ensemble` has a `truth`.
+    """
 
     def __init__(self, calibration: Calibrated, u: Array, shares: Array, most: float) -> None:
         self.calibration, self.u, self.shares = calibration, u, shares
@@ -63,8 +67,8 @@ class Asimov:
 
         A window of duller events cannot see a flexible density's bias at the point: their scores
         are small and quiet, so they vouch for a mean of zero. The mean of log score^2 is the log
-        information, up to a constant. The result (k,) is its regression by the window's `weights`,
-        less its plain mean there, and is zero where that difference is small.
+        information, up to a constant. The result (k,) is its regression by the `weights` of one
+        of `windows[0]`, less its plain mean there. A small difference counts as zero.
         """
         signal, inside = self.calibration.nominal[0], np.flatnonzero(weights)
         if signal.expansion is None or not self.calibration.is_flexible:
@@ -72,7 +76,7 @@ class Asimov:
         scores = signal.expansion.gradients[:, self.windows[0].rows[inside]]
         logs = np.log(scores**2 + 1e-12)
         excess = (logs @ weights[inside] - logs.mean(1)).clip(0)
-        return excess * shrinkage(excess**2, _DULL**2, power=2)
+        return excess * shrinkage(excess**2, _DULL**2, power=2)  # a soft threshold, not a test
 
     def narrowed(self) -> "Asimov | None":
         """Return these data without the signal's widest window, or None if it has only one."""

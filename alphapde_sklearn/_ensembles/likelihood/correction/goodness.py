@@ -71,7 +71,8 @@ def goodness_of(
     most = min(observed.size / _OBSERVED_PER_STATISTIC, simulated / _SIMULATED_PER_STATISTIC)
     count = int(np.clip(most, len(ranges) + 2, MOST_STATISTICS))
     # Without the move to the point a test is only weaker, but a source gets a false constraint.
-    point = u[None] if asimov.calibration.rules > 3 or asimov.calibration.variations else None
+    stays = asimov.calibration.keeps_format_3 and not asimov.calibration.variations
+    point = None if stays else u[None]
 
     def statistic(events: Evaluated, rows: Index, offset: Array | float = 0.0) -> Array:
         if not events.at.shape[1]:  # a background

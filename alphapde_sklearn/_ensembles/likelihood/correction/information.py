@@ -9,6 +9,9 @@ The observed variance can also be low by chance, or because the events are not f
 So it counts only as far as it is beyond its noise, and as far as the window is uneven enough to
 explain it. The information is then cut to what the events confirm. In a very uneven window the
 regression of the bias fails too, which no wider error covers. It takes a narrower window.
+
+The regression can also understate the information, as it does where only rare events say anything.
+Narrow windows hold too few of those to contradict a wide one, but the observed events do.
 """
 
 from typing import NamedTuple
@@ -30,6 +33,7 @@ _FOLLOWED, _REACH = 0.5, 4.0
 # show at least this share of the information. The narrowest windows of the benchmarks with exact
 # answers pass, and those of wide priors whose results are many errors off do not.
 _TOO_UNEVEN, _LEAST_SHOWN = 1.0, 0.5
+_MOST_SHOWN = 1 / _LEAST_SHOWN  # times the claimed information; more asks for a narrower window
 
 
 class ObservedScores(NamedTuple):
@@ -46,6 +50,7 @@ class Confirmation(NamedTuple):
 
     cut: Array  # (k, k): the information that stands is cut V cut'
     too_uneven: bool  # whether the window cannot stand for this point at all
+    understates: bool  # whether the events show clearly more information than it claims
 
 
 def confirm_information(
@@ -68,7 +73,8 @@ def confirm_information(
     shares = np.maximum(beyond_chance, np.exp(-_REACH * (unevenness - _FOLLOWED).clip(0)))
     cut = np.linalg.solve(directions.T, np.sqrt(shares)[:, None] * directions.T)
     most_uneven = max(unevenness.max(), _unevenness(simulated, terms).max())
-    return Confirmation(cut, bool(shares.min() < _LEAST_SHOWN and most_uneven > _TOO_UNEVEN))
+    too_uneven = shares.min() < _LEAST_SHOWN and most_uneven > _TOO_UNEVEN
+    return Confirmation(cut, bool(too_uneven), bool((ratios * by_chance).max() > _MOST_SHOWN))
 
 
 def _least_by_chance(scores: Array, observed: ObservedScores) -> Array:

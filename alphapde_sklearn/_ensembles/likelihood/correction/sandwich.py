@@ -15,6 +15,7 @@ T is the least temperature for which K is positive, so that the correction makes
 If the densities are exact and the simulation endless, T is 1, and K and lambda are zero.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,9 @@ class ScoreMoments(NamedTuple):
     noise: Array  # N
     effects: Array  # (p, variations): how each variation changes g, beyond its shift
     unfollowed: Array | float = 0.0  # (p, p): the square of the bias in g that no window follows
+    fails_closure: bool = False  # whether that bias exceeds the noise of some score
     too_uneven: bool = False  # whether the signal's window cannot stand for events at this point
+    understates: bool = False  # whether those events show clearly more information than it does
 
     @classmethod
     def of(
@@ -84,11 +87,11 @@ class ScoreMoments(NamedTuple):
         in_blocks = None if known is None else known.gradients
         effects = effects_of(asimov, moments, statistic, in_blocks, np.eye(len(ranges))).means
 
-        cut, too_uneven = np.eye(len(ranges)), False
-        if observed.truth is None:  # Asimov data are simulated events, and can confirm nothing
+        cut, too_uneven, understates = np.eye(len(ranges)), False, False
+        if observed.truth is None:  # the events of `expected` are simulated, and confirm nothing
             signal, versions = moments.estimates[0], row_scores.shape[1]
             inside = np.flatnonzero(signal.weights)
-            cut[:k, :k], too_uneven = confirm_information(
+            cut[:k, :k], too_uneven, understates = confirm_information(
                 moments.variance[:k, :k],
                 np.diag(_VAGUE / ranges[:k]) / n,
                 ObservedScores(
@@ -100,23 +103,38 @@ class ScoreMoments(NamedTuple):
                 simulated_scores[0][:k, inside],
                 asimov.windows[0].table[:, inside],
             )
+        unfollowed = _unfollowed_bias(asimov, moments)
         # A, H and V are three forms of the information, and are cut alike. N is the scatter that
         # the regression really has, whichever events cause it, and stays.
         return cls(
-            n * _shrunk_mean(moments, calibration.rules),
+            n * _shrunk_mean(moments, calibration.keeps_format_3),
             n * cut @ curvature @ cut.T,
             n * cut @ sensitivity @ cut.T,
             observed_variance(cut @ moments.variance @ cut.T, row_scores.mean(1), observed),
             n**2 * moments.noise,
             n * effects,
-            n**2 * _unfollowed_bias(asimov, moments),
+            n**2 * unfollowed,
+            bool((np.diag(unfollowed) > np.diag(moments.noise)).any()),
             too_uneven,
+            understates,
         )
 
-    @property
-    def fails_closure(self) -> bool:
-        """Whether the bias that no window follows is half of some score's error N, or more."""
-        return bool((np.diag(2 * self.unfollowed - self.noise) > 0).any())
+
+def confirmed_moments(
+    asimov: Asimov, moments_of: Callable[[Asimov], ScoreMoments]
+) -> tuple[Asimov, ScoreMoments]:
+    """Return the Asimov data with the widest window that the events confirm, and their moments.
+
+    Events that say more than every window allows are not like the simulated ones. A narrow window
+    would only add noise then, so the widest that is even enough stays.
+    """
+    moments = moments_of(asimov)
+    while moments.too_uneven and (narrower := asimov.narrowed()):
+        asimov, moments = narrower, moments_of(narrower)
+    trial, found = asimov, moments
+    while found.understates and (narrower := trial.narrowed()):
+        trial, found = narrower, moments_of(narrower)
+    return (asimov, moments) if found.understates or found.too_uneven else (trial, found)
 
 
 def _unfollowed_bias(asimov: Asimov, moments: Moments) -> Array:
@@ -127,22 +145,26 @@ def _unfollowed_bias(asimov: Asimov, moments: Moments) -> Array:
     dull to show is estimated from their dullness.
     """
     signal, n_shares = moments.estimates[0], len(moments.mean) - len(asimov.u)
+    # Dullness widens the error of score j by 1 + 1.5 d_j, and only the excess over N is bias.
     factors = 1 + _PER_DULLNESS * np.pad(asimov.dullness(signal.weights), (0, n_shares))
     unseen = moments.noise * np.outer(factors, factors) - moments.noise
-    beyond, within = signal.unresolved**2 * moments.noise, asimov.shares[0] ** 2 * signal.misfit
+    # That part and the next scale the backgrounds' noise too, which errs on the safe side.
+    beyond = signal.unresolved**2 * moments.noise
+    within = asimov.shares[0] ** 2 * signal.misfit
     return beyond + within + positive(unseen, reflect=False)
 
 
-def _shrunk_mean(moments: Moments, rules: int) -> Array:
+def _shrunk_mean(moments: Moments, keeps_format_3: bool) -> Array:
     """Return g of one event, shrunk towards zero as one vector.
 
     Good densities have less bias than the regression has noise, and it would only add that noise.
-    N bounds what is left, whatever the true g, if the threshold is at most 2 (p - 2) (James and
-    Stein 1961). So the g of one or two parameters stays as it is, except by the `rules` of
-    format 3, which left a part of their bias.
+    The empirical Bayes threshold is p. Up to a threshold of 2 (p - 2), the shrunk g errs by no more
+    than N on average, whatever its true value (James and Stein 1961). So the lesser of the two is
+    taken, and the g of one or two parameters stays as it is.
     """
     mean, noise = moments.mean, moments.noise
-    threshold = min(len(mean), 2 * (len(mean) - 2)) if rules > 3 else len(mean)
+    p = len(mean)
+    threshold = p if keeps_format_3 else min(p, 2 * (p - 2))
     if threshold <= 0:
         return mean
     ridge = np.diag(1e-9 * np.diag(noise) + 1e-300)

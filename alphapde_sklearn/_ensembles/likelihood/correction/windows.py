@@ -86,7 +86,8 @@ def lack_of_fit(u: Array, weights: Array, residuals: Array) -> Array:
 
         tau^2 = sum_ij w_i w_j r_i r_j / sum_ij w_i w_j
 
-    This is the test of Zheng (1996), taken in each direction in which the r are uncorrelated.
+    This is the test of Zheng (1996), taken in each direction in which the r are uncorrelated. The
+    versions of a reused event do share noise, but they lie at other values of u, and so far apart.
     """
     order = KDTree(u, leafsize=4).indices  # a walk through the leaves, so neighbours stay close
     weights, residuals = weights[order], residuals[:, order]

@@ -111,7 +111,7 @@ class Cells(NamedTuple):
         assert yields is not None
         calibrated, scale, u, _, whole = describer
         samples = describer.samples(u, sides)
-        simulation = _CellInputs(*samples, counts, calibrated.rules > 3)
+        simulation = _CellInputs(*samples, counts, not calibrated.keeps_format_3)
         partition = simulation.sliced()
         backgrounds = list(zip(simulation.samples[1:], calibrated.nominal[1:], strict=True))
         has_more = any(len(used.rows) < len(given.sample.X) for used, given in backgrounds)

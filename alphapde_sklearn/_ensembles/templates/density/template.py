@@ -6,7 +6,7 @@ import numpy as np
 
 from ...._densities.sums.tiles import blocks
 from ...._shared.runtime.parallel import Runner
-from ...._shared.runtime.storage import FORMAT_VERSION, Record
+from ...._shared.runtime.storage import Record
 from ...._shared.statistics import mean_and_std
 from ...._shared.typing import Array, Index
 from .mixture import MixtureNetwork
@@ -14,6 +14,7 @@ from .training import Density, Examples, Frozen, cross_fit_densities
 from .transform import Transform
 
 _TILE = 4096  # events times points, whose kernels stay in the processor's cache
+_PROBED = 4096  # events that tell whether a column has only two values
 _DEQUANTISATION = 0.3  # noise added to tied values, in their spacing: as wide as a uniform cell
 _LEAST_NOISE = 1e-6  # of a column's spread, so that even an exact response has a density
 _COARSE = 0.1  # the spacing, in standard deviations, above which a column counts as few-valued
@@ -39,16 +40,23 @@ class Template(Record, stored_as="Template"):
         spacings: Array,
         seed: int,
         runner: Runner,
-        rules: int = FORMAT_VERSION,
+        keeps_format_3: bool = False,
     ) -> "Template":
         """Fit events in random order, whose columns take values so far apart (0 if continuous)."""
-        binary = np.array([len(np.unique(column[:_TILE])) <= 2 for column in X.T])
+        # A gap counts as a value, since only a flag without gaps can set the kernels' shares.
+        binary = np.array([len(np.unique(column[:_PROBED])) <= 2 for column in X.T])
         transform, X = fit_transform(X, u, weights, spacings, seed)
         g = transform.warped(X)[0]
         z = transform.residuals(g, u[None])[0][:, 0]
         examples = Examples(z, ~np.isnan(g), u, weights)
-        frozen = Frozen.of(binary, has_gaps=(np.isnan(g).sum(1) > 0) & (rules > 3))
-        return cls(transform, cross_fit_densities(examples, frozen, folds % 2, seed, runner))
+        has_gaps = np.count_nonzero(np.isnan(g), axis=1) > 0
+        # A series cannot leave a column out. It would also bend the two bumps of a flag, and not
+        # only weigh them, which biases the scores in finer detail than a window can follow.
+        frozen, tries_series = Frozen.of(binary, has_gaps), not (has_gaps.any() or binary.any())
+        if keeps_format_3:
+            frozen, tries_series = Frozen.of(binary, np.zeros_like(binary)), not has_gaps.any()
+        densities = cross_fit_densities(examples, frozen, tries_series, folds % 2, seed, runner)
+        return cls(transform, densities)
 
     @property
     def flexible(self) -> bool:

@@ -54,7 +54,7 @@ class Frozen(NamedTuple):
     """The network's outputs that training must leave alone, each (outputs,)."""
 
     constant: Mask  # those that u must not move
-    zero: Mask
+    zero: Mask  # the entries of L that are held at zero
 
     @classmethod
     def of(cls, binary: Mask, has_gaps: Mask) -> "Frozen":
@@ -75,7 +75,7 @@ class Frozen(NamedTuple):
 
 
 def cross_fit_densities(
-    examples: Examples, frozen: Frozen, halves: Index, seed: int, runner: Runner
+    examples: Examples, frozen: Frozen, tries_series: bool, halves: Index, seed: int, runner: Runner
 ) -> tuple[Density, Density]:
     """Return for each half of the events a density that was trained on the other.
 
@@ -85,7 +85,9 @@ def cross_fit_densities(
     single = Examples(*(array.astype(np.float32) for array in examples))
     parts = [single.take(np.flatnonzero(halves == half)) for half in (0, 1)]
     tasks = [(parts[1 - half], parts[half], seed + half) for half in (0, 1)]
-    trained = runner.map(partial(_candidates, single, frozen), tasks, "density", "processes")
+    trained = runner.map(
+        partial(_candidates, single, frozen, tries_series), tasks, "density", "processes"
+    )
     weights = np.concatenate([part.weights for part in parts]).astype(float)
     values = np.hstack(
         [[p.log_densities(n) for n in each] for p, each in zip(parts, trained, strict=True)]
@@ -97,7 +99,7 @@ def cross_fit_densities(
 
 
 def _candidates(
-    whole: Examples, frozen: Frozen, task: tuple[Examples, Examples, int]
+    whole: Examples, frozen: Frozen, tries_series: bool, task: tuple[Examples, Examples, int]
 ) -> list[Density]:
     """Return one normal, a series, and mixtures that are constant, linear in u, and a network."""
     training, held_out, seed = task
@@ -106,7 +108,7 @@ def _candidates(
     steps *= np.clip((1 + k) / 2, 1, 2)  # more parameters take longer to learn
     train = partial(_train, training, held_out.take(slice(_MOST_JUDGES)), frozen, rng)
     found: list[Density] = [MixtureNetwork((_start(training, 1, frozen, rng),))]
-    if whole.seen.all():
+    if tries_series:
         found.append(Series.fit(training.z, training.u, training.weights, rng))
     start = _start(training, _KERNELS, frozen, rng)
     # The simpler mixtures have far fewer weights, and settle sooner.
@@ -128,7 +130,8 @@ def _candidates(
 def _start(training: Examples, count: int, frozen: Frozen, rng: np.random.Generator) -> Array:
     """Return the biases (outputs, 1) of the best normal, split into kernels at random events."""
     z, sizes = training.z.astype(float), np.abs(training.weights)
-    d, shares = len(z), (training.seen @ sizes + 1e-30)
+    # A background may never have a column. The floor's square is still a single-precision number.
+    d, shares = len(z), np.maximum(training.seen @ sizes, 1e-15)
     biases = np.zeros(d * (d + 3) // 2 + count * (2 * d + 1))
     kernels = Kernels.split(biases, d)
     kernels.mu[:] = z @ sizes / shares
@@ -142,7 +145,7 @@ def _start(training: Examples, count: int, frozen: Frozen, rng: np.random.Genera
         # The events' spread is shared evenly between the kernels' places and their widths.
         kernels.means[:] = whitener @ centred[:, rng.integers(z.shape[1], size=count)] / np.sqrt(2)
         kernels.log_precisions[:] = np.log(2) / 2
-    biases[frozen.zero[: len(biases)]] = 0
+    biases[frozen.zero[: len(biases)]] = 0  # L comes first, however many kernels follow
     return biases[:, None]
 
 

@@ -58,7 +58,9 @@ class Between(NamedTuple):
             excess = np.maximum(excess, np.abs(quadratic) / _CONVERGENCE)
             found.append((np.max(excess / np.where(width > 0, width, np.inf)), location))
         doubt, location = min(found, key=lambda each: each[0])
-        return cls(columns, np.array([location, width]), float(doubt) * (len(u) > 2), alphas[:2])
+        if len(u) == 2:  # nothing can test the line through two values, so it is trusted
+            doubt = 0.0
+        return cls(columns, np.array([location, width]), float(doubt), alphas[:2])
 
     def aligned(self, X: Array, sample: Sample) -> Array:
         """Return the carried events X of a sample, those of each value moved to match."""

@@ -50,7 +50,7 @@ def is_coherent(X: Array, moves: Array) -> bool:
     """
     explained, total = 0.0, 0.0
     for column, move in zip(X.T, moves.T, strict=True):
-        is_moved = move != 0  # a missing value is not
+        is_moved = move != 0  # the move of a missing value is given as zero
         if is_moved.any() and (variance := column[is_moved].var()):
             centred, move = column[is_moved] - column[is_moved].mean(), move[is_moved]
             by_slope = np.mean(centred * move) ** 2 / variance

@@ -3,7 +3,7 @@
 A source often moves a peak, and leaves the continuum under it where it is. If a part of the events,
 with the density g, moves by d, then the density f of an observable changes by
 
-    f'(x) - f(x) = g(x - d) - g(x),        0 <= g <= f
+    f_after(x) - f(x) = g(x - d) - g(x),        0 <= g <= f
 
 Given d, that is linear in g. Each nominal event then moves with the probability g / f, and can be
 followed beyond the other sample, as if the user had moved it.
