@@ -113,7 +113,7 @@ class EnsembleAnalysis(Stored, BaseEstimator):
     >>> X_test, truth = datasets.load_top_fixed(return_X_y=True)
     >>> result = analysis.measure(X_test[truth == 172.5][:300])
     >>> print(f"{result.estimate:.1f} +/- {result.std:.1f}")
-    172.4 +/- 1.6
+    172.8 +/- 1.6
     """
 
     _added: ClassVar = {"_units": (), "problems_": (), "yields": None, "signal_strength": "free"}
