@@ -25,7 +25,7 @@ _LABEL_WIDTH = 50  # characters in a line of the legend
 # How a legend words each option, and the values that have words of their own.
 _WORDS = {
     "covariance": "{} kernels",
-    "n_kernels": "{} a mixture",
+    "n_kernels": "mixtures of {}",
     "n_neighbors": "{} neighbours",
     "n_refinements": "{} refinements",
     "neighbor_metric": "{} distances",
