@@ -230,7 +230,12 @@ def exports(rng: Rng, options: argparse.Namespace) -> None:
     for seed in range(options.first, options.models):
         likelihood = random_searches.random_search(seed)
         z, limit = likelihood.significance(n_toys=0), likelihood.upper_limit(n_toys=0)
-        theirs, cls = random_searches.by_pyhf(likelihood.to_pyhf(), limit.observed)
+        try:
+            workspace = likelihood.to_pyhf()
+        except ValueError as refusal:
+            print(f"{seed}: {refusal}", flush=True)
+            continue
+        theirs, cls = random_searches.by_pyhf(workspace, limit.observed)
         print(f"{seed}: {z:.3f} sigma, pyhf {theirs:.3f}; its CLs {cls:.4f}", flush=True)
         gaps.append([abs(z - theirs), abs(cls - 0.05)])
     print("largest gaps of the significance and of CLs:", np.max(gaps, 0).round(4))
