@@ -212,7 +212,8 @@ def stream_positions(X: Array, y: Array) -> Index | None:
     n_pairs = (counts * (counts - 1.0)).sum()
     for column in np.nan_to_num(X.T):
         # Ranks within each value, with mean zero and variance one. Ties share their mean rank.
-        ranks = rankdata(values * (len(y) + 1.0) + rankdata(column)) - starts
+        by_value_then_column = values * (len(y) + 1.0) + rankdata(column)
+        ranks = rankdata(by_value_then_column) - starts
         z = (ranks - 0.5) / sizes[values] - 0.5
         z /= z.std() or 1.0
         sums = np.bincount(places, z)

@@ -191,7 +191,13 @@ def global_significance(local: float, correlations: Array) -> float:
     tails = -ndtri_exp(np.log1p(-rng.random(_DRAWS)) + log_ndtr(-local))
     draws += correlations[picked] * (tails - draws[rows, picked])[:, None]
     trials = count * np.mean(1 / np.maximum((draws > local).sum(1), 1))
-    return float(-ndtri_exp(min(log_ndtr(-local) + np.log(trials), np.log(_LARGEST_P))))
+    return _after_trials(local, np.log(trials), _LARGEST_P)
+
+
+def _after_trials(local: float, log_trials: float, largest_p: float) -> float:
+    """Return the significance of a local p-value times a number of trials, up to `largest_p`."""
+    log_p = min(log_ndtr(-local) + log_trials, np.log(largest_p))
+    return float(-ndtri_exp(log_p))
 
 
 def allowing_for_moves(local: float, likelihood: JointLikelihood, null: Array) -> float:
@@ -206,7 +212,7 @@ def allowing_for_moves(local: float, likelihood: JointLikelihood, null: Array) -
     if not len(angles := angles[angles > _LEAST_TURN]):
         return local
     log_trials = np.log1p((angles * local) ** 2).sum() / 2
-    return float(-ndtri_exp(min(log_ndtr(-local) + log_trials, np.log(0.5))))
+    return _after_trials(local, log_trials, largest_p=0.5)  # a local significance is never negative
 
 
 def _turning_angles(likelihood: JointLikelihood, null: Array) -> Array:

@@ -105,8 +105,9 @@ class Calibrated(Record, stored_as="Calibrated"):
         if signal is not None:
             doubts = tuple(untested_ranges(densities, samples[0], signal.gradients, method))
         pivots = Pivots.fit(samples)
-        parts = densities, nominal, pivots, shifts, tuple(variations), doubts
-        fitted = cls(*parts, method.keeps_format_3)
+        fitted = cls(
+            densities, nominal, pivots, shifts, tuple(variations), doubts, method.keeps_format_3
+        )
         _ = fitted.signal_changes  # now, so that no measurement waits for them
         return fitted
 

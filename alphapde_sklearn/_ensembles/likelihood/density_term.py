@@ -216,7 +216,7 @@ class DensityTerm(EventTerm):
         z, sizes = self.locate(theta)[:, : len(self.steps)], np.abs(self.rows.weights)
         in_errors = (z[1] - z[0]) @ self.core_information(z[1:])[0] @ (z[1] - z[0])
         changes = np.diff(self.log_densities(z), axis=0)[0]
-        variance = np.average((changes - np.average(changes, weights=sizes)) ** 2, weights=sizes)
+        variance = np.cov(changes, aweights=sizes, ddof=0)
         return bool(in_errors < 1 and variance < _ALIKE + _TWO_ERRORS / self.events.size)
 
     def _squared_error(self, moments: ScoreMoments, u: Array, sharing: float) -> Array:

@@ -108,7 +108,9 @@ def _codes_in(column: Array, weights: Array) -> Index:
     """Return the rows whose values stand far apart, and cannot be the tail of the others."""
     column = np.ascontiguousarray(column)
     apart = sentinels_in(column, weights) | _distant_nines(column)
-    rest = column[~apart & ~np.isnan(column)] if apart.any() else column[:0]
+    if not apart.any():
+        return np.zeros(0, np.intp)
+    rest = column[~apart & ~np.isnan(column)]
     if not len(rest):
         return np.zeros(0, np.intp)
     found = np.zeros(len(column), bool)

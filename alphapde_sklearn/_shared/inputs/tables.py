@@ -183,13 +183,8 @@ def _cells(frame: Any) -> Labelled:
 
 
 def _as_matrix(table: Labelled, estimator: BaseEstimator, fewest_rows: int) -> Array:
-    values = table.values
-    is_matrix = type(values) is np.ndarray and values.ndim == 2
-    # scikit-learn's check is there to word the refusals. It would slow a single row by a tenth.
-    if is_matrix and len(values) >= fewest_rows and values.shape[1]:
-        return np.ascontiguousarray(values, np.float64)
     options = {"dtype": np.float64, "order": "C", "ensure_all_finite": False, "input_name": "X"}
-    return check_array(values, estimator=estimator, ensure_min_samples=fewest_rows, **options)
+    return check_array(table.values, estimator=estimator, ensure_min_samples=fewest_rows, **options)
 
 
 def _describe(table: Labelled, n_columns: int) -> dict[str, Any]:

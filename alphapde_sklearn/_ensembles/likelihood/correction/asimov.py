@@ -59,22 +59,22 @@ class Asimov:
         self.calibration, self.u, self.shares = calibration, u, shares
         self._most = int(most)
         self.windows = [self.windows_of(each) for each in calibration.nominal]
-        while self.dullness(self.windows[0].weights[-1]).any() and self.windows[0].narrower:
+        while self.windows[0].narrower and self.dullness(self.windows[0].weights[-1]).any():
             self.windows[0] = Windows(calibration.nominal[0].sample, u, self.windows[0].narrower)
 
     def dullness(self, weights: Array) -> Array:
         """Return how much more events say of each u_j at the point than in a window of the signal.
 
         A window of duller events cannot see a flexible density's bias at the point: their scores
-        are small and quiet, so they vouch for a mean of zero. The mean of log score^2 is the log
-        information, up to a constant. The result (k,) is its regression by the `weights` of one
-        of `windows[0]`, less its plain mean there. A small difference counts as zero.
+        are small and quiet, so they vouch for a mean of zero. The result (k,) is the regression of
+        `log_information` by the `weights` of one of `windows[0]`, less its plain mean there. A
+        small difference counts as zero.
         """
         signal, inside = self.calibration.nominal[0], np.flatnonzero(weights)
         if signal.expansion is None or not self.calibration.is_flexible:
             return np.zeros(len(self.u))
         scores = signal.expansion.gradients[:, self.windows[0].rows[inside]]
-        logs = np.log(scores**2 + 1e-12)
+        logs = log_information(scores)
         excess = (logs @ weights[inside] - logs.mean(1)).clip(0)
         return excess * shrinkage(excess**2, _DULL**2, power=2)  # a soft threshold, not a test
 
@@ -120,6 +120,14 @@ class Asimov:
             return 0.0
         share = np.count_nonzero(estimate.weights) / len(events.at)
         return _BIAS_AT_BEST * min(share / _WIDEST, 1.0)
+
+
+def log_information(scores: Array) -> Array:
+    """Return log score^2, whose mean is the logarithm of the information, up to a constant.
+
+    Unlike the mean of score^2, that mean is not led by a few events. The floor keeps it finite.
+    """
+    return np.log(scores**2 + 1e-12)
 
 
 def positive(matrix: Array, reflect: bool = True) -> Array:

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ...._shared.typing import Array
-from .asimov import positive
+from .asimov import log_information, positive
 
 _NORMAL_KURTOSIS = 3.0  # the least that is assumed, since few events understate their own
 # Events count as this many times fewer. A variance of 10 normal ones then passes down to 0.3 of its
@@ -74,7 +74,9 @@ def confirm_information(
     cut = np.linalg.solve(directions.T, np.sqrt(shares)[:, None] * directions.T)
     most_uneven = max(unevenness.max(), _unevenness(simulated, terms).max())
     too_uneven = shares.min() < _LEAST_SHOWN and most_uneven > _TOO_UNEVEN
-    return Confirmation(cut, bool(too_uneven), bool((ratios * by_chance).max() > _MOST_SHOWN))
+    # Chance can raise a variance by about as much as it can lower it, so that much is taken off.
+    understates = (ratios * by_chance).max() > _MOST_SHOWN
+    return Confirmation(cut, bool(too_uneven), bool(understates))
 
 
 def _least_by_chance(scores: Array, observed: ObservedScores) -> Array:
@@ -97,6 +99,6 @@ def _unevenness(scores: Array, terms: Array) -> Array:
 
     That is the part of log score^2 that a regression on the terms (T, m) of u explains.
     """
-    logs = np.log(scores**2 + 1e-12)
+    logs = log_information(scores)
     coefficients = np.linalg.lstsq(terms @ terms.T, terms @ logs.T, rcond=None)[0]
     return (coefficients.T @ terms).std(1)

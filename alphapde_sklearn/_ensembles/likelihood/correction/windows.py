@@ -89,16 +89,19 @@ def lack_of_fit(u: Array, weights: Array, residuals: Array) -> Array:
     This is the test of Zheng (1996), taken in each direction in which the r are uncorrelated. The
     versions of a reused event do share noise, but they lie at other values of u, and so far apart.
     """
-    order = KDTree(u, leafsize=4).indices  # a walk through the leaves, so neighbours stay close
+    # A walk through the leaves keeps neighbours close, if a leaf is far smaller than `_NEIGHBOURS`.
+    order = KDTree(u, leafsize=_NEIGHBOURS // 4).indices
     weights, residuals = weights[order], residuals[:, order]
     axes = np.linalg.eigh((residuals * np.abs(weights)) @ residuals.T)[1]
     terms = weights * (axes.T @ residuals)
     lags = range(1, _NEIGHBOURS + 1)
     products = np.hstack([terms[:, lag:] * terms[:, :-lag] for lag in lags])
     total = products.sum(1).clip(0)
-    chi2 = total**2 / ((products**2).sum(1) + 1e-300)
     variances = total / sum(weights[lag:] @ weights[:-lag] for lag in lags)
-    return np.asarray((axes * variances * shrinkage(chi2, _CLEAR**2, power=2)) @ axes.T)
+    # Without a miss the products are uncorrelated, so their squares add up to the total's variance.
+    chi2 = total**2 / ((products**2).sum(1) + 1e-300)
+    kept = shrinkage(chi2, _CLEAR**2, power=2)
+    return np.asarray((axes * variances * kept) @ axes.T)
 
 
 class Windows:

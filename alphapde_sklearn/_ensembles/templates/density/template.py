@@ -52,9 +52,12 @@ class Template(Record, stored_as="Template"):
         has_gaps = np.count_nonzero(np.isnan(g), axis=1) > 0
         # A series cannot leave a column out. It would also bend the two bumps of a flag, and not
         # only weigh them, which biases the scores in finer detail than a window can follow.
-        frozen, tries_series = Frozen.of(binary, has_gaps), not (has_gaps.any() or binary.any())
         if keeps_format_3:
-            frozen, tries_series = Frozen.of(binary, np.zeros_like(binary)), not has_gaps.any()
+            frozen = Frozen.of(binary, has_gaps=np.zeros_like(binary))
+            tries_series = not has_gaps.any()
+        else:
+            frozen = Frozen.of(binary, has_gaps)
+            tries_series = not (has_gaps.any() or binary.any())
         densities = cross_fit_densities(examples, frozen, tries_series, folds % 2, seed, runner)
         return cls(transform, densities)
 
